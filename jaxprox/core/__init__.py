@@ -1,0 +1,1 @@
+"""What every other part stands on: the problem, the line search, the stopping rule and the result."""

@@ -1,0 +1,87 @@
+"""Reading what users pass as arrays, and choosing its precision."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+Scalar = Any
+"""A Python number, or a concrete or traced array of shape ()."""
+
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is known only at run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A JAX array as it is, and anything else numeric (list, NumPy, pandas) as a NumPy array."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and is_traced(value):
+        return jnp.asarray(value)
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` is a masked array with masked entries. Fill or drop them first.")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(item is None or isinstance(item, str) for item in array.flat):
+            array = np.array(array.tolist())  # pandas gives objects for columns of mixed numeric types
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` cannot be read as an array ({error}). Pass rectangular numbers.") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"`{name}` must hold numbers; got a {type(value).__name__} of dtype {array.dtype}. "
+            "Pass a numeric array with no missing values."
+        )
+    return array
+
+
+def is_inexact(array: Any) -> bool:
+    """Whether the array, or anything with a `dtype`, holds real or complex floats."""
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
+
+
+def is_complex(array: Any) -> bool:
+    """Whether the array, or anything with a `dtype`, holds complex numbers."""
+    return bool(jnp.issubdtype(array.dtype, jnp.complexfloating))
+
+
+def precision_of(*arrays: Any) -> np.dtype:
+    """The real dtype to compute in: that of the first floating array, at least float32, else JAX's default."""
+    for array in arrays:
+        if is_inexact(array):
+            return jax.dtypes.canonicalize_dtype(np.float64 if jnp.finfo(array.dtype).bits > 32 else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def in_precision(array: Any, real: Any) -> Any:
+    """The array in the precision of the real dtype `real`. A complex array stays complex."""
+    dtype = np.result_type(real, np.complex64) if is_complex(array) else np.dtype(real)
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    return array.astype(dtype)
+
+
+def _is_number_list(node: Any) -> bool:
+    if not isinstance(node, list) or not node:
+        return False
+    return all(isinstance(item, int | float | complex | np.generic) or _is_number_list(item) for item in node)
+
+
+def read_variable(x: PyTree, name: str) -> PyTree:
+    """A pytree of arrays, with their dtypes as given. A list of plain numbers is one array."""
+    x = jax.tree.map(lambda leaf: as_array(leaf, name), x, is_leaf=_is_number_list)
+    if not jax.tree.leaves(x):
+        raise ValueError(f"`{name}` holds no array; got {x!r}. Pass an array or a pytree of arrays.")
+    return x
+
+
+def as_variable(x: PyTree, name: str) -> PyTree:
+    """A pytree of JAX arrays in one floating precision, the highest among its leaves."""
+    x = read_variable(x, name)
+    real = precision_of(*sorted(jax.tree.leaves(x), key=lambda leaf: -precision_of(leaf).itemsize))
+    return jax.tree.map(lambda leaf: jnp.asarray(in_precision(leaf, real)), x)

@@ -1,0 +1,182 @@
+"""The pytree base class of terms, operators, methods and states, with the checks on their parameters.
+
+A parameter's range is stated once, as a rule. A concrete value that breaks it raises an error in the
+constructor. A traced value cannot, so `is_valid` evaluates the same rules at run time.
+"""
+
+import copy
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox.core.arrays import PyTree, as_array, is_complex, is_inexact, is_traced
+
+
+class Range(NamedTuple):
+    """A test on arrays, and the words that finish "must be ...".
+
+    The test uses operators alone, so that it serves NumPy and JAX arrays alike.
+    """
+
+    holds: Callable[..., Any]
+    words: str
+    real: bool = True
+
+
+FINITE = Range(lambda v: abs(v) < np.inf, "finite")
+FINITE_COMPLEX = Range(FINITE.holds, "finite", real=False)
+NOT_NAN = Range(lambda v: v == v, "a number, not NaN")
+NONNEGATIVE = Range(lambda v: v >= 0, "zero or positive")
+FINITE_NONNEGATIVE = Range(lambda v: (v >= 0) & (v < np.inf), "finite, and zero or positive")
+POSITIVE = Range(lambda v: (v > 0) & (v < np.inf), "positive and finite")
+FRACTION = Range(lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
+PROPER_FRACTION = Range(lambda v: (v > 0) & (v < 1), "strictly between 0 and 1")
+ABOVE_ONE = Range(lambda v: (v > 1) & (v < np.inf), "finite and above 1")
+
+
+class Rule(NamedTuple):
+    """The argument `name` is good if `allowed.holds(*values)` is true everywhere."""
+
+    name: str
+    allowed: Range
+    values: tuple[Any, ...]
+
+
+def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+    """A hashable field that is part of the tree's structure, not a leaf."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def scalar(allowed: Range, *, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+    """A field that holds one number. It may be `None` if that is its default."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"range": allowed, "scalar": True})
+
+
+def entrywise(allowed: Range, *, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+    """A field that holds a number for each entry of x: a scalar, an array or a pytree of those."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"range": allowed, "entrywise": True})
+
+
+def as_number(value: Any, name: str, real: bool = True) -> Any:
+    """A floating array, or a Python number for a host scalar, so that 1, 1.0 and np.float32(1) compile once."""
+    if type(value) is float:
+        return value
+    array = as_array(value, name)
+    if real and is_complex(array):
+        raise TypeError(f"`{name}` must be real; got dtype {array.dtype}. Pass its real part or its modulus.")
+    array = array if is_inexact(array) else array.astype(float)
+    return array.item() if isinstance(array, np.ndarray) and array.ndim == 0 else array
+
+
+def as_scalar(value: Any, name: str, real: bool = True) -> Any:
+    """Like `as_number`, for an argument that must be a single number."""
+    number = as_number(value, name, real)
+    if np.ndim(number):
+        raise ValueError(
+            f"`{name}` must be a scalar; got shape {number.shape}. To try several values, use `jax.vmap`."
+        )
+    return number
+
+
+@dataclass_transform(eq_default=False, field_specifiers=(static, scalar, entrywise, dataclasses.field))
+class Node:
+    """Subclasses are dataclasses and pytrees. Rebuilding one from its leaves skips the constructor."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    _fields: ClassVar[tuple[dataclasses.Field[Any], ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, eq=False, repr=False, init="__init__" not in vars(cls))  # type: ignore[call-overload]
+        cls._fields = dataclasses.fields(cls)
+        fixed = [field.name for field in cls._fields if "static" in field.metadata]
+        moving = [field.name for field in cls._fields if "static" not in field.metadata]
+        keys = [jax.tree_util.GetAttrKey(name) for name in moving]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(node, name) for name in moving], tuple([getattr(node, name) for name in fixed])
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(node)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: Any, children: Any) -> Node:
+            node = object.__new__(cls)
+            node.__dict__.update(zip(moving, children, strict=True))
+            node.__dict__.update(zip(fixed, structure, strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        """Reads the numeric fields, and raises an error for a concrete value that breaks a rule."""
+        checked = [field for field in self._fields if "range" in field.metadata]
+        for field in checked:
+            setattr(self, field.name, _read(field, getattr(self, field.name)))
+        for rule in self.rules():
+            enforce(rule, type(self).__name__)
+
+    def rules(self) -> Iterator[Rule]:
+        """The conditions on this node's own values. Extend it for conditions that join two fields."""
+        for field in self._fields:
+            if "range" in field.metadata:
+                for leaf in jax.tree.leaves(getattr(self, field.name)):
+                    yield Rule(field.name, field.metadata["range"], (leaf,))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        node = copy.copy(self)
+        node.__dict__.update(changes)
+        return node
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{field.name}={_brief(getattr(self, field.name))}" for field in self._fields)
+        return f"{type(self).__name__}({fields})"
+
+
+def _read(field: dataclasses.Field[Any], value: Any) -> Any:
+    real = field.metadata["range"].real
+    if value is None and field.default is None:
+        return None
+    if "scalar" in field.metadata:
+        return as_scalar(value, field.name, real)
+    return jax.tree.map(lambda leaf: as_number(leaf, field.name, real), value, is_leaf=lambda v: v is None)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, jax.Array | np.ndarray) and value.size > 4:
+        return f"{value.dtype}{list(value.shape)}"
+    return repr(value)
+
+
+def enforce(rule: Rule, owner: str) -> None:
+    """Raises `ValueError` if the rule's values are concrete and break it."""
+    if is_traced(rule.values):
+        return
+    values = [np.asarray(value) for value in rule.values]
+    good = np.asarray(rule.allowed.holds(*values))
+    if not good.all():
+        if good.ndim and all(value.ndim == 0 or value.shape == good.shape for value in values):
+            values = [value[~good][0] if value.ndim else value for value in values]
+        shown = " and ".join(np.array2string(np.asarray(value), threshold=6) for value in values)
+        raise ValueError(f"{owner}: `{rule.name}` must be {rule.allowed.words}; got {shown}.")
+
+
+def _nodes(tree: PyTree) -> Iterator[Node]:
+    for node in jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Node)):
+        if isinstance(node, Node):
+            yield node
+            yield from _nodes([getattr(node, field.name) for field in node._fields])
+
+
+def is_valid(tree: PyTree) -> jax.Array:
+    """Whether every rule of every node in the tree holds, as a traced boolean."""
+    verdict = jnp.asarray(True)
+    for node in _nodes(tree):
+        for rule in node.rules():
+            verdict = operator.and_(verdict, jnp.all(rule.allowed.holds(*rule.values)))
+    return verdict

@@ -1,0 +1,51 @@
+"""How a solve ended, and the warning and error that report it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. Only `CONVERGED` vouches for the result."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    PRECISION_LIMIT = 2
+    NON_FINITE = 3
+    LINE_SEARCH_FAILED = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+RUNNING = -1
+"""The status inside the loop, before there is a verdict."""
+
+_MESSAGES = {
+    Status.CONVERGED: "The certificate is within the tolerance.",
+    Status.MAX_STEPS: (
+        "The step limit came before the tolerance. Raise `max_steps`, continue with `x0=sol.state`, or loosen "
+        "`rtol`. If the value keeps falling, check that the problem is bounded below."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Rounding stops the residual from reaching the tolerance. Loosen `rtol` or `atol`, or rescale the "
+        "variables. In float32, enable x64 with `jax.config.update('jax_enable_x64', True)` and pass float64 data."
+    ),
+    Status.NON_FINITE: (
+        "A NaN or an infinity appeared, or a traced parameter is outside its range. Check the data, `x0` and "
+        "the parameters; that f is finite at `x0`; that the problem is bounded below; and that `lipschitz`, "
+        "if given, is large enough."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "No step size gave a decrease. Check that f is smooth with a correct gradient, and that it is finite "
+        "on the domain of h. Move nonsmooth parts into `h`."
+    ),
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve outside `jit` and `vmap` ended without converging."""
+
+
+class ConvergenceError(RuntimeError):
+    """With `throw=True`: a solve ended without converging, or its derivative could not be certified."""

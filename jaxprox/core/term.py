@@ -1,0 +1,198 @@
+"""The interface of a nonsmooth term h, and the two terms that `Problem` itself needs."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar, as_variable
+from jaxprox.core.node import NONNEGATIVE, Node, Rule, as_scalar, enforce
+from jaxprox.core.parameters import match, require_real, spread
+
+
+class Term(Node):
+    """A nonsmooth term h: a pytree whose parameters are its leaves.
+
+    `h(x)` is its value, `h.prox(v, step)` its proximal map and `h.convexity` its modulus. To write your
+    own, use `Custom`.
+    """
+
+    # `__call__` and `prox` read and check their input, then call `value` and `apply_prox`. Subclasses write
+    # those two, for a bound term and a clean x: JAX arrays in one floating precision.
+
+    real_only: ClassVar[bool] = False
+    __array_ufunc__: ClassVar[None] = None  # so that a NumPy scalar times a term reaches `__rmul__`
+
+    def __call__(self, x: PyTree) -> Array:
+        """h(x), which is infinite outside the domain."""
+        x = as_variable(x, "x")
+        return self.bind(x).value(x)
+
+    def prox(self, v: PyTree, step: Scalar = 1.0) -> PyTree:
+        """The minimiser of step·h(x) + ½‖x − v‖²."""
+        v = as_variable(v, "v")
+        step = as_scalar(step, "step")
+        enforce(Rule("step", NONNEGATIVE, (step,)), f"{type(self).__name__}.prox")
+        return self.bind(v).apply_prox(v, jnp.asarray(step).astype(trees.real_dtype(v)))
+
+    @property
+    def convexity(self) -> Scalar:
+        """A scalar μ such that h − (μ/2)‖x‖² is convex: negative if h is weakly convex, −∞ if there is none."""
+        return 0.0
+
+    @property
+    def nonconvex(self) -> bool:
+        """Whether h is not even weakly convex. Only methods without momentum accept such a term."""
+        return False
+
+    @property
+    def has_value(self) -> bool:
+        """False if `value` is a stand-in, as for a `Custom` term that was given none."""
+        return True
+
+    def value(self, x: PyTree) -> Array:
+        """h(x) as a scalar in the real dtype of x. Its derivatives must be finite."""
+        raise NotImplementedError
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        """The prox, in the dtypes of v. `step` is a real scalar, or a tree like v that `fit_metric` allows."""
+        raise NotImplementedError
+
+    def bind(self, x: PyTree) -> Self:
+        """The term made ready for variables like `x`, of which only shapes and dtypes are read.
+
+        This raises every error about shapes, and turns the values that functions close over into leaves.
+        It runs on each call of `solve`, so it does no work on a device, and it may run twice.
+        """
+        if self.real_only:
+            require_real(x, type(self).__name__)
+        names = [field.name for field in self._fields if "entrywise" in field.metadata]
+        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return self.replace(**{name: match(value, x, name) for name, value in given.items()})
+
+    def fit_metric(self, diagonal: PyTree) -> PyTree | None:
+        """The nearest positive tree D for which `apply_prox` takes the steps t/D, or None if it takes none.
+
+        A separable term returns `diagonal` itself, and a group penalty pools it within each group.
+        """
+        return None
+
+    def is_sparse(self, x: PyTree) -> bool:
+        """Whether working sets apply: x is one array, h(0) = 0, and h sets whole rows x[i] to zero.
+
+        A term that says yes has `fit_metric`, `least_subgradient` and `restrict`.
+        """
+        return False
+
+    def least_subgradient(self, x: Array, gradient: Array) -> Array:
+        """The element of gradient + ∂h(x) with the least norm, for x in the domain."""
+        raise NotImplementedError
+
+    def restrict(self, rows: Array, x: Array) -> Self:
+        """The bound term for the variable x[rows], with the other rows held at zero. `rows` are distinct."""
+        changes = {}
+        for field in self._fields:
+            value = getattr(self, field.name)
+            if "entrywise" in field.metadata and value is not None and jnp.ndim(value):
+                changes[field.name] = spread(value, x, field.name)[rows]
+        return self.replace(**changes)
+
+
+class Zero(Term):
+    """h = 0."""
+
+    def value(self, x: PyTree) -> Array:
+        return jnp.zeros((), trees.real_dtype(x))
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        return v
+
+    def fit_metric(self, diagonal: PyTree) -> PyTree:
+        return diagonal
+
+
+def _is_part(item: Any) -> bool:
+    return item is None or isinstance(item, Term)
+
+
+class Separable(Term):
+    """The sum of one term for each part of x.
+
+    Args:
+        terms: A pytree of terms that is a prefix of x. `None` leaves that part free.
+    """
+
+    terms: PyTree
+
+    def __post_init__(self) -> None:
+        self.terms = jax.tree.map(_as_part, self.terms, is_leaf=_is_part)
+
+    @property
+    def parts(self) -> list[Term]:
+        """The terms, in the order of the leaves."""
+        return jax.tree.leaves(self.terms, is_leaf=_is_part)
+
+    @property
+    def convexity(self) -> Scalar:
+        return functools.reduce(jnp.minimum, [term.convexity for term in self.parts])
+
+    @property
+    def nonconvex(self) -> bool:
+        return any(term.nonconvex for term in self.parts)
+
+    @property
+    def has_value(self) -> bool:
+        return all(term.has_value for term in self.parts)
+
+    def _map(self, function: Any, *variables: PyTree) -> PyTree:
+        return jax.tree.map(function, self.terms, *variables, is_leaf=_is_part)
+
+    def value(self, x: PyTree) -> Array:
+        return trees.total(self._map(lambda term, part: term.value(part), x))
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        if jax.tree_util.all_leaves([step]):
+            return self._map(lambda term, part: term.apply_prox(part, step), v)
+        return self._map(lambda term, part, steps: term.apply_prox(part, steps), v, step)
+
+    def bind(self, x: PyTree) -> Self:
+        terms = self.terms
+        if type(terms) in (list, tuple) and type(x) in (list, tuple):
+            terms = type(x)(terms)
+        structure = jax.tree.structure(terms, is_leaf=_is_part)
+        try:
+            pieces = structure.flatten_up_to(x)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`h` has the structure {structure}, which is not a prefix of that of x, {jax.tree.structure(x)}. "
+                "Give one term, or None, for each part of x. To add terms on one variable, write `h1 + h2`."
+            ) from None
+        bound = [term.bind(piece) for term, piece in zip(self.parts, pieces, strict=True)]
+        return self.replace(terms=structure.unflatten(bound))
+
+    def fit_metric(self, diagonal: PyTree) -> PyTree | None:
+        structure = jax.tree.structure(self.terms, is_leaf=_is_part)
+        pieces = zip(self.parts, structure.flatten_up_to(diagonal), strict=True)
+        fitted = [term.fit_metric(piece) for term, piece in pieces]
+        return None if any(piece is None for piece in fitted) else structure.unflatten(fitted)
+
+
+def _as_part(item: Any) -> Term:
+    if item is None:
+        return Zero()
+    if isinstance(item, Term):
+        return item
+    if isinstance(item, type) and issubclass(item, Term):
+        raise TypeError(f"`h` is the class {item.__name__}, not a term. Call it: `{item.__name__}(...)`.")
+    raise TypeError(
+        f"`h` must be a term from `jaxprox.prox`, None, or a pytree of those; got {type(item).__name__}. "
+        "Wrap your own proximal map in `prox.Custom`."
+    )
+
+
+def as_term(h: Any) -> Term:
+    """One term for whatever `solve` accepts as `h`."""
+    return _as_part(h) if h is None or isinstance(h, Term) or jax.tree_util.all_leaves([h]) else Separable(h)
