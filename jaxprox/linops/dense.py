@@ -1,0 +1,56 @@
+"""A dense matrix as an operator."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox.core.arrays import HIGHEST, as_array
+from jaxprox.linops.matrix import Matrix
+
+
+class Dense(Matrix):
+    """A dense matrix. Losses wrap arrays in it themselves.
+
+    Args:
+        A: A 2-D array, or anything NumPy reads as one.
+    """
+
+    values: Any
+
+    def __init__(self, A: Any) -> None:
+        self.values, self.targets = as_array(A, "A"), ()
+        if self.values.ndim != 2 or not self.values.size:
+            raise ValueError(
+                f"`A` must be a matrix with a row for each sample and at least one entry; got shape "
+                f"{self.values.shape}. For a single feature, pass `A.reshape(-1, 1)`."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def work(self) -> int:
+        return self.values.size
+
+    def multiply(self, x: Array, transposed: bool) -> Array:
+        # The matrix is the right operand and is never transposed, which is several times faster on a CPU.
+        contracted = ((0,), (0 if transposed else 1,))
+        product = lax.dot_general(x, self.values.astype(x.dtype), (contracted, ((), ())), precision=HIGHEST)
+        return jnp.moveaxis(product, -1, 0)
+
+    def column_squares(self, weights: Array) -> Array:
+        return jnp.sum(weights[:, None] * jnp.abs(self.values).astype(weights.dtype) ** 2, axis=0)
+
+    def take(self, columns: Array) -> Self:
+        return self.replace(values=jnp.asarray(self.values).at[:, columns].get(mode="promise_in_bounds"))
+
+    def gram(self, weights: Array) -> Array:
+        rows = (self.values.astype(weights.dtype) * jnp.sqrt(weights)[:, None]).T
+        return jnp.matmul(rows, rows.T, precision=HIGHEST)
