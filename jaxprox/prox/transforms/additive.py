@@ -1,0 +1,198 @@
+"""A term times a number, plus a linear function, or plus a quadratic."""
+
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar, is_traced
+from jaxprox.core.node import FINITE_COMPLEX, FINITE_NONNEGATIVE, NONNEGATIVE, entrywise, scalar
+from jaxprox.core.parameters import spread
+from jaxprox.prox.transforms.base import (
+    Transform,
+    each_step,
+    is_entrywise,
+    is_single,
+    point_like,
+    require_same_field,
+)
+
+
+def _cast(number: Scalar, x: PyTree) -> Array:
+    return jnp.asarray(number).astype(trees.real_dtype(x))
+
+
+def _joined(*numbers: Scalar) -> list[Scalar]:
+    """Scalars that can be combined: Python numbers if they are concrete, else arrays of one dtype."""
+    if not is_traced(numbers):
+        return [float(number) for number in numbers]
+    return [jnp.asarray(number).astype(float) for number in numbers]
+
+
+class Scaled(Transform):
+    """factor·h(x), also written `factor * h`.
+
+    Args:
+        term: The term h.
+        factor: A finite scalar, zero or positive. A factor of zero keeps the constraints of h.
+
+    Example:
+        >>> from jaxprox import prox
+        >>> prox.Scaled(prox.L1(1.0), 2.0).prox([3.0, 1.0]).tolist()
+        [1.0, 0.0]
+    """
+
+    factor: Scalar = scalar(FINITE_NONNEGATIVE)
+
+    @property
+    def convexity(self) -> Scalar:
+        if self.nonconvex:
+            return self.term.convexity
+        factor, modulus = _joined(self.factor, self.term.convexity)
+        return factor * modulus
+
+    def value(self, x: PyTree) -> Array:
+        value = self.term.value(x)
+        outside = jnp.isinf(value)
+        return jnp.where(outside, value, _cast(self.factor, x) * jnp.where(outside, 0, value))
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        return self.term.apply_prox(v, trees.scale(self.factor, step))
+
+    def is_sparse(self, x: PyTree) -> bool:
+        return self.term.is_sparse(x)
+
+    def least_subgradient(self, x: Array, gradient: Array) -> Array:
+        # A factor of zero leaves the normal cone of the domain, and so does one far below rounding.
+        negligible = trees.epsilon(x) ** 2 * jnp.max(jnp.abs(gradient)) + jnp.finfo(x.dtype).tiny
+        factor = _cast(self.factor, x)
+        factor = jnp.where(factor > 0, factor, negligible).astype(x.dtype)
+        return factor * self.term.least_subgradient(x, gradient / factor)
+
+
+class PlusLinear(Transform):
+    """h(x) + Re⟨slope, x⟩.
+
+    Args:
+        term: The term h.
+        slope: A scalar, an array or a pytree like x.
+
+    Example:
+        >>> from jaxprox import prox
+        >>> prox.PlusLinear(prox.NonNegative(), 1.0).prox([3.0, 0.5]).tolist()
+        [2.0, 0.0]
+    """
+
+    slope: PyTree = entrywise(FINITE_COMPLEX)
+
+    def bind(self, x: PyTree) -> Self:
+        bound = super().bind(x)
+        require_same_field(bound.slope, x, "slope")
+        return bound
+
+    def value(self, x: PyTree) -> Array:
+        return self.term.value(x) + trees.inner(point_like(self.slope, x, "slope"), x)
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        move = trees.multiply(each_step(step, v), point_like(self.slope, v, "slope"))
+        return self.term.apply_prox(trees.sub(v, move), step)
+
+    def is_sparse(self, x: PyTree) -> bool:
+        return self.term.is_sparse(x)
+
+    def least_subgradient(self, x: Array, gradient: Array) -> Array:
+        return self.term.least_subgradient(x, gradient + point_like(self.slope, x, "slope"))
+
+
+def _finite_part(weight: Array) -> Array:
+    return jnp.where(jnp.isinf(weight), 0, weight)
+
+
+def _kept(step: Array, weight: Array) -> Array:
+    """The share of v in the point at which the inner prox is taken."""
+    return jnp.where(jnp.isinf(weight), 0, 1 / (1 + step * _finite_part(weight)))
+
+
+def _pulled(step: Array, weight: Array) -> Array:
+    """The share of the centre: 1 − `_kept`, without its cancellation."""
+    return jnp.where(jnp.isinf(weight), 1, step * _finite_part(weight) * _kept(step, weight))
+
+
+def _energy(weight: Array, offset: Array) -> Array:
+    squares = jnp.real(offset * jnp.conj(offset))
+    broken = jnp.any(jnp.isinf(weight) & (offset != 0))
+    return jnp.where(broken, jnp.inf, jnp.sum(_finite_part(weight) * squares) / 2)
+
+
+class PlusQuadratic(Transform):
+    """h(x) + ½ Σ weightᵢ·|xᵢ − centerᵢ|². The least weight adds to the convexity of h.
+
+    Args:
+        term: The term h.
+        weight: A scalar, zero or positive. If h is a sum over entries, also an array or a pytree like x.
+            An infinite weight holds its entry at the centre, which must then be in the domain of h.
+        center: A scalar, an array or a pytree like x. The default is 0.
+
+    Example:
+        >>> from jaxprox import prox
+        >>> h = prox.PlusQuadratic(prox.L1(1.0), 1.0)
+        >>> h.prox([5.0, 0.5]).tolist(), float(h.convexity)
+        ([2.0, 0.0], 1.0)
+    """
+
+    weight: PyTree = entrywise(NONNEGATIVE)
+    center: PyTree = entrywise(FINITE_COMPLEX, default=None)
+
+    @property
+    def _uniform(self) -> bool:
+        return is_single(self.weight) and np.ndim(self.weight) == 0
+
+    @property
+    def convexity(self) -> Scalar:
+        xp = jnp if is_traced(self.weight) else np
+        least = functools.reduce(xp.minimum, _joined(*map(xp.min, jax.tree.leaves(self.weight))))
+        modulus, added = _joined(self.term.convexity, xp.where(xp.isinf(least), 0.0, least))
+        return modulus + added
+
+    def bind(self, x: PyTree) -> Self:
+        bound = super().bind(x)
+        require_same_field(bound.center, x, "center")
+        if self._uniform:
+            return bound.replace(weight=self.weight)
+        if not is_entrywise(bound.term, x):
+            raise ValueError(
+                f"`weight` has several entries, but {type(self.term).__name__} is not a sum over the entries "
+                "of x, so the prox of their sum has no closed form. Pass a scalar, or add the quadratic to f."
+            )
+        return bound
+
+    def _offset(self, x: PyTree) -> PyTree:
+        return x if self.center is None else trees.sub(x, point_like(self.center, x, "center"))
+
+    def value(self, x: PyTree) -> Array:
+        energies = jax.tree.map(_energy, spread(self.weight, x, "weight"), self._offset(x))
+        return self.term.value(x) + trees.total(energies)
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        if self._uniform and is_single(step):
+            weight = _cast(self.weight, v)
+        else:
+            step, weight = each_step(step, v), spread(self.weight, v, "weight")
+        kept = jax.tree.map(_kept, step, weight)
+        point = trees.multiply(each_step(kept, v), v)
+        if self.center is not None:
+            pulled = each_step(jax.tree.map(_pulled, step, weight), v)
+            point = trees.add(point, trees.multiply(pulled, point_like(self.center, v, "center")))
+        return self.term.apply_prox(point, trees.multiply(step, kept))
+
+    def is_sparse(self, x: PyTree) -> bool:
+        return self.center is None and self.term.is_sparse(x)
+
+    def least_subgradient(self, x: Array, gradient: Array) -> Array:
+        weight = spread(self.weight, x, "weight")
+        pull = trees.times(_finite_part(weight), self._offset(x))
+        return jnp.where(jnp.isinf(weight), 0, self.term.least_subgradient(x, gradient + pull))
