@@ -100,6 +100,10 @@ class Term(Node):
                 changes[field.name] = spread(value, x, field.name)[rows]
         return self.replace(**changes)
 
+    def pool(self, score: Array) -> Array:
+        """One score for each row, with the rows of a group all given the group's highest."""
+        return score
+
 
 class Zero(Term):
     """h = 0."""

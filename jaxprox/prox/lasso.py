@@ -1,0 +1,101 @@
+"""The ℓ1 norm, the ridge penalty and their sum."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar
+from jaxprox.core.node import NONNEGATIVE, entrywise
+from jaxprox.prox.entrywise import Entrywise, SparsePenalty
+from jaxprox.prox.pieces import soft_threshold, split_infinite, square, weighted
+
+
+def _least_weight(weight: PyTree) -> Scalar:
+    """The least finite weight, or 0 if there is none: methods need a finite modulus."""
+    least = [jnp.min(jnp.asarray(leaf, float), initial=jnp.inf) for leaf in jax.tree.leaves(weight)]
+    return split_infinite(functools.reduce(jnp.minimum, least))[0]
+
+
+class L1(SparsePenalty):
+    """The lasso penalty, h(x) = Σ wᵢ|xᵢ|.
+
+    Args:
+        weight: A scalar, an array or a pytree like x. 0 leaves an entry free, and ∞ holds it at zero.
+        nonnegative: Whether to add the constraint x ≥ 0.
+
+    Example:
+        >>> from jaxprox import prox
+        >>> print(prox.L1(1.0).prox([3.0, -0.5]))
+        [2. 0.]
+    """
+
+    weight: PyTree = entrywise(NONNEGATIVE)
+
+    def _penalty(self, size: Array, weight: Array) -> Array:
+        return weight * size
+
+    def _slope(self, size: Array, weight: Array) -> Array:
+        return weight
+
+    def _shrink(self, v: Array, step: Array, weight: Array) -> Array:
+        return soft_threshold(v, step * weight)
+
+
+class SquaredL2(Entrywise):
+    """The ridge penalty, h(x) = ½ Σ wᵢ|xᵢ|².
+
+    Args:
+        weight: A scalar, an array or a pytree like x. 0 leaves an entry free, and ∞ holds it at zero.
+
+    Example:
+        >>> from jaxprox import prox
+        >>> print(prox.SquaredL2(1.0).prox([3.0, -1.0]))
+        [ 1.5 -0.5]
+    """
+
+    weight: PyTree = entrywise(NONNEGATIVE)
+
+    @property
+    def convexity(self) -> Scalar:
+        return _least_weight(self.weight)
+
+    def _value(self, x: Array, weight: Array) -> Array:
+        return weighted(weight, square(x)) / 2
+
+    def _prox(self, v: Array, step: Array, weight: Array) -> Array:
+        weight, pinned = split_infinite(weight)
+        return jnp.where(pinned, 0, trees.times(1 / (1 + step * weight), v))
+
+
+class ElasticNet(SparsePenalty):
+    """h(x) = l1·‖x‖₁ + ½·l2·‖x‖².
+
+    Args:
+        l1: The weight of the ℓ1 norm: a scalar, an array or a pytree like x.
+        l2: The weight of the ridge penalty, likewise.
+        nonnegative: Whether to add the constraint x ≥ 0.
+
+    Example:
+        >>> from jaxprox import prox
+        >>> print(prox.ElasticNet(1.0, 1.0).prox([3.0, -0.5]))
+        [1. 0.]
+    """
+
+    l1: PyTree = entrywise(NONNEGATIVE)
+    l2: PyTree = entrywise(NONNEGATIVE)
+
+    @property
+    def convexity(self) -> Scalar:
+        return _least_weight(self.l2)
+
+    def _penalty(self, size: Array, l1: Array, l2: Array) -> Array:
+        return (l1 + l2 * size / 2) * size
+
+    def _slope(self, size: Array, l1: Array, l2: Array) -> Array:
+        return l1 + l2 * size
+
+    def _shrink(self, v: Array, step: Array, l1: Array, l2: Array) -> Array:
+        return trees.times(1 / (1 + step * l2), soft_threshold(v, step * l1))

@@ -1,0 +1,156 @@
+"""The two ways to cut x into groups: along axes, and by integer labels.
+
+A partition sums a tree like x into one number for each group, and expands such numbers back over x.
+"""
+
+import operator
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, is_traced, read_variable
+from jaxprox.core.node import Node, Range, Rule, static
+from jaxprox.core.parameters import match, spread
+from jaxprox.prox.entrywise import has_rows
+
+
+class Axes(Node):
+    """In each leaf, the entries that differ only along `axis` are a group. `None` means every axis."""
+
+    axis: tuple[int, ...] | None = static()
+
+    def _of(self, leaf: Any) -> tuple[int, ...]:
+        rank = len(leaf.shape)
+        if self.axis is None:
+            return tuple(range(rank))
+        axes = {axis % rank for axis in self.axis if -rank <= axis < rank}
+        if len(axes) < len(self.axis):
+            shown = self.axis[0] if len(self.axis) == 1 else self.axis
+            raise ValueError(
+                f"`axis` is {shown}, but x has shape {leaf.shape}. Name distinct axes that x has."
+            )
+        return tuple(sorted(axes))
+
+    def bind(self, x: PyTree) -> Self:
+        jax.tree.map(self._of, x)
+        return self
+
+    def shapes(self, x: PyTree) -> PyTree:
+        def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+            kept = [size for axis, size in enumerate(leaf.shape) if axis not in self._of(leaf)]
+            return jax.ShapeDtypeStruct(kept, trees.real_dtype(x))
+
+        return jax.tree.map(shape, x)
+
+    def add_up(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.sum(leaf, self._of(leaf)), x)
+
+    def expand(self, values: PyTree, x: PyTree) -> PyTree:
+        def fill(value: Array, leaf: Array) -> Array:
+            return jnp.broadcast_to(jnp.expand_dims(value, self._of(leaf)), leaf.shape)
+
+        return jax.tree.map(fill, values, x)
+
+    def splits_rows(self, x: PyTree) -> bool:
+        return has_rows(x) and 0 not in self._of(x)
+
+    def restrict(self, rows: Array, x: Array, weight: PyTree) -> tuple[Self, PyTree]:
+        return self, spread(weight, self.shapes(x), "weight")[rows] if jnp.ndim(weight) else weight
+
+    def pool(self, score: Array) -> Array:
+        return score
+
+
+class Labels(Node):
+    """The entries with the same label, in any leaf, are a group. Labels run from 0 to `count` − 1."""
+
+    labels: PyTree
+    count: int = static()
+
+    def rules(self) -> Iterator[Rule]:
+        allowed = Range(lambda v: (v >= 0) & (v < self.count), f"labels from 0 to {self.count - 1}")
+        for leaf in jax.tree.leaves(self.labels):
+            yield Rule("groups", allowed, (leaf,))
+
+    def bind(self, x: PyTree) -> Self:
+        given, wanted = (jax.tree.map(lambda leaf: list(leaf.shape), tree) for tree in (self.labels, x))
+        if given != wanted:
+            raise ValueError(
+                f"`groups` has shape {given}, but x has {wanted}. Give one label for each entry of x."
+            )
+        return self
+
+    def shapes(self, x: PyTree) -> PyTree:
+        return jax.ShapeDtypeStruct((self.count,), trees.real_dtype(x))
+
+    def add_up(self, x: PyTree) -> Array:
+        def add(leaf: Array, labels: Array) -> Array:
+            return jax.ops.segment_sum(leaf.ravel(), labels.ravel(), self.count)
+
+        return trees.total(jax.tree.map(add, x, self.labels))
+
+    def expand(self, values: Array, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda labels: jnp.take(values, labels, mode="fill"), self.labels)
+
+    def splits_rows(self, x: PyTree) -> bool:
+        return has_rows(x) and len(x.shape) == 1
+
+    def restrict(self, rows: Array, x: Array, weight: PyTree) -> tuple[Self, PyTree]:
+        return self.replace(labels=jnp.asarray(self.labels)[rows]), weight
+
+    def pool(self, score: Array) -> Array:
+        return self.expand(jax.ops.segment_max(score, self.labels, self.count), score)
+
+
+Partition = Axes | Labels
+
+
+def _read_labels(groups: PyTree, weight: PyTree) -> Labels:
+    leaves, structure = jax.tree.flatten(read_variable(groups, "groups"))
+    for leaf in leaves:
+        if not jnp.issubdtype(leaf.dtype, jnp.integer):
+            raise TypeError(f"`groups` must hold integer labels; got dtype {leaf.dtype}. Use `.astype(int)`.")
+    if is_traced(leaves):
+        weights = sum(np.size(item) for item in jax.tree.leaves(weight))
+        return Labels(structure.unflatten(leaves), weights if weights > 1 else trees.size(leaves))
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    names = np.unique(np.concatenate([leaf.ravel() for leaf in leaves]))
+    if names.size and names[0] < 0:
+        raise ValueError(
+            f"`groups` must hold labels of 0 or more; got {names[0]}. To leave entries unpenalised, give "
+            "their group the weight 0."
+        )
+    ranks = [np.asarray(np.searchsorted(names, leaf), np.int32) for leaf in leaves]
+    return Labels(structure.unflatten(ranks), names.size)
+
+
+def read_partition(groups: PyTree, axis: Any, weight: PyTree) -> Partition:
+    """The partition that the arguments `groups` and `axis` describe."""
+    if groups is not None and axis is not None:
+        raise ValueError(f"Got both `groups` and `axis={axis}`. Give one of them.")
+    if groups is not None:
+        return _read_labels(groups, weight)
+    if axis is None:
+        return Axes(None)
+    try:
+        return Axes(tuple(map(operator.index, axis if isinstance(axis, tuple | list) else [axis])))
+    except TypeError:
+        raise TypeError(f"`axis` must be an integer or a tuple of integers; got {axis!r}.") from None
+
+
+def match_groups(value: PyTree, partition: Partition, x: PyTree, name: str) -> PyTree:
+    """`value`, checked to hold one number or one for each group."""
+    shapes = partition.shapes(x)
+    try:
+        return match(value, shapes, name)
+    except ValueError:
+        given = jax.tree.map(np.shape, read_variable(value, name))
+        raise ValueError(
+            f"`{name}` has shape {given}, but the groups have {jax.tree.map(lambda s: s.shape, shapes)}. "
+            "Pass a scalar, or one number for each group."
+        ) from None
