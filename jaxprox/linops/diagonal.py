@@ -1,0 +1,87 @@
+"""Operators that act on each entry alone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core.arrays import Scalar, as_array, in_precision
+from jaxprox.linops.base import Operator
+from jaxprox.linops.support import OnGrid, floating_dtype, promote, read_sizes
+
+
+class Identity(OnGrid):
+    """The identity, x ↦ x.
+
+    Args:
+        shape: The shape of x.
+
+    Example:
+        >>> from jaxprox import linops
+        >>> print(linops.Identity(2)([1.0, 2.0]))
+        [1. 2.]
+    """
+
+    def __init__(self, shape: Any) -> None:
+        self.shape = read_sizes(shape, "shape")
+
+    @property
+    def unitary(self) -> bool:
+        return True
+
+    def forward(self, x: Array) -> Array:
+        return x
+
+    def backward(self, y: Array) -> Array:
+        return y
+
+    def _norm(self, real: np.dtype) -> Scalar:
+        return 1.0
+
+
+class Mask(Operator):
+    """The entrywise product x ↦ mask·x. Hidden entries become zero, so the shape does not change.
+
+    Args:
+        mask: An array with the shape of x: booleans, true where x is kept, or real or complex weights.
+
+    Example:
+        >>> from jaxprox import linops
+        >>> print(linops.Mask([True, False, True])([1.0, 2.0, 3.0]))
+        [1. 0. 3.]
+    """
+
+    mask: Any
+
+    def __init__(self, mask: Any) -> None:
+        self.mask = as_array(mask, "mask")
+        if not (self.mask.ndim and self.mask.size):
+            raise ValueError(
+                f"`mask` must be an array with the shape of x, not empty; got shape {self.mask.shape}. "
+                "For a single weight c, use `c * linops.Identity(shape)`."
+            )
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        return self.mask.shape
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.mask.shape
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return floating_dtype(self.mask)
+
+    def forward(self, x: Array) -> Array:
+        if self.mask.dtype == bool:  # a hidden NaN becomes zero too
+            return jnp.where(self.mask, x, 0)
+        weights, x = promote(self.mask, x)
+        return weights * x
+
+    def backward(self, y: Array) -> Array:
+        return jnp.conj(self.forward(jnp.conj(y)))
+
+    def _norm(self, real: np.dtype) -> Scalar:
+        return jnp.max(jnp.abs(in_precision(self.mask, real)))
