@@ -45,7 +45,7 @@ class Downsample(OnGrid):
         self.mode = read_choice(mode, "mode", ("subsample", "sum", "mean"))
         if len(self.factor) != len(self.shape):
             raise ValueError(
-                f"`factor` must be an integer, or one for each axis of {self.shape}; got {factor}."
+                f"`factor` must be an integer or one for each axis of {self.shape}; got {factor}."
             )
         if mode != "subsample" and np.mod(self.shape, self.factor).any():
             raise ValueError(

@@ -98,6 +98,11 @@ class FromFunction(OnGrid):
             with jax.ensure_compile_time_eval():
                 for rule in self.rules():
                     enforce(rule, "FromFunction")
+                if _fails_to_scale(self.function, self.shape, self._dtypes[0]):
+                    raise ValueError(
+                        "FromFunction: `function` must be linear, but doubling x does not double its value. "
+                        "Remove any rounding or cast to integers."
+                    )
 
     def rules(self) -> Iterator[Rule]:
         if self.staged_dtypes is not None:
@@ -134,3 +139,11 @@ class FromFunction(OnGrid):
 @jax.jit(static_argnums=(1, 2))
 def _at_zero(function: Staged, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return function(jnp.zeros(shape, dtype))
+
+
+@jax.jit(static_argnums=(1, 2))
+def _fails_to_scale(function: Staged, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """JAX transposes a cast to integers without complaint, to zero. Only a trial shows it."""
+    x = jax.random.normal(jax.random.key(0), shape, dtype)
+    once, twice = lax.map(function, jnp.stack([x, 2 * x]))
+    return jnp.max(jnp.abs(twice - 2 * once)) > 1e-2 * jnp.max(jnp.abs(twice))
