@@ -49,12 +49,12 @@ class Downsample(OnGrid):
             )
         if mode != "subsample" and np.mod(self.shape, self.factor).any():
             raise ValueError(
-                f"`factor` must divide `shape` in mode {mode!r}; got {factor} and {self.shape}. Crop or pad x."
+                f"`factor` must divide `shape` for {mode!r}; got {factor} and {self.shape}. Crop or pad x."
             )
 
     @property
     def output_shape(self) -> tuple[int, ...]:
-        return tuple(-(-size // step) for size, step in zip(self.shape, self.factor, strict=True))
+        return tuple(-(-n // step) for n, step in zip(self.shape, self.factor, strict=True))
 
     @property
     def _weight(self) -> float:
