@@ -1,6 +1,7 @@
 """The interface of a nonsmooth term h, and the two terms that `Problem` itself needs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,6 +12,9 @@ from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar, as_variable
 from jaxprox.core.node import NONNEGATIVE, Node, Rule, as_scalar, enforce
 from jaxprox.core.parameters import match, require_real, spread
+
+ALGEBRA: dict[str, Callable[["Term", Any], "Term"]] = {}
+"""The functions behind `*` and `+`. `jaxprox.prox` supplies them, as it knows the terms."""
 
 
 class Term(Node):
@@ -37,6 +41,17 @@ class Term(Node):
         step = as_scalar(step, "step")
         enforce(Rule("step", NONNEGATIVE, (step,)), f"{type(self).__name__}.prox")
         return self.bind(v).apply_prox(v, jnp.asarray(step).astype(trees.real_dtype(v)))
+
+    def __mul__(self, factor: Scalar) -> "Term":
+        """The term times a scalar that is zero or positive."""
+        return ALGEBRA["scale"](self, factor)
+
+    def __add__(self, other: "Term") -> "Term":
+        """The sum, if its prox is known exactly. Otherwise an error says why not."""
+        return ALGEBRA["add"](self, other)
+
+    __rmul__ = __mul__
+    __radd__ = __add__
 
     @property
     def convexity(self) -> Scalar:

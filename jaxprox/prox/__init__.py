@@ -1,32 +1,56 @@
 """Nonsmooth terms h: penalties and constraints with a cheap proximal map."""
 
 from jaxprox.core.term import Separable, Term
+from jaxprox.prox import sums  # noqa: F401  (defines `c * h` and `h1 + h2`)
 from jaxprox.prox.bounds import Box, LInfBall, NonNegative
 from jaxprox.prox.concave import MCP, SCAD
+from jaxprox.prox.counting import L0, KSparse
 from jaxprox.prox.custom import Custom
 from jaxprox.prox.euclidean import L2, L2Ball
 from jaxprox.prox.groups import GroupL1, GroupL2Ball, SparseGroupL1
 from jaxprox.prox.lasso import L1, ElasticNet, SquaredL2
+from jaxprox.prox.scalar import Hinge, Huber, LogBarrier
 from jaxprox.prox.simplex import L1Ball, LInf, Simplex
+from jaxprox.prox.transforms import (
+    AlongAxis,
+    Conjugate,
+    PlusLinear,
+    PlusQuadratic,
+    Precomposed,
+    Scaled,
+    Translated,
+)
 
 __all__ = [
+    "L0",
     "L1",
     "L2",
     "MCP",
     "SCAD",
+    "AlongAxis",
     "Box",
+    "Conjugate",
     "Custom",
     "ElasticNet",
     "GroupL1",
     "GroupL2Ball",
+    "Hinge",
+    "Huber",
+    "KSparse",
     "L1Ball",
     "L2Ball",
     "LInf",
     "LInfBall",
+    "LogBarrier",
     "NonNegative",
+    "PlusLinear",
+    "PlusQuadratic",
+    "Precomposed",
+    "Scaled",
     "Separable",
     "Simplex",
     "SparseGroupL1",
     "SquaredL2",
     "Term",
+    "Translated",
 ]

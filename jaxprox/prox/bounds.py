@@ -73,6 +73,7 @@ class Box(Entrywise):
 
     def _pairs(self) -> list[tuple[Any, Any]]:
         """The bounds that face each other, or none if it takes x to tell which do."""
+        first: Any
         (lower, first), (upper, second) = jax.tree.flatten(self.lower), jax.tree.flatten(self.upper)
         if first == second:
             pairs = list(zip(lower, upper, strict=True))

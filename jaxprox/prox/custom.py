@@ -24,10 +24,11 @@ def _signature(x: PyTree) -> tuple[Any, ...]:
 
 
 def _checked_prox(result: PyTree, v: PyTree) -> PyTree:
-    if jax.tree.structure(result) != jax.tree.structure(v):
+    given: Any = jax.tree.structure(result)
+    if given != jax.tree.structure(v):
         raise ValueError(
-            f"Custom: `prox` returned the structure {jax.tree.structure(result)} for v with "
-            f"{jax.tree.structure(v)}. Return a pytree like v."
+            f"Custom: `prox` returned the structure {given} for v with {jax.tree.structure(v)}. "
+            "Return a pytree like v."
         )
 
     def check(leaf: Any, model: Array) -> Array:

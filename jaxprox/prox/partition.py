@@ -111,22 +111,22 @@ Partition = Axes | Labels
 
 
 def _read_labels(groups: PyTree, weight: PyTree) -> Labels:
-    leaves, structure = jax.tree.flatten(read_variable(groups, "groups"))
+    labels = read_variable(groups, "groups")
+    leaves = jax.tree.leaves(labels)
     for leaf in leaves:
         if not jnp.issubdtype(leaf.dtype, jnp.integer):
             raise TypeError(f"`groups` must hold integer labels; got dtype {leaf.dtype}. Use `.astype(int)`.")
     if is_traced(leaves):
         weights = sum(np.size(item) for item in jax.tree.leaves(weight))
-        return Labels(structure.unflatten(leaves), weights if weights > 1 else trees.size(leaves))
-    leaves = [np.asarray(leaf) for leaf in leaves]
-    names = np.unique(np.concatenate([leaf.ravel() for leaf in leaves]))
+        return Labels(labels, weights if weights > 1 else trees.size(leaves))
+    names = np.unique(np.concatenate([np.asarray(leaf).ravel() for leaf in leaves]))
     if names.size and names[0] < 0:
         raise ValueError(
             f"`groups` must hold labels of 0 or more; got {names[0]}. To leave entries unpenalised, give "
             "their group the weight 0."
         )
-    ranks = [np.asarray(np.searchsorted(names, leaf), np.int32) for leaf in leaves]
-    return Labels(structure.unflatten(ranks), names.size)
+    ranks = jax.tree.map(lambda leaf: np.asarray(np.searchsorted(names, np.asarray(leaf)), np.int32), labels)
+    return Labels(ranks, names.size)
 
 
 def read_partition(groups: PyTree, axis: Any, weight: PyTree) -> Partition:

@@ -25,6 +25,7 @@ from jaxprox.prox.pieces import (
 
 
 class _Search(NamedTuple):
+    x: Array
     support: Array
     level: Array
     settled: Array
@@ -58,27 +59,36 @@ def _find_support(v: Array, steps: Array, total: Array) -> _Search:
         # A large excess has a large rounding error, so it gets one more pass from the better level.
         done = settled & (search.settled | (jnp.abs(excess) <= total))
         level = jnp.where(done, search.level, search.level + rise)
-        return _Search(jnp.where(settled, search.support, kept), level, settled, done)
+        return _Search(x, jnp.where(settled, search.support, kept), level, settled, done)
 
-    start = _Search(candidates, jnp.clip(0, lowest, highest), jnp.asarray(False), jnp.asarray(False))
+    start = _Search(v, candidates, jnp.clip(0, lowest, highest), jnp.asarray(False), jnp.asarray(False))
     return jax.lax.while_loop(lambda search: ~search.done, drop, start)
 
 
-def project_simplex(tree: PyTree, step: PyTree, total: Array) -> PyTree:
+@jax.custom_jvp
+def _with_derivatives(value: Array, formula: Array) -> Array:
+    """`value`, differentiated as `formula`, which is not computed unless a derivative needs it."""
+    return value
+
+
+_with_derivatives.defjvp(lambda primals, tangents: (_with_derivatives(*primals), tangents[1]))
+
+
+def _project_simplex(tree: PyTree, step: PyTree, total: Array) -> PyTree:
     """The projection of a real tree on {x ≥ 0, Σx = total}, in the metric 1/step if that is a tree."""
     v, unravel = ravel_pytree(tree)
     steps = ravel_pytree(step)[0]
     steps = steps if steps.size == v.size > 1 else jnp.ones_like(v)
     v = jnp.where(total > 0, v, jax.lax.stop_gradient(v))  # a set of one point
     search = _find_support(*jax.lax.stop_gradient((v, steps, total)))
-    x = jnp.where(search.support, _on_support(v, steps, total, search.support, search.level)[0], 0)
-    return unravel(x + jax.lax.stop_gradient(jnp.clip(x, 0, total) - x))
+    formula = _on_support(v, steps, total, search.support, search.level)[0]
+    return unravel(jnp.where(search.support, _with_derivatives(jnp.clip(search.x, 0, total), formula), 0))
 
 
 def _project_l1_ball(v: PyTree, step: PyTree, radius: Array) -> PyTree:
     sizes = jax.tree.map(modulus, v)
     inside = (sum_all(sizes) <= radius) & (radius > 0)
-    sizes = project_simplex(sizes, step, split_infinite(radius)[0])
+    sizes = _project_simplex(sizes, step, split_infinite(radius)[0])
     return trees.where(inside, v, trees.multiply(sizes, jax.tree.map(direction, v)))
 
 
@@ -103,7 +113,7 @@ class Simplex(Term):
         return indicator(at_most(total - flat, total).all() & at_most(mass, total) & at_most(total, mass), x)
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        return project_simplex(v, step, like(self.total, v))
+        return _project_simplex(v, step, like(self.total, v))
 
     def fit_metric(self, diagonal: PyTree) -> PyTree:
         return diagonal
