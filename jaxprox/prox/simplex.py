@@ -74,7 +74,7 @@ def _with_derivatives(value: Array, formula: Array) -> Array:
 _with_derivatives.defjvp(lambda primals, tangents: (_with_derivatives(*primals), tangents[1]))
 
 
-def _project_simplex(tree: PyTree, step: PyTree, total: Array) -> PyTree:
+def project_simplex(tree: PyTree, step: PyTree, total: Array) -> PyTree:
     """The projection of a real tree on {x ≥ 0, Σx = total}, in the metric 1/step if that is a tree."""
     v, unravel = ravel_pytree(tree)
     steps = ravel_pytree(step)[0]
@@ -88,7 +88,7 @@ def _project_simplex(tree: PyTree, step: PyTree, total: Array) -> PyTree:
 def _project_l1_ball(v: PyTree, step: PyTree, radius: Array) -> PyTree:
     sizes = jax.tree.map(modulus, v)
     inside = (sum_all(sizes) <= radius) & (radius > 0)
-    sizes = _project_simplex(sizes, step, split_infinite(radius)[0])
+    sizes = project_simplex(sizes, step, split_infinite(radius)[0])
     return trees.where(inside, v, trees.multiply(sizes, jax.tree.map(direction, v)))
 
 
@@ -113,7 +113,7 @@ class Simplex(Term):
         return indicator(at_most(total - flat, total).all() & at_most(mass, total) & at_most(total, mass), x)
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        return _project_simplex(v, step, like(self.total, v))
+        return project_simplex(v, step, like(self.total, v))
 
     def fit_metric(self, diagonal: PyTree) -> PyTree:
         return diagonal
