@@ -12,18 +12,9 @@ from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar, is_traced
 from jaxprox.core.node import FINITE_COMPLEX, FINITE_NONNEGATIVE, NONNEGATIVE, entrywise, scalar
 from jaxprox.core.parameters import spread
-from jaxprox.prox.transforms.base import (
-    Transform,
-    each_step,
-    is_entrywise,
-    is_single,
-    point_like,
-    require_same_field,
-)
-
-
-def _cast(number: Scalar, x: PyTree) -> Array:
-    return jnp.asarray(number).astype(trees.real_dtype(x))
+from jaxprox.prox.pieces import like, split_infinite, square, sum_all, weighted
+from jaxprox.prox.structured.layout import point_like, require_same_field
+from jaxprox.prox.transforms.base import Transform, each_step, is_single, takes_any_steps
 
 
 def _joined(*numbers: Scalar) -> list[Scalar]:
@@ -58,7 +49,7 @@ class Scaled(Transform):
     def value(self, x: PyTree) -> Array:
         value = self.term.value(x)
         outside = jnp.isinf(value)
-        return jnp.where(outside, value, _cast(self.factor, x) * jnp.where(outside, 0, value))
+        return jnp.where(outside, value, like(self.factor, x) * jnp.where(outside, 0, value))
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
         return self.term.apply_prox(v, trees.scale(self.factor, step))
@@ -69,7 +60,7 @@ class Scaled(Transform):
     def least_subgradient(self, x: Array, gradient: Array) -> Array:
         # A factor of zero leaves the normal cone of the domain, and so does one far below rounding.
         negligible = trees.epsilon(x) ** 2 * jnp.max(jnp.abs(gradient)) + jnp.finfo(x.dtype).tiny
-        factor = _cast(self.factor, x)
+        factor = like(self.factor, x)
         factor = jnp.where(factor > 0, factor, negligible).astype(x.dtype)
         return factor * self.term.least_subgradient(x, gradient / factor)
 
@@ -108,24 +99,16 @@ class PlusLinear(Transform):
         return self.term.least_subgradient(x, gradient + point_like(self.slope, x, "slope"))
 
 
-def _finite_part(weight: Array) -> Array:
-    return jnp.where(jnp.isinf(weight), 0, weight)
-
-
 def _kept(step: Array, weight: Array) -> Array:
     """The share of v in the point at which the inner prox is taken."""
-    return jnp.where(jnp.isinf(weight), 0, 1 / (1 + step * _finite_part(weight)))
+    weight, pinned = split_infinite(weight)
+    return jnp.where(pinned, 0, 1 / (1 + step * weight))
 
 
 def _pulled(step: Array, weight: Array) -> Array:
     """The share of the centre: 1 − `_kept`, without its cancellation."""
-    return jnp.where(jnp.isinf(weight), 1, step * _finite_part(weight) * _kept(step, weight))
-
-
-def _energy(weight: Array, offset: Array) -> Array:
-    squares = jnp.real(offset * jnp.conj(offset))
-    broken = jnp.any(jnp.isinf(weight) & (offset != 0))
-    return jnp.where(broken, jnp.inf, jnp.sum(_finite_part(weight) * squares) / 2)
+    weight, pinned = split_infinite(weight)
+    return jnp.where(pinned, 1, step * weight / (1 + step * weight))
 
 
 class PlusQuadratic(Transform):
@@ -133,8 +116,8 @@ class PlusQuadratic(Transform):
 
     Args:
         term: The term h.
-        weight: A scalar, zero or positive. If h is a sum over entries, also an array or a pytree like x.
-            An infinite weight holds its entry at the centre, which must then be in the domain of h.
+        weight: A scalar, zero or positive. If h is a sum over entries, a simplex or an ℓ1 ball, also an
+            array or a pytree like x. ∞ holds an entry at the centre, which must then be in the domain of h.
         center: A scalar, an array or a pytree like x. The default is 0.
 
     Example:
@@ -163,7 +146,7 @@ class PlusQuadratic(Transform):
         require_same_field(bound.center, x, "center")
         if self._uniform:
             return bound.replace(weight=self.weight)
-        if not is_entrywise(bound.term, x):
+        if not takes_any_steps(bound.term, x):
             raise ValueError(
                 f"`weight` has several entries, but {type(self.term).__name__} is not a sum over the entries "
                 "of x, so the prox of their sum has no closed form. Pass a scalar, or add the quadratic to f."
@@ -174,12 +157,14 @@ class PlusQuadratic(Transform):
         return x if self.center is None else trees.sub(x, point_like(self.center, x, "center"))
 
     def value(self, x: PyTree) -> Array:
-        energies = jax.tree.map(_energy, spread(self.weight, x, "weight"), self._offset(x))
-        return self.term.value(x) + trees.total(energies)
+        energies = jax.tree.map(
+            weighted, spread(self.weight, x, "weight"), jax.tree.map(square, self._offset(x))
+        )
+        return self.term.value(x) + sum_all(energies) / 2
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
         if self._uniform and is_single(step):
-            weight = _cast(self.weight, v)
+            weight = like(self.weight, v)
         else:
             step, weight = each_step(step, v), spread(self.weight, v, "weight")
         kept = jax.tree.map(_kept, step, weight)
@@ -187,12 +172,15 @@ class PlusQuadratic(Transform):
         if self.center is not None:
             pulled = each_step(jax.tree.map(_pulled, step, weight), v)
             point = trees.add(point, trees.multiply(pulled, point_like(self.center, v, "center")))
-        return self.term.apply_prox(point, trees.multiply(step, kept))
+        least = jnp.finfo(trees.real_dtype(v)).tiny ** 0.5  # a term may divide by the steps of a metric
+        step = jax.tree.map(lambda t: t + jnp.where(t == 0, least, 0), trees.multiply(step, kept))
+        x = self.term.apply_prox(point, step)
+        return jax.tree.map(lambda w, p, x: jnp.where(w == jnp.inf, p, x), each_step(weight, v), point, x)
 
     def is_sparse(self, x: PyTree) -> bool:
         return self.center is None and self.term.is_sparse(x)
 
     def least_subgradient(self, x: Array, gradient: Array) -> Array:
-        weight = spread(self.weight, x, "weight")
-        pull = trees.times(_finite_part(weight), self._offset(x))
-        return jnp.where(jnp.isinf(weight), 0, self.term.least_subgradient(x, gradient + pull))
+        weight, pinned = split_infinite(spread(self.weight, x, "weight"))
+        pull = trees.times(weight, self._offset(x))
+        return jnp.where(pinned, 0, self.term.least_subgradient(x, gradient + pull))

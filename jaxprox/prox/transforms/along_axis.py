@@ -11,7 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.node import static
-from jaxprox.prox.transforms.base import Transform, is_entrywise, is_single
+from jaxprox.prox.transforms.base import Transform, takes_any_steps, is_single
 
 
 class AlongAxis(Transform):
@@ -76,7 +76,7 @@ class AlongAxis(Transform):
         return self._map(lambda piece: self.term.apply_prox(piece, step), v)
 
     def fit_metric(self, diagonal: Array) -> Array | None:
-        if is_entrywise(self.term, self._slice(diagonal)):
+        if takes_any_steps(self.term, self._slice(diagonal)):
             return diagonal
         return self._map(self.term.fit_metric, diagonal)
 

@@ -6,8 +6,7 @@ import jax
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, is_complex
-from jaxprox.core.parameters import spread
+from jaxprox.core.arrays import PyTree, Scalar
 from jaxprox.core.term import Term, as_term
 
 
@@ -58,20 +57,8 @@ def each_step(step: PyTree, v: PyTree) -> PyTree:
     return jax.tree.map(lambda _: step, v) if is_single(step) else step
 
 
-def point_like(value: PyTree, x: PyTree, name: str) -> PyTree:
-    """A parameter that lives in the space of `x`, with its structure, shapes and dtypes."""
-    return jax.tree.map(lambda item, leaf: item.astype(leaf.dtype), spread(value, x, name), x)
-
-
-def require_same_field(value: PyTree, x: PyTree, name: str) -> None:
-    """Raises an error if a parameter that is matched to `x` is complex where `x` is real."""
-    for item, leaf in zip(jax.tree.leaves(value), jax.tree.leaves(x), strict=False):
-        if is_complex(jax.typeof(item)) and not is_complex(leaf):
-            raise TypeError(f"`{name}` is complex, but x has dtype {leaf.dtype}. Start from a complex x.")
-
-
-def is_entrywise(term: Term, x: PyTree) -> bool:
-    """Whether the bound term is a sum over the entries of `x`, so that each may take its own step."""
+def takes_any_steps(term: Term, x: PyTree) -> bool:
+    """Whether the bound term has a prox in every diagonal metric, as a sum over the entries of `x` has."""
     verdict = []
 
     def probe(diagonal: PyTree) -> None:

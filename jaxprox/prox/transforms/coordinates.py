@@ -14,7 +14,9 @@ from jaxprox.core.node import FINITE_COMPLEX, Range, Rule, entrywise
 from jaxprox.core.term import Term
 from jaxprox.linops.convert import as_operator
 from jaxprox.linops.matrix import Matrix
-from jaxprox.prox.transforms.base import Transform, is_single, point_like, require_same_field
+from jaxprox.prox.structured.derivatives import pinned_to
+from jaxprox.prox.structured.layout import point_like, require_same_field
+from jaxprox.prox.transforms.base import Transform, is_single
 
 
 def _value_near(term: Term, y: PyTree, rounding: Callable[[], Array]) -> Array:
@@ -26,7 +28,7 @@ def _value_near(term: Term, y: PyTree, rounding: Callable[[], Array]) -> Array:
         real = jnp.finfo(trees.real_dtype(y))
         nearest = frozen.apply_prox(point, jnp.asarray(real.tiny / real.eps))
         close = trees.norm(trees.sub(nearest, point)) <= lax.stop_gradient(rounding())
-        return jnp.where(close, term.value(trees.add(nearest, trees.sub(y, point))), jnp.inf)
+        return jnp.where(close, term.value(jax.tree.map(pinned_to, nearest, y)), jnp.inf)
 
     return lax.cond(value == jnp.inf, nearest_value, lambda: value)
 
