@@ -22,15 +22,15 @@ from jaxprox.prox.lasso import L1, ElasticNet, SquaredL2
 from jaxprox.prox.pieces import split_infinite
 from jaxprox.prox.scalar import Hinge, Huber, LogBarrier
 from jaxprox.prox.simplex import L1Ball, LInf
+from jaxprox.prox.structured import TV1D, Slope
 from jaxprox.prox.transforms import PlusLinear, PlusQuadratic, Scaled
 
 # Terms whose prox only moves each entry towards zero.
 _SHRINKING = (
     *(SparsePenalty, NonNegative, LInfBall, Huber, L0, KSparse),
-    *(L2, L2Ball, GroupL1, GroupL2Ball, L1Ball, LInf),
+    *(L2, L2Ball, GroupL1, GroupL2Ball, L1Ball, LInf, Slope),
 )
 _CONVEX_IN_EACH_ENTRY = (L1, ElasticNet, NonNegative, Huber, Hinge, LogBarrier)
-_FUSING: tuple[type, ...] = ()
 
 
 class Sum(Term):
@@ -101,9 +101,7 @@ def _composes(first: Term, second: Term) -> bool:
     if _made_of(first, *_CONVEX_IN_EACH_ENTRY) and _made_of(second, Box, NonNegative, LInfBall):
         return True  # in one dimension, the minimiser on an interval is the clipped minimiser
     same_map = _made_of(second, *_CONVEX_IN_EACH_ENTRY, Box, LInfBall) and _is_uniform(second)
-    return (
-        same_map and len([*_summands(first)]) == 1 and _made_of(first, *_FUSING)
-    )  # neighbours keep their order
+    return same_map and len([*_summands(first)]) == 1 and _made_of(first, TV1D)  # neighbours keep their order
 
 
 def _ridge_weight(term: Term) -> PyTree | None:
@@ -151,7 +149,7 @@ def add(a: Term, b: Any) -> Term:
         )
     if (result := _exact_sum(a, b)) is not None:
         return result
-    if any(_made_of(p, *_FUSING) and _made_of(q, *_CONVEX_IN_EACH_ENTRY, Box) for p, q in ((a, b), (b, a))):
+    if any(_made_of(p, TV1D) and _made_of(q, *_CONVEX_IN_EACH_ENTRY, Box) for p, q in ((a, b), (b, a))):
         raise ValueError(
             f"The prox of {_name(a)} + {_name(b)} is exact only with scalar parameters beside TV1D: "
             "different ones would pull apart the neighbours that it has fused. Pass scalars."
