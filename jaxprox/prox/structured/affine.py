@@ -35,7 +35,7 @@ def _pseudoinverse(A: Any, real: Any) -> Any:
     """A matrix that takes b to the least solution of Ax = b. A concrete A is factorised on the host."""
     xp: Any = jnp if is_traced(A) else np
     eps = max(float(jnp.finfo(dtype).eps) for dtype in (real, precision_of(A)))
-    A = in_precision(xp.asarray(A), precision_of(A))
+    A = in_precision(xp.asarray(A), precision_of(A) if xp is jnp else np.float64)
     units = _row_units(A)
     cutoff = 4 * eps * max(A.shape) ** 0.5
     A = A / units[:, None]

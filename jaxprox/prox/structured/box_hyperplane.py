@@ -1,5 +1,6 @@
 """A box cut by a hyperplane."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core.arrays import PyTree, Scalar, as_array, is_traced, precision_of
-from jaxprox.core.node import FINITE, NOT_NAN, Range, Rule, enforce, entrywise, scalar, static
+from jaxprox.core.node import FINITE, NOT_NAN, Range, Rule, enforce, entrywise, scalar
 from jaxprox.core.parameters import spread
 from jaxprox.core.term import Term
 from jaxprox.prox.bounds import Box
@@ -43,7 +44,9 @@ class BoxHyperplane(Term):
     upper: PyTree = entrywise(NOT_NAN)
     a: PyTree = entrywise(FINITE)
     b: Scalar = scalar(FINITE)
-    shapes: tuple[tuple[int, ...], ...] | None = static(default=None, kw_only=True)  # of x, once bound
+    shapes: tuple[tuple[int, ...], ...] | None = dataclasses.field(  # of x, set by `bind`
+        default=None, init=False, metadata={"static": True}
+    )
 
     @property
     def _box(self) -> Box:
@@ -91,6 +94,5 @@ class BoxHyperplane(Term):
 
     def apply_prox(self, v: PyTree, step: Array) -> PyTree:
         flat, restore = flatten(v)
-        return restore(
-            project(flat, *(self._vector(name, v) for name in ("lower", "upper", "a")), like(self.b, v))
-        )
+        lower, upper, a = (self._vector(name, v) for name in ("lower", "upper", "a"))
+        return restore(project(flat, lower, upper, a, like(self.b, v)))

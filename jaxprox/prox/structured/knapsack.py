@@ -70,7 +70,8 @@ def _shift(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> tuple[Ar
         missed = jnp.abs(jnp.sum(terms) - b) > 16 * trees.epsilon(v) * jnp.sum(jnp.abs(terms))
         return v, total + multiplier, rounds + 1, missed & (rounds < _MAX_ROUNDS)
 
-    return lax.while_loop(lambda state: state[3], again, (v, jnp.zeros_like(b), 0, jnp.asarray(True)))[:2]
+    start = (v, jnp.zeros_like(b), jnp.int32(0), jnp.asarray(True))
+    return lax.while_loop(lambda state: state[3], again, start)[:2]
 
 
 def _on_face(frozen: tuple[Array, Array], v: Array, lower: Array, upper: Array, a: Array, b: Array) -> Array:

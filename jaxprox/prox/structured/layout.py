@@ -35,14 +35,15 @@ def require_same_field(value: PyTree, x: PyTree, name: str) -> None:
 
 def flatten(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """The entries of `x` as one vector, and the way back. Real and complex leaves may be mixed."""
-    leaves, structure = jax.tree.flatten(x)
+    leaves = jax.tree.leaves(x)
     dtype = np.result_type(*(leaf.dtype for leaf in leaves))
 
     def restore(vector: Array) -> PyTree:
         pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return structure.unflatten(
-            (piece if is_complex(leaf) else piece.real).reshape(leaf.shape)
-            for piece, leaf in zip(pieces, leaves, strict=True)
+        return jax.tree.map(
+            lambda piece, leaf: (piece if is_complex(leaf) else piece.real).reshape(leaf.shape),
+            jax.tree.unflatten(jax.tree.structure(x), pieces),
+            x,
         )
 
     return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves]), restore

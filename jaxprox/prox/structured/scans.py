@@ -61,7 +61,7 @@ class _Search(NamedTuple):
 
     knots: Array  # a double-ended queue of rows (position, rise in slope, rise in offset)
     limits: Array
-    count: Array
+    number: Array
     near: Array  # the end of the queue that this search works from
     far: Array
     knot: Array  # knots[near], read after the last write so that no copy of the queue has to be kept
@@ -83,23 +83,23 @@ def fuse(v: Array, weight: Array) -> Array:
     final = 2 * n - 2
 
     def turn(state: _Search) -> _Search:
-        upper = state.count & 1
+        upper = state.number & 1
         direction = 1 - 2 * upper
         sign = direction.astype(v.dtype)
-        offset = state.offset + jnp.where(state.count == final, 0, sign * weight)
+        offset = state.offset + jnp.where(state.number == final, 0, sign * weight)
         remaining = direction * (state.far - state.near) >= upper
         drop = remaining & (sign * (state.slope * state.knot[0] + offset) < 0)
         crossing = -offset / state.slope
         # The slot beyond the end is free, so the new knot is written whether or not it is final.
         slot = state.near - direction
         knots = _put(state.knots, slot, jnp.stack([crossing, sign * state.slope, sign * offset]))
-        count = jnp.where(drop, state.count, state.count + 1)
+        number = jnp.where(drop, state.number, state.number + 1)
         near = jnp.where(drop, state.near + direction, state.far)
-        fresh = jnp.where(count > 1, sign * weight, 0) - _get(v, count >> 1)
+        fresh = jnp.where(number > 1, sign * weight, 0) - _get(v, number >> 1)
         return _Search(
             knots=knots,
-            limits=_put(state.limits, state.count, crossing),
-            count=count,
+            limits=_put(state.limits, state.number, crossing),
+            number=number,
             near=near,
             far=jnp.where(drop, state.far, slot),
             knot=_get(knots, near),
@@ -109,7 +109,7 @@ def fuse(v: Array, weight: Array) -> Array:
 
     knots, limits = jnp.zeros((2 * n + 1, 3), v.dtype), jnp.zeros(final + 1, v.dtype)
     start = _Search(knots, limits, jnp.int32(0), jnp.int32(n + 1), jnp.int32(n), knots[0], one, -v[0])
-    limits = lax.while_loop(lambda state: state.count <= final, turn, start).limits
+    limits = lax.while_loop(lambda state: state.number <= final, turn, start).limits
 
     def back(following: Array, pair: Array) -> tuple[Array, Array]:
         x = jnp.clip(following, pair[0], pair[1])

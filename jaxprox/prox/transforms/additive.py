@@ -1,7 +1,7 @@
 """A term times a number, plus a linear function, or plus a quadratic."""
 
 import functools
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -136,8 +136,9 @@ class PlusQuadratic(Transform):
 
     @property
     def convexity(self) -> Scalar:
-        xp = jnp if is_traced(self.weight) else np
-        least = functools.reduce(xp.minimum, _joined(*map(xp.min, jax.tree.leaves(self.weight))))
+        xp: Any = jnp if is_traced(self.weight) else np
+        lows = [xp.asarray(leaf).min() for leaf in jax.tree.leaves(self.weight)]
+        least = functools.reduce(xp.minimum, _joined(*lows))
         modulus, added = _joined(self.term.convexity, xp.where(xp.isinf(least), 0.0, least))
         return modulus + added
 

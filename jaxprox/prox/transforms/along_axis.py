@@ -11,7 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.node import static
-from jaxprox.prox.transforms.base import Transform, takes_any_steps, is_single
+from jaxprox.prox.transforms.base import Transform, is_single, takes_any_steps
 
 
 class AlongAxis(Transform):

@@ -1,5 +1,6 @@
 """A term in other coordinates: after a shift, or after an orthogonal map."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -62,12 +63,10 @@ class Translated(Transform):
         return trees.add(shift, self.term.apply_prox(trees.sub(v, shift), step))
 
 
-@jax.jit
-def _defect(operator: Any) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def _defect(operator: Any, real: Any) -> Array:
     """The largest entry of WᴴWu − u, for a fixed pseudo-random u with entries near ±1."""
-    real = precision_of() if operator.dtype is None else precision_of(operator)
-    probe = trees.scrambled(jnp.zeros(operator.input_shape, real))
-    operator = lax.stop_gradient(operator.bind(probe))
+    operator, probe = lax.stop_gradient(operator), trees.scrambled(jnp.zeros(operator.input_shape, real))
     result = operator.backward(operator.forward(probe))
     return jnp.max(jnp.abs(result - probe.astype(result.dtype)))
 
@@ -106,7 +105,9 @@ class Precomposed(Transform):
         super().__post_init__()
 
     def rules(self) -> Iterator[Rule]:
-        yield Rule("operator", _ORTHOGONAL, (_defect(self.operator),))
+        real = precision_of() if self.operator.dtype is None else precision_of(self.operator)
+        operator = self.operator.bind(jax.ShapeDtypeStruct(self.operator.input_shape, real))
+        yield Rule("operator", _ORTHOGONAL, (_defect(operator, real),))
 
     def bind(self, x: PyTree) -> Self:
         operator = self.operator

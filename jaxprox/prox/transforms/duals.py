@@ -77,6 +77,8 @@ def dual_term(term: Term, conjugate: Callable[[Term], Term]) -> Term | None:
             return unchecked(
                 PlusQuadratic, term=unchecked(LInfBall, radius=term.delta), weight=1.0, center=None
             )
+        case Scaled(term=LInfBall() | L2Ball() | L1Ball() | GroupL2Ball() | Box() | Simplex()):
+            return conjugate(term.term)  # a factor leaves an indicator as it is
         case Translated():
             return unchecked(PlusLinear, term=conjugate(term.term), slope=term.shift)
         case PlusLinear():
