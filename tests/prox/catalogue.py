@@ -1,12 +1,11 @@
 """Every term, as an `Entry`. `catalogue_structured.ENTRIES` holds the structured terms and the transforms."""
 
-import importlib.util
-
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
 from jaxprox import prox
+from tests.prox.catalogue_structured import ENTRIES as STRUCTURED
 from tests.prox.entry import THETA, Entry, scaled
 
 __all__ = ["CATALOGUE", "THETA", "Entry", "scaled"]
@@ -222,6 +221,4 @@ SUMS = [
     ),
 ]
 
-CATALOGUE = [*PENALTIES, *GROUPS, *SETS, *SUMS]
-if importlib.util.find_spec("tests.prox.catalogue_structured"):
-    CATALOGUE += importlib.import_module("tests.prox.catalogue_structured").ENTRIES
+CATALOGUE = [*PENALTIES, *GROUPS, *SETS, *SUMS, *STRUCTURED]

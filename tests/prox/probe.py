@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
 
     x: np.ndarray
     value: np.ndarray
-    value_at_v: np.ndarray
+    value_at_v: np.ndarray | None
     convexity: np.ndarray
     jacobian: np.ndarray | None = None
     slope: np.ndarray | None = None
@@ -71,7 +71,7 @@ def compiled(entry, is_complex=False, order=0):
         value = term(x)
         assert (value.shape, value.dtype) == ((), z.dtype)
         flat = jnp.stack([x.real, x.imag], -1) if is_complex else x
-        return jnp.append(flat, value), Outcome(x, value, term(v) if order == 2 else None, term.convexity)
+        return jnp.append(flat, value), Outcome(x, value, None, term.convexity)
 
     def with_jacobian(z):
         stacked, pull_back, outcome = jax.vjp(evaluate, z, has_aux=True)
@@ -80,7 +80,8 @@ def compiled(entry, is_complex=False, order=0):
 
     def with_bend(z):
         _, (slope, bend), outcome = jax.jvp(with_jacobian, (z,), (heading(z.size),), has_aux=True)
-        return None, outcome._replace(slope=slope, bend=bend)
+        value_at_v = entry.make(z[-1])(z[:-2].reshape(entry.shape))
+        return None, outcome._replace(value_at_v=value_at_v, slope=slope, bend=bend)
 
     run = jax.jit(jax.vmap(lambda z: (evaluate, with_jacobian, with_bend)[order](z)[1]))
     return lambda z: jax.tree.map(np.asarray, run(z))
