@@ -1,5 +1,24 @@
 """Certified, parameter-free accelerated proximal methods in JAX."""
 
+from jaxprox import linops, losses, methods, prox
+from jaxprox.core.problem import Problem
+from jaxprox.core.solution import History, Solution
 from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status
+from jaxprox.driver.path import lambda_max, path
+from jaxprox.driver.solve import solve
 
-__all__ = ["ConvergenceError", "ConvergenceWarning", "Status"]
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "History",
+    "Problem",
+    "Solution",
+    "Status",
+    "lambda_max",
+    "linops",
+    "losses",
+    "methods",
+    "path",
+    "prox",
+    "solve",
+]

@@ -1,15 +1,7 @@
-"""Tests run with float64 available, strict promotion rules, and four simulated devices."""
-
-import os
+"""Tests run with strict promotion rules."""
 
 import jax
 import pytest
-
-# The suite's time is compilation, so LLVM's optimiser is turned down. Speed is measured in benchmarks/.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-os.environ.setdefault("MPLBACKEND", "Agg")
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
 
 
 @pytest.fixture(autouse=True)

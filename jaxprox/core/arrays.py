@@ -54,7 +54,9 @@ def precision_of(*arrays: Any) -> np.dtype:
     """The real dtype to compute in: that of the first floating array, at least float32, else JAX's default."""
     for array in arrays:
         if is_inexact(array):
-            return jax.dtypes.canonicalize_dtype(np.float64 if jnp.finfo(array.dtype).bits > 32 else np.float32)
+            return jax.dtypes.canonicalize_dtype(
+                np.float64 if jnp.finfo(array.dtype).bits > 32 else np.float32
+            )
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 

@@ -57,7 +57,9 @@ def scalar(allowed: Range, *, default: Any = dataclasses.MISSING, kw_only: Any =
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"range": allowed, "scalar": True})
 
 
-def entrywise(allowed: Range, *, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+def entrywise(
+    allowed: Range, *, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING
+) -> Any:
     """A field that holds a number for each entry of x: a scalar, an array or a pytree of those."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"range": allowed, "entrywise": True})
 

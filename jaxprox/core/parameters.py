@@ -70,4 +70,6 @@ def spread(value: PyTree, x: PyTree, name: str) -> PyTree:
 def require_real(x: PyTree, owner: str) -> None:
     """Raises an error if `x` has a complex leaf."""
     if any(is_complex(leaf) for leaf in jax.tree.leaves(x)):
-        raise TypeError(f"{owner} needs a real variable; got a complex x. Split it into real and imaginary parts.")
+        raise TypeError(
+            f"{owner} needs a real variable; got a complex x. Split it into real and imaginary parts."
+        )

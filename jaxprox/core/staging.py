@@ -99,7 +99,9 @@ def _program_key(jaxpr: Jaxpr, hoist: bool = False) -> Hashable:
         parameters = equation.params
         if equation.primitive.name in _CUSTOM_RULES:  # the rules are new Python objects in each trace
             parameters = {k: v for k, v in parameters.items() if isinstance(v, ClosedJaxpr | Jaxpr | int)}
-        operands = [atom.aval if hoist and _is_hoisted(equation, atom) else name(atom) for atom in equation.invars]
+        operands = [
+            atom.aval if hoist and _is_hoisted(equation, atom) else name(atom) for atom in equation.invars
+        ]
         key.append((equation.primitive, *operands, _parameter_key(sorted(parameters.items()))))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
@@ -129,7 +131,9 @@ class Program:
     @functools.cached_property
     def jaxpr(self) -> Jaxpr:
         """The program with the arguments (constants, literals, inputs)."""
-        fresh = jax.make_jaxpr(lambda *_: None)(*(_abstract(atom.aval) for atom in self.literals)).jaxpr.invars
+        fresh = jax.make_jaxpr(lambda *_: None)(
+            *(_abstract(atom.aval) for atom in self.literals)
+        ).jaxpr.invars
         supply = iter(fresh)
         equations = [
             eqn.replace(invars=[next(supply) if _is_hoisted(eqn, atom) else atom for atom in eqn.invars])
@@ -180,7 +184,9 @@ class Staged(Node):
 
 def stage(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Staged, PyTree]:
     """Traces `function` afresh on arguments like `examples`. Returns it with the shapes of its result."""
-    abstract = jax.tree.map(lambda leaf: _abstract(leaf if hasattr(leaf, "dtype") else jax.typeof(leaf)), examples)
+    abstract = jax.tree.map(
+        lambda leaf: _abstract(leaf if hasattr(leaf, "dtype") else jax.typeof(leaf)), examples
+    )
     traced, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*abstract)
     program = Program(traced.jaxpr, jax.tree.structure(examples), jax.tree.structure(shapes))
     literals = [np.asarray(atom.val, atom.aval.dtype) for atom in program.literals]

@@ -38,7 +38,9 @@ class Chunks(Node):
 
     def scatter_product(self, x: Array, length: int) -> Array:
         """The sum of the lines, of this length, with the coefficients x."""
-        terms = self._values_like(x) * x.at[self.lines].get(mode=_IN_BOUNDS, wrap_negative_indices=False)[None]
+        terms = (
+            self._values_like(x) * x.at[self.lines].get(mode=_IN_BOUNDS, wrap_negative_indices=False)[None]
+        )
         return _scatter(terms.reshape(-1, *x.shape[1:]), self.positions.reshape(-1), length)
 
 

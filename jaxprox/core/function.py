@@ -1,0 +1,107 @@
+"""A plain JAX function as a loss."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, is_complex, is_inexact
+from jaxprox.core.loss import Evaluation, Loss
+from jaxprox.core.node import static
+from jaxprox.core.staging import Staged, stage
+from jaxprox.core.term import Term
+
+
+class Function(Loss):
+    """`function(x, *args)`. Binding traces it, which turns `args` and closed-over arrays into leaves."""
+
+    function: Any = static()
+    arrays: list[Any]
+    layout: Any = static()
+    has_aux: bool = static()
+    staged: Staged | None
+
+    def __init__(
+        self, function: Callable[..., Any], args: tuple[Any, ...] = (), has_aux: bool = False
+    ) -> None:
+        # The function goes in with the arguments, since it may be a pytree that holds arrays.
+        leaves, structure = jax.tree.flatten((function, args))
+        leaves = [np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf for leaf in leaves]
+        self.arrays = [leaf if _is_data(leaf) else None for leaf in leaves]
+        self.function = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
+        self.layout, self.has_aux, self.staged = structure, bool(has_aux), None
+
+    def bind(self, x: PyTree) -> Self:
+        if self.staged is not None:
+            return self
+        staged, _ = stage(self._run, x)
+        return self.replace(function=None, arrays=[], layout=None, staged=staged)
+
+    def _run(self, x: PyTree) -> tuple[Array, PyTree]:
+        pairs = zip(self.arrays, self.function, strict=True)
+        function, args = self.layout.unflatten([fixed if data is None else data for data, fixed in pairs])
+        result = function(x, *args)
+        if self.has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(
+                "With `has_aux=True`, `f` must return a pair (value, aux). Return one, or drop it."
+            )
+        value, aux = result if self.has_aux else (result, None)
+        return _checked(value).astype(trees.real_dtype(x)), aux
+
+    def _call(self, x: PyTree) -> tuple[Array, PyTree]:
+        staged = self.bind(x).staged
+        assert staged is not None
+        return staged(x)
+
+    def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
+        value, pull_back = jax.vjp(lambda z: self._call(z)[0], x)
+        return value, lambda: trees.conj(pull_back(jnp.ones_like(value))[0])
+
+    def aux(self, x: PyTree) -> PyTree:
+        return self._call(x)[1] if self.has_aux else None
+
+
+def _is_data(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.inexact | float | complex)
+
+
+def _checked(value: Any) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+        advice = (
+            "Pass `has_aux=True` if it returns (value, aux)." if isinstance(value, tuple) else "Return one."
+        )
+        raise TypeError(f"`f` must return a real scalar; got {type(value).__name__}. {advice}")
+    if np.ndim(value):
+        raise ValueError(f"`f` must return a scalar; got shape {np.shape(value)}. Sum it with `jnp.sum`.")
+    if isinstance(value, jax.core.Tracer) and (is_complex(value) or not is_inexact(value)):
+        raise TypeError(
+            f"`f` must return a real float; got dtype {value.dtype}. Use `jnp.abs` or `jnp.real`."
+        )
+    return jnp.asarray(value)
+
+
+def as_loss(f: Any, args: tuple[Any, ...] = (), has_aux: bool = False) -> Loss:
+    """One loss for whatever `solve` accepts as `f`."""
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"`args` must be a tuple; got {type(args).__name__}. For one argument, write `(value,)`."
+        )
+    if isinstance(f, Loss):
+        if args or has_aux:
+            raise TypeError(
+                "`args` and `has_aux` serve a plain function; `f` is a loss, which holds its own data."
+            )
+        return f
+    if isinstance(f, Term):
+        raise TypeError(f"`f` must be smooth; got the prox term {type(f).__name__}. Pass that as `h`.")
+    if isinstance(f, type):
+        raise TypeError(
+            f"`f` is the class {f.__name__}, not a loss. Call it with the data: `{f.__name__}(...)`."
+        )
+    if not callable(f):
+        raise TypeError(f"`f` must be a loss from `jaxprox.losses` or a function; got {type(f).__name__}.")
+    return Function(f, args, has_aux)

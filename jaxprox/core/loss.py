@@ -1,0 +1,145 @@
+"""The interface of a smooth term f, with its multiples, its sums and the plain function."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar, as_variable
+from jaxprox.core.node import Node
+
+Evaluation = tuple[Array, Callable[[], PyTree]]
+"""The value of f, and a function that computes its slope."""
+
+
+class Curvature(NamedTuple):
+    """The diagonal of a typical Hessian. With an intercept, it is that for columns less their `means`."""
+
+    diagonal: PyTree
+    means: Array | None = None
+
+
+class Loss(Node):
+    """A smooth term f: a pytree whose data are its leaves. `f(x)` is its value.
+
+    `c * f` and `f + g` are losses too, and keep the cached products of their parts. `g` may be a plain function.
+    """
+
+    # A loss is written as φ(x, image), where the image is linear in x and so can be cached and combined. Its
+    # slope is whatever gives the gradient by one more product, such as the residual of least squares.
+
+    __array_ufunc__: ClassVar[None] = None
+
+    def __call__(self, x: PyTree) -> Array:
+        """f(x)."""
+        x = as_variable(x, "x")
+        bound = self.bind(x)
+        return bound.evaluate(x, bound.image(x))[0]
+
+    def __mul__(self, factor: Scalar) -> "Loss":
+        from jaxprox.core.loss_algebra import Multiple
+
+        return Multiple(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> "Loss":
+        return self * (1 / divisor)
+
+    def __add__(self, other: Any) -> "Loss":
+        from jaxprox.core.loss_algebra import add
+
+        return add(self, other)
+
+    __radd__ = __add__
+
+    @property
+    def convexity(self) -> Scalar:
+        """A scalar μ such that f − (μ/2)‖x‖² is convex, if f is convex at all."""
+        return 0.0
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the gradient is affine in x, so that it can be cached as well."""
+        return False
+
+    @property
+    def convex(self) -> bool:
+        """Whether f is known to be convex, with a slope that is not finite outside its domain."""
+        return False
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether x is the pair (w, b) of coefficients and intercept."""
+        return False
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        """The dtype of the data, which sets that of x."""
+        return None
+
+    @property
+    def template(self) -> PyTree | None:
+        """The shapes and dtypes of x, if the loss knows them."""
+        return None
+
+    @property
+    def start(self) -> float:
+        """Each entry of the default x0."""
+        return 0.0
+
+    def bind(self, x: PyTree) -> Self:
+        """The loss made ready for variables like `x`. It raises every error about shapes, and may run twice."""
+        return self
+
+    def image(self, x: PyTree) -> PyTree:
+        """The linear function of x that is worth caching."""
+        return None
+
+    def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
+        """The value and, on demand, the slope."""
+        raise NotImplementedError
+
+    def gradient_from(self, slope: PyTree, x: PyTree) -> PyTree:
+        """∇f, like `x`, with respect to the real inner product. It is linear in the slope."""
+        return slope
+
+    def pair(self, slope: PyTree, step: PyTree, step_image: PyTree) -> Array:
+        """⟨gradient_from(slope), step⟩, without the product."""
+        return trees.inner(slope, step)
+
+    def aux(self, x: PyTree) -> PyTree:
+        """What the user's function returns beside its value."""
+        return None
+
+    def gauge(self, x: PyTree) -> Array | None:
+        """A penalty that picks one minimiser along a direction in which f is constant by construction."""
+        return None
+
+    def lipschitz_bound(self) -> Array | None:
+        """An upper bound on the Lipschitz constant of ∇f, if one is known."""
+        return None
+
+    def curvature(self, x: PyTree) -> Curvature | None:
+        """The scales of the variables, if they are cheap to find."""
+        return None
+
+    @property
+    def matrix(self) -> Any:
+        """The stored matrix with a column for each row of the coefficients, if `restrict` is available."""
+        return None
+
+    def restrict(self, rows: Array) -> Self:
+        """The loss of these distinct rows of the coefficients, with the others held at zero."""
+        raise NotImplementedError
+
+
+def check_shapes(x: PyTree, template: PyTree, owner: str, advice: str) -> None:
+    """Raises an error unless `x` has the structure and shapes of `template`."""
+    given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (x, template))
+    if jax.tree.structure(x) != jax.tree.structure(template) or given != wanted:
+        raise ValueError(f"{owner}: `x0` (or x) must have the shape {wanted}; got {given}. {advice}")

@@ -1,0 +1,91 @@
+"""The one stopping rule: the certificate, the tolerance it must meet, and when to give up."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar
+from jaxprox.core.node import FINITE_NONNEGATIVE, Node, scalar
+from jaxprox.core.problem import Problem
+from jaxprox.core.state import State
+
+
+class Sizes(NamedTuple):
+    """The norms at x on which a verdict rests. `reach` is L‖x‖, weighed by the metric."""
+
+    residual: Array
+    gradient: Array
+    reach: Array
+
+
+def measure(state: State, gradient: PyTree, certificate: PyTree) -> Sizes:
+    """The sizes for a certificate in ∂F(x). Rounding hides a smaller residual than ε(L‖x‖ + ‖∇f‖)/2."""
+    slope, reach = trees.norm(gradient), state.lipschitz * trees.norm(state.metric.weigh(state.x))
+    noise = trees.epsilon(state.x) / 2 * (reach + slope)
+    return Sizes(jnp.maximum(trees.norm(certificate), noise), slope, reach)
+
+
+def trust(problem: Problem, state: State, gradient: PyTree, stalled: Array) -> Array:
+    """The share of the state's L that the curvature at x bears out, between 0 and 1.
+
+    A vast L, whether given, left over from the start or caused by a kink, would excuse any residual as
+    rounding. So this measures how much the gradient really moves when each entry of x changes a little.
+    """
+    x, metric, noise = state.x, state.metric, trees.scrambled(state.x)
+    direction = trees.add(x, trees.multiply(noise, x))
+    spread = jnp.where(stalled, state.origin.size / trees.norm(metric.weigh(noise)), 0)  # x may be near 0
+    direction = jax.tree.map(lambda d, n: d + (spread * n).astype(d.dtype), direction, noise)
+    length = trees.epsilon(x) ** 0.5
+    moved = problem.gradient_at(problem.point(trees.axpy(length, direction, x)))
+    change = trees.norm(trees.sub(moved, gradient))
+    claimed = length * state.lipschitz * trees.norm(metric.weigh(direction))
+    share = max(64, 2 * trees.size(x) ** 0.5) * change / claimed
+    flat = (change == 0) & (trees.norm(gradient) == 0)
+    return jnp.where(flat | (claimed == 0), 1, jnp.where(jnp.isnan(share), 0, jnp.minimum(share, 1)))
+
+
+class Tolerance(Node):
+    """The test residual ≤ atol + rtol·scale. With `rtol=None` it also allows for rounding."""
+
+    rtol: Scalar | None = scalar(FINITE_NONNEGATIVE, default=None)
+    atol: Scalar = scalar(FINITE_NONNEGATIVE, default=0.0)
+
+    def relative_to(self, scale: Array) -> Array:
+        """atol + rtol·scale."""
+        default = 1e-6 if scale.dtype == jnp.float32 else 1e-9
+        rtol = default if self.rtol is None else self.rtol
+        return trees.times(self.atol, jnp.ones_like(scale)) + trees.times(rtol, scale)
+
+    def threshold(
+        self, state: State, sizes: Sizes, trusted: Scalar, stalled: Array | bool
+    ) -> tuple[Array, Array]:
+        """The threshold at x, and the scale max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)) that it is relative to."""
+        epsilon, origin = trees.epsilon(state.x), state.origin
+        reach, first_reach = trusted * sizes.reach, trusted * state.lipschitz * origin.size
+        scale = jnp.maximum(sizes.gradient, jnp.minimum(origin.gradient, reach))
+        threshold = self.relative_to(scale)
+        if self.rtol is not None:
+            return threshold, scale
+        # An x that runs off to infinity must not raise the floor to meet its residual.
+        most = jnp.maximum(4 * first_reach, 2.5e-4 / epsilon * jnp.maximum(origin.gradient, sizes.gradient))
+        rounding = jnp.where(stalled, 8, 2) * epsilon * (jnp.minimum(reach, most) + sizes.gradient)
+        # Only x0 gives a scale to a solution at zero. A distant x0 must not loosen the test for another.
+        from_start = jnp.where(stalled, epsilon, max(epsilon**2, 2e-16)) * first_reach
+        return jnp.maximum(threshold, jnp.maximum(rounding, from_start)), scale
+
+
+def has_stalled(
+    state: State, sizes: Sizes, record: Array, earlier: PyTree, steps: Array, best: Array
+) -> Array:
+    """Whether rounding has ended the progress.
+
+    `record` and `earlier` are the least residual and x as they were `steps` steps ago. `best` is the least since.
+    """
+    best = jnp.minimum(best, sizes.residual)
+    noise = trees.epsilon(state.x) * (sizes.reach + sizes.gradient + state.lipschitz * state.origin.size)
+    travel = state.lipschitz * trees.norm(state.metric.weigh(trees.sub(state.x, earlier)))
+    idle = travel <= 0.25 * state.number(steps) * sizes.residual  # real progress covers a residual a step
+    return (best >= 0.9 * record) & idle & (best <= 1e4 * noise)

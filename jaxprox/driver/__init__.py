@@ -1,0 +1,1 @@
+"""`solve` and `path`: input checks, the loop, derivatives, batching and working sets."""

@@ -1,0 +1,59 @@
+"""The compiled part of a solve: run the job, and give its result derivatives."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox.core import trees
+from jaxprox.core.problem import Point
+from jaxprox.core.solution import Solution
+from jaxprox.core.status import Status
+from jaxprox.driver import batching, implicit, loop, progress
+from jaxprox.driver.foreign import ForeignState
+from jaxprox.driver.job import Job
+from jaxprox.driver.loop import Run
+from jaxprox.driver.unrolled import run_unrolled
+
+_run = batching.batchable(loop.run_alone)
+
+
+def _found(run: Run) -> implicit.Found:
+    """A point stopped by rounding has a derivative too, if half its digits are right."""
+    best = run.best
+    close = best.residual <= trees.epsilon(best.x) ** 0.5 * best.scale
+    sound = (run.status == Status.CONVERGED.value) | ((run.status == Status.PRECISION_LIMIT.value) & close)
+    return implicit.Found(best.x, best.value, run.state.lipschitz, sound)
+
+
+@jax.jit
+def execute(job: Job) -> Solution:
+    """The solution of a job."""
+    job = jax.tree.map(jnp.asarray, job)
+    problem = job.problem
+    if job.adjoint == "unrolled":
+        run = run_unrolled(job)
+        x = run.best.x
+    else:
+        run = _run(lax.stop_gradient(job))
+        x = implicit.minimiser(job.throw, problem, _found(run))
+    if job.adjoint == "implicit" and problem.h.has_value:
+        value = implicit.minimum(problem, x, _found(run))
+    else:
+        value = problem.objective(Point(x, problem.f.image(x)))
+    state, best = run.state, run.best
+    if job.progress:
+        progress.report(
+            state.num_steps - (run.limit - job.max_steps), job.max_steps, best.residual, last=True
+        )
+    return Solution(
+        x=x,
+        value=value,
+        residual=best.residual,
+        tolerance=best.tolerance,
+        status=run.status,
+        num_steps=state.num_steps,
+        num_trials=state.num_trials,
+        aux=problem.f.aux(x),
+        history=run.history,
+        state=state.own if isinstance(state, ForeignState) else state,
+    )

@@ -1,0 +1,80 @@
+"""A user's own method, run by the same loop and held to the same certificate."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree
+from jaxprox.core.node import Node, static
+from jaxprox.core.problem import Problem
+from jaxprox.core.staging import Staged, stage
+from jaxprox.core.state import State
+from jaxprox.core.status import Status
+from jaxprox.methods import ISTA
+
+
+class ForeignState(State):
+    """The user's state, inside the fields that the loop reads. `lipschitz` is that of the certifying step."""
+
+    own: Any
+
+
+def is_foreign_state(start: Any) -> bool:
+    """Whether `x0` is the state of a user's method."""
+    return hasattr(start, "x") and hasattr(start, "residual")
+
+
+class Foreign(Node):
+    """Any object with `init` and `step`. Binding traces both, so that what they close over becomes leaves."""
+
+    source: Any = static()
+    first: Staged | None = None
+    next: Staged | None = None
+
+    def bind(self, problem: Problem, x: PyTree) -> Self:
+        """The method for this problem."""
+
+        def first(problem: Problem, x: PyTree) -> Any:
+            state = self.source.init(problem, x)
+            if not is_foreign_state(state):
+                raise TypeError(f"`method.init` must return a state with `x` and `residual`; got {state!r}.")
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
+
+        def step(problem: Problem, state: Any) -> Any:
+            return jax.tree.map(
+                lambda new, old: jnp.asarray(new).astype(old.dtype), self.source.step(problem, state), state
+            )
+
+        staged, state = stage(first, problem, x)
+        return self.replace(source=None, first=staged, next=stage(step, problem, state)[0])
+
+    def check(self, problem: Problem) -> None:
+        """What the method can solve is for its author to say."""
+
+    def wrap(self, problem: Problem, own: Any) -> ForeignState:
+        """The loop's state for the user's."""
+        return ISTA().init(problem, own.x).extended(ForeignState, own=own)
+
+    def init(self, problem: Problem, x0: PyTree) -> ForeignState:
+        """The user's first state."""
+        assert self.first is not None
+        return self.wrap(problem, self.first(problem.replace(mode="nested"), x0))
+
+    def step(self, problem: Problem, state: ForeignState) -> ForeignState:
+        """The user's step."""
+        assert self.next is not None
+        own = self.next(problem.replace(mode="nested"), state.own)
+        return state.replace(
+            own=own,
+            point=state.point.replace(x=own.x),  # its caches are stale until `certified`
+            residual=state.number(own.residual),
+            num_steps=state.num_steps + 1,
+            num_trials=state.num_trials + 1,
+            status=jnp.where(trees.all_finite(own.x), state.status, Status.NON_FINITE.value),
+        )
+
+    def certified(self, problem: Problem, state: ForeignState) -> ForeignState:
+        """One proximal gradient step from x. The user's residual only says when to look; this is the proof."""
+        return ISTA().step(problem.replace(mode="nested"), state.replace(point=problem.point(state.x)))

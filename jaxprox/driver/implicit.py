@@ -1,0 +1,140 @@
+"""Derivatives of a solution through its fixed point x = prox_{γh}(x − γ∇f(x))."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree
+from jaxprox.core.metric import fitted_metric
+from jaxprox.core.problem import Problem
+from jaxprox.driver.linearise import (
+    Map,
+    conjugate_gradients,
+    coordinates,
+    gradient_of,
+    linearise,
+    times_steps,
+)
+from jaxprox.driver.outcome import insist
+
+_UNSOUND = (
+    "The solution has no certified derivative. Either the solve did not converge, or the solution is not unique "
+    "(duplicate columns, or more free variables than samples), or it is too ill-conditioned for this precision. "
+    "Add a small ridge penalty, tighten `rtol`, or use float64."
+)
+
+
+class Found(NamedTuple):
+    """A solve's result, with no derivative. `sound` says whether x is accurate enough to have one."""
+
+    x: PyTree
+    smooth_value: Array
+    lipschitz: Array
+    sound: Array
+
+
+def _jvp(function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` in just the leaves that move, so that fixed data cost no products."""
+    leaves, structure = jax.tree.flatten(problem)
+    moving = {
+        i: leaf for i, leaf in enumerate(jax.tree.leaves(tangent)) if not isinstance(leaf, SymbolicZero)
+    }
+
+    def of_moving(values: dict[int, Array]) -> PyTree:
+        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def _steps(problem: Problem, found: Found) -> PyTree:
+    """γ. Any value gives the same derivative, so scale it to the columns where that is possible."""
+    diagonal = fitted_metric(lax.stop_gradient(problem), found.x).diagonal
+    return 1 / found.lipschitz if diagonal is None else jax.tree.map(jnp.reciprocal, diagonal)
+
+
+def _solve_symmetric(
+    problem: Problem, x: PyTree, pull: PyTree, steps: PyTree, rhs: Array
+) -> tuple[Array, Array]:
+    """The u with J(I − KJ)u = rhs, and whether that matrix is regular on the range of J.
+
+    A singular matrix cannot solve for a random right side. That test pushes u a little past the kinks of the
+    prox, so that it also sees a variable which is at zero but free to leave it at no cost.
+    """
+    epsilon = trees.epsilon(x)
+    system = linearise(problem, x, trees.sub(x, pull), steps)
+    wider = linearise(problem, x, trees.axpy(-1 - min(epsilon**0.5, 1e-5), pull, x), steps)
+    solution, _ = conjugate_gradients(system.symmetric, rhs, max(1e-12, 2 * epsilon))
+    _, regular = conjugate_gradients(
+        wider.symmetric, wider.jacobian(trees.scrambled(rhs)), 1e-3 / rhs.size**0.5
+    )
+    return solution, regular
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def minimiser(throw: bool, problem: Problem, found: Found) -> PyTree:
+    """`found.x`, as a function of the problem."""
+    return found.x
+
+
+@functools.partial(minimiser.defjvp, symbolic_zeros=True)
+def _minimiser_jvp(throw: bool, primals: tuple[Problem, Found], tangents: tuple[Problem, Found]) -> PyTree:
+    problem, found = primals
+    x, steps = minimiser(throw, problem, found), _steps(problem, found)
+    flatten, unflatten = coordinates(found.x, steps)
+
+    def step(problem: Problem) -> tuple[PyTree, PyTree]:
+        pull = times_steps(steps, gradient_of(problem, x))
+        return problem.h.apply_prox(trees.sub(x, pull), steps), pull
+
+    (_, pull), (push, _) = _jvp(step, problem, tangents[0])
+    system = linearise(problem, x, trees.sub(x, pull), steps)
+    frozen = lax.stop_gradient((problem, x, pull))
+
+    def checked(apply: Map, rhs: Array, solution: Array, regular: Array) -> Array:
+        epsilon, size = trees.epsilon(rhs), trees.norm(rhs)
+        allowed = epsilon**0.5 * size + jnp.minimum(64 * epsilon * trees.norm(solution), 0.01 * size)
+        sound = (size == 0) | (found.sound & regular & (trees.norm(apply(solution) - rhs) <= allowed))
+        if throw:
+            sound = insist(sound, lambda: _UNSOUND, ())
+        return jnp.where(sound, jnp.where(size == 0, 0, solution), jnp.nan)
+
+    def solve(apply: Map, rhs: Array) -> Array:
+        u, regular = _solve_symmetric(*frozen, steps, system.jacobian(system.descent(rhs)))
+        return checked(apply, rhs, rhs + system.jacobian(u), regular)
+
+    def solve_transposed(apply: Map, rhs: Array) -> Array:
+        u, regular = _solve_symmetric(*frozen, steps, system.jacobian(rhs))
+        return checked(apply, rhs, rhs + system.descent(system.jacobian(u)), regular)
+
+    return x, unflatten(lax.custom_linear_solve(system.fixed_point, flatten(push), solve, solve_transposed))
+
+
+@jax.custom_jvp
+def minimum(problem: Problem, x: PyTree, found: Found) -> Array:
+    """F at the minimiser x, as a function of the problem. Its first derivative needs no linear solve."""
+    return found.smooth_value + problem.h.value(x)
+
+
+@functools.partial(minimum.defjvp, symbolic_zeros=True)
+def _minimum_jvp(primals: tuple[Problem, PyTree, Found], tangents: tuple[Problem, PyTree, Found]) -> PyTree:
+    problem, x, found = primals
+    steps, gradient = _steps(problem, found), gradient_of(problem, x)
+    u = trees.sub(x, times_steps(steps, gradient))
+
+    def envelope(problem: Problem) -> Array:
+        # A constraint has no value to differentiate. It acts by moving the prox against the gradient.
+        moved = problem.h.apply_prox(u, steps)
+        return (
+            problem.f.evaluate(x, problem.f.image(x))[0]
+            + problem.h.value(moved)
+            + trees.inner(gradient, moved)
+        )
+
+    change = _jvp(envelope, problem, tangents[0])[1]
+    return minimum(problem, x, found), change * jnp.where(found.sound, 1, jnp.nan).astype(change.dtype)

@@ -1,0 +1,127 @@
+"""Everything that a solve is asked to do, as one pytree, read from the user's arguments."""
+
+import difflib
+import inspect
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox.core.arrays import PyTree, as_array, is_traced
+from jaxprox.core.method import Method
+from jaxprox.core.node import Node, static
+from jaxprox.core.problem import Problem
+from jaxprox.core.state import State
+from jaxprox.core.stopping import Tolerance
+from jaxprox.driver import progress
+from jaxprox.driver.foreign import Foreign, is_foreign_state
+from jaxprox.methods import _BY_NAME
+
+_MOST_STEPS = 2**30
+
+
+class Job(Node):
+    """A checked request. `start` is x0, or the state to go on from if `resumed`.
+
+    `length` is `max_steps` as a Python integer where arrays or loops of that length are needed.
+    """
+
+    problem: Problem
+    method: Any
+    start: PyTree
+    tolerance: Tolerance
+    max_steps: Any
+    resumed: bool = static(default=False)
+    adjoint: Literal["implicit", "unrolled"] = static(default="implicit")
+    history: bool = static(default=False)
+    progress: bool = static(default=False)
+    throw: bool = static(default=False)
+    length: int | None = static(default=None)
+
+
+def _suggestion(name: Any, known: list[str]) -> str:
+    close = difflib.get_close_matches(str(name).lower().replace("-", "_"), known, n=1)
+    return f"Did you mean {close[0]!r}? " if close else ""
+
+
+def read_method(method: Any, options: dict[str, Any]) -> Any:
+    """A method object, from a name with options or from an object."""
+    if isinstance(method, str):
+        if method not in _BY_NAME:
+            names = list(_BY_NAME)
+            raise ValueError(
+                f"Unknown `method` {method!r}. {_suggestion(method, names)}Choose from {', '.join(names)}."
+            )
+        known = list(inspect.signature(_BY_NAME[method]).parameters)
+        for name in options.keys() - known:
+            others = [other for other, kind in _BY_NAME.items() if name in inspect.signature(kind).parameters]
+            guess = _suggestion(
+                name, [*known, "rtol", "atol", "max_steps", "history", "has_aux", "adjoint", "throw"]
+            )
+            hint = f"It belongs to {', '.join(others)}. " if others else guess
+            raise TypeError(
+                f"`{name}` is not an option of method {method!r}. {hint}Its options: {', '.join(known)}."
+            )
+        return _BY_NAME[method](**options)
+    if isinstance(method, type) or not all(
+        callable(getattr(method, name, None)) for name in ("init", "step")
+    ):
+        raise TypeError(
+            f"`method` must be a name, or an object with `init` and `step`; got {method!r}. If it is a class, call it."
+        )
+    if options:
+        raise TypeError(
+            f"The options {', '.join(options)} cannot go with a `method` object. Pass them to its constructor."
+        )
+    return method if isinstance(method, Method) else Foreign(method)
+
+
+def _read_steps(max_steps: Any, needed_by: str | None) -> tuple[Any, int | None]:
+    steps = as_array(max_steps, "max_steps")
+    if is_traced(steps) and not steps.ndim:
+        if needed_by:
+            raise ValueError(f"`max_steps` must be a Python integer with {needed_by}; got a traced value.")
+        return jnp.clip(steps, 0, _MOST_STEPS).astype(jnp.int32), None
+    if steps.ndim or steps.dtype == bool or not (steps >= 0 and steps == np.floor(steps)):
+        raise ValueError(f"`max_steps` must be a whole number, zero or more; got {max_steps!r}.")
+    count = int(min(float(steps), _MOST_STEPS))
+    return np.int32(count), count if needed_by else None
+
+
+def read_job(
+    problem: Problem,
+    x0: PyTree,
+    method: Any,
+    tolerance: Tolerance,
+    max_steps: Any,
+    adjoint: Any,
+    **flags: Any,
+) -> Job:
+    """Checks the arguments of `solve`, before anything is compiled."""
+    if not isinstance(adjoint, str) or adjoint not in ("implicit", "unrolled"):
+        raise ValueError(f'`adjoint` must be "implicit" or "unrolled"; got {adjoint!r}.')
+    for name, flag in flags.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"`{name}` must be True or False; got {flag!r}.")
+    if flags["progress"]:
+        progress.require()
+    needed_by = (
+        "`history=True`" if flags["history"] else '`adjoint="unrolled"`' if adjoint == "unrolled" else None
+    )
+    max_steps, length = _read_steps(max_steps, needed_by)
+    resumed = isinstance(x0, State) or (isinstance(method, Foreign) and is_foreign_state(x0))
+    if hasattr(x0, "state") and hasattr(x0, "converged"):
+        raise TypeError(
+            "`x0` is a Solution. Pass `sol.x` to start from it, or `sol.state` to continue its run."
+        )
+    problem, x = problem.prepare(x0.x if resumed else x0)
+    if resumed and jax.tree.leaves(x)[0].dtype != jax.tree.leaves(x0.x)[0].dtype:
+        raise ValueError(
+            "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."
+        )
+    method = method.bind(problem, x) if isinstance(method, Foreign) else method
+    method.check(problem)
+    flags = {name: bool(flag) for name, flag in flags.items()}
+    start = x0 if resumed else x
+    return Job(problem, method, start, tolerance, max_steps, resumed, adjoint, length=length, **flags)

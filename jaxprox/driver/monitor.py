@@ -1,0 +1,48 @@
+"""Seeing a solve: its history and its progress bar."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import trees
+from jaxprox.core.solution import History
+from jaxprox.driver import progress
+from jaxprox.driver.foreign import Foreign
+from jaxprox.driver.job import Job
+
+
+def blank(job: Job, state: Any) -> History | None:
+    """The history before the first step, if one was asked for."""
+    if not job.history:
+        return None
+    floats, counts = jnp.full(job.length, jnp.nan, state.lipschitz.dtype), jnp.full(job.length, -1, jnp.int32)
+    return History(floats, floats, floats, counts, counts)
+
+
+def entry(job: Job, state: Any) -> History:
+    """The history's entry for this state."""
+    problem, state = lax.stop_gradient((job.problem, state))
+    if isinstance(job.method, Foreign):
+        point, residual = problem.point(state.x), state.residual
+        lipschitz = state.number(getattr(state.own, "lipschitz", jnp.nan))
+    else:
+        point, lipschitz = state.point, state.lipschitz
+        residual = trees.norm(trees.add(problem.gradient_at(point), state.subgradient))
+    return History(problem.objective(point), residual, lipschitz, state.num_trials, state.restarts)
+
+
+def record(job: Job, history: History | None, state: Any, limit: Array) -> History | None:
+    """The history with this step in it. The bar moves on too."""
+    taken = state.num_steps - (limit - job.max_steps)
+    if job.progress:
+        progress.tick(taken, job.max_steps, state.residual)
+    if history is None or not job.length:
+        return history
+    place = jnp.where(
+        (state.retries == 0) & (taken > 0), taken - 1, job.length
+    )  # no entry for a rejected trial
+    return jax.tree.map(
+        lambda column, value: column.at[place].set(value, mode="drop"), history, entry(job, state)
+    )

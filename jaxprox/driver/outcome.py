@@ -1,0 +1,64 @@
+"""Telling the user that a solve did not converge."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox.core.arrays import PyTree, is_traced
+from jaxprox.core.solution import Solution
+from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status
+
+
+def describe(status: Any, residual: Any, tolerance: Any) -> str:
+    """The message for the first solve among these that did not converge."""
+    status, residual, tolerance = (
+        np.ravel(part) for part in np.broadcast_arrays(status, residual, tolerance)
+    )
+    failed = np.flatnonzero(status != Status.CONVERGED)
+    first, kind = failed[0], Status(int(status[failed[0]]))
+    which = (
+        "The solve" if len(status) == 1 else f"{len(failed)} of {len(status)} solves failed. Number {first}"
+    )
+    return (
+        f"{which} ended with {kind.name}, at residual {residual[first]:.2e} for tolerance {tolerance[first]:.2e}. "
+        f"{kind.message}"
+    )
+
+
+def insist(sound: Array, explain: Callable[..., str], details: PyTree) -> Array:
+    """A true flag, whose computation raises an error at run time unless `sound` holds."""
+
+    def check(sound: Any, *details: Any) -> Any:
+        if not np.all(sound):
+            raise ConvergenceError(explain(*details))
+        return sound
+
+    arguments = lax.stop_gradient((sound, *details))
+    return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments, vmap_method="broadcast_all")
+
+
+def guarded(solution: Solution) -> Solution:
+    """The solution, made to depend on a check that it converged, so that the compiler keeps the check."""
+    passed = insist(solution.converged, describe, (solution.status, solution.residual, solution.tolerance))
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), solution)
+
+
+def announce(solution: Solution, throw: bool, expected: Status | None = None) -> Solution:
+    """Raises or warns for a solution that did not converge. A traced one can only raise, when it runs."""
+    numbers = (solution.status, solution.residual, solution.tolerance)
+    numbers = (
+        lax.stop_gradient(numbers) if is_traced(numbers) else numbers
+    )  # concrete again under a bare `grad`
+    if is_traced(numbers):
+        return guarded(solution) if throw else solution
+    status = np.asarray(solution.status)
+    if throw and status.any():
+        raise ConvergenceError(describe(*numbers))
+    if status.any() and not np.isin(status, (Status.CONVERGED, expected)).all():
+        warnings.warn(describe(*numbers), ConvergenceWarning, stacklevel=3)
+    return solution

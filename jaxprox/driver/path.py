@@ -1,0 +1,126 @@
+"""A warm-started sequence of solves, and the weight at which a lasso path begins."""
+
+import inspect
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, as_array, in_precision, is_inexact, is_traced, read_variable
+from jaxprox.core.problem import Problem
+from jaxprox.core.solution import Solution
+from jaxprox.core.staging import Staged, stage
+from jaxprox.core.status import Status
+from jaxprox.core.stopping import Tolerance
+from jaxprox.core.term import Term
+from jaxprox.driver.execute import execute
+from jaxprox.driver.job import Job, read_job, read_method
+from jaxprox.driver.outcome import announce
+from jaxprox.driver.solve import solve
+from jaxprox.prox import L1
+
+
+def _read_values(values: PyTree) -> tuple[PyTree, int]:
+    if isinstance(values, range) or (isinstance(values, list | tuple) and all(map(jnp.isscalar, values))):
+        values = as_array(values, "values")
+    values = read_variable(values, "values")
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(values)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = jax.tree.map(jnp.shape, values)
+        raise ValueError(
+            f"`values` must have one leading axis, not empty, to run along; got the shape {shapes}."
+        )
+    return values, lengths.pop()[0]
+
+
+@jax.jit
+def _follow(job: Job, make_term: Staged, values: PyTree) -> Solution:
+    def one(start: PyTree, value: PyTree) -> tuple[PyTree, Solution]:
+        solution = execute(job.replace(problem=job.problem.replace(h=make_term(value)), start=start))
+        usable = (solution.status == Status.CONVERGED.value) | (solution.status == Status.MAX_STEPS.value)
+        usable |= solution.status == Status.PRECISION_LIMIT.value
+        x = solution.x if job.adjoint == "unrolled" else lax.stop_gradient(solution.x)
+        return trees.where(usable, x, start), solution
+
+    return lax.scan(one, job.start, values)[1]
+
+
+def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None, **options: Any) -> Solution:
+    """Solves for `make_h(value)` at each of `values` in turn, each time from the solution before.
+
+    It works under `jit`, `vmap` and differentiation. For a sparse model, list the weights from large to small.
+
+    Args:
+        f: The smooth term, as for `solve`.
+        make_h: A function from one value to a term, such as `prox.L1`.
+        values: An array, or a pytree of arrays, whose leading axis is the path.
+        x0: The start of the first solve.
+        **options: The keyword arguments of `solve`. They hold for each solve.
+
+    Returns:
+        A `Solution` whose fields have the path as their leading axis.
+
+    Example:
+        >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])
+        >>> jaxprox.path(f, prox.L1, [3.0, 1.0, 0.25]).x.round(6).tolist()
+        [[0.0, 0.0], [2.0, 0.0], [2.75, 0.25]]
+    """
+    if isinstance(make_h, Term) or not callable(make_h):
+        raise TypeError(
+            f"`make_h` must be a function from a value to a term; got {type(make_h).__name__}. "
+            "Pass `prox.L1`, say, or `lambda w: prox.ElasticNet(w, 0.1)`."
+        )
+    call = inspect.signature(solve).bind(f, **options)
+    call.apply_defaults()
+    given = call.arguments
+    values, count = _read_values(values)
+    # Making each term checks each value. For traced values that is left to the run.
+    known = values if is_traced(values) else jax.tree.map(np.asarray, values)
+    terms = [make_h(jax.tree.map(itemgetter(i), known)) for i in range(1 if is_traced(values) else count)]
+    problem = Problem(f, terms[0], args=given["args"], has_aux=given["has_aux"])
+    method, tolerance = (
+        read_method(given["method"], given["options"]),
+        Tolerance(given["rtol"], given["atol"]),
+    )
+    flags = {name: given[name] for name in ("history", "progress", "throw")}
+    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], **flags)
+    if job.resumed:
+        raise TypeError("`x0` is a state, and a path cannot continue from one. Pass `sol.x`.")
+    real = trees.real_dtype(job.start)
+    values = jax.tree.map(lambda leaf: in_precision(leaf, real) if is_inexact(leaf) else leaf, values)
+    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)
+    make_term, _ = stage(lambda value: Problem(job.problem.f, make_h(value)).h.bind(job.start), example)
+    return announce(
+        _follow(job, make_term, values), job.throw, Status.MAX_STEPS if job.adjoint == "unrolled" else None
+    )
+
+
+def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tuple[Any, ...] = ()) -> Array:
+    """The least weight at which `prox.L1` makes the solution zero: the largest entry of |∇f(0)|.
+
+    With an intercept, that is fitted first. The result is NaN if that fit fails.
+
+    Args:
+        f: The smooth term, as for `solve`.
+        x0: Anything with the shape of x, if the loss does not know it.
+        axis: For `prox.GroupL1(weight, axis=axis)`: the axis along which the norms are taken.
+        args: Further arguments of a plain function.
+
+    Example:
+        >>> float(jaxprox.lambda_max(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])))
+        3.0
+    """
+    problem, x = Problem(f, args=args).prepare(x0)
+    x = trees.zeros_like(x)
+    if problem.f.has_intercept:
+        fit = solve(problem.f, L1(jnp.inf), x)
+        gradient = trees.scale(jnp.where(fit.converged, 1, jnp.nan), problem.gradient(fit.x)[0])
+    else:
+        gradient = problem.gradient(x)
+    sizes = [jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in jax.tree.leaves(gradient)]
+    return jnp.max(jnp.stack([jnp.max(size) for size in sizes]))

@@ -1,0 +1,64 @@
+"""The first state of a solve: a new one, or the one that an earlier solve ended with."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox.core import trees
+from jaxprox.core.node import is_valid
+from jaxprox.core.problem import Point, Problem
+from jaxprox.core.state import State
+from jaxprox.core.status import RUNNING, Status
+from jaxprox.driver.foreign import Foreign
+from jaxprox.driver.job import Job
+
+
+def _is_point(node: Any) -> bool:
+    return isinstance(node, Point)
+
+
+def _refreshed(problem: Problem, state: State) -> State:
+    """The state with the caches of this problem. If the data are the same, it is unchanged to the bit."""
+
+    def refresh(node: Any) -> Any:
+        return (
+            problem.point(node.x)
+            if _is_point(node) and jax.tree.leaves((node.image, node.gradient))
+            else node
+        )
+
+    fresh = jax.tree.map(refresh, state, is_leaf=_is_point)
+    old, new = (jax.tree.leaves((point.image, point.gradient)) for point in (state.point, fresh.point))
+    same = jnp.asarray(True)
+    for before, after in zip(old, new, strict=True):
+        same &= trees.norm(before - after) <= 4 * trees.epsilon(after) * trees.norm(after)
+    return trees.where(same, state, fresh)
+
+
+def _check_fit(job: Job, state: State) -> None:
+    expected = jax.eval_shape(lambda: job.method.init(job.problem, state.x))
+    given = [leaf.shape for leaf in jax.tree.leaves([getattr(state, f.name, None) for f in expected._fields])]
+    if not isinstance(state, type(expected)) or given != [leaf.shape for leaf in jax.tree.leaves(expected)]:
+        raise ValueError(
+            f"`x0` is a {type(state).__name__} that does not belong to this method, these options or this kind of "
+            "problem. Pass the arguments of the earlier solve, or pass `sol.x` to start afresh from it."
+        )
+
+
+def first_state(job: Job) -> Any:
+    """The state from which the loop starts."""
+    if not job.resumed:
+        return job.method.init(job.problem, job.start)
+    if isinstance(job.method, Foreign):
+        return job.method.wrap(job.problem, job.start)
+    _check_fit(job, job.start)
+    state = _refreshed(job.problem, job.start)
+    sound = is_valid((job.method, job.problem)) & trees.all_finite(
+        (state.point, job.problem.smooth_value(state.point))
+    )
+    return state.replace(
+        residual=state.number(jnp.inf),
+        retries=jnp.where(state.status == RUNNING, state.retries, 0),
+        status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
+    )

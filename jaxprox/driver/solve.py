@@ -1,0 +1,69 @@
+"""The entry point."""
+
+from typing import Any, Literal
+
+from jaxprox.core.arrays import PyTree, Scalar
+from jaxprox.core.problem import Problem
+from jaxprox.core.solution import Solution
+from jaxprox.core.status import Status
+from jaxprox.core.stopping import Tolerance
+from jaxprox.driver.execute import execute
+from jaxprox.driver.job import read_job, read_method
+from jaxprox.driver.outcome import announce
+
+
+def solve(
+    f: Any,
+    h: Any = None,
+    x0: PyTree = None,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Any = "auto",
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 20_000,
+    has_aux: bool = False,
+    adjoint: Literal["implicit", "unrolled"] = "implicit",
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = False,
+    **options: Any,
+) -> Solution:
+    """Minimises f(x) + h(x). It works under `jit`, `vmap` and both modes of differentiation.
+
+    It stops when the certificate, the norm of an element of ∂F(x), is at most `atol + rtol * scale`, where
+    scale = max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)).
+
+    Args:
+        f: A term from `losses`, or any function `f(x, *args)` that gives a real scalar. It may close over
+            arrays or tracers.
+        h: A term from `prox`, None, or a pytree of those that is a prefix of x.
+        x0: A pytree of real or complex arrays, which may be infeasible. It is optional if the loss knows the
+            shape. The `state` of an earlier solution continues that run.
+        args: Further arguments of a plain function.
+        method: The name of a method, an object from `methods`, or your own with `init` and `step`.
+        rtol: The relative tolerance. Default: 1e-9 in float64 and 1e-6 in float32, or as near as rounding allows.
+        atol: The absolute tolerance. With `rtol=0.0` it is the only one.
+        max_steps: The most steps that this call takes.
+        has_aux: Whether a plain function returns the pair (value, aux).
+        adjoint: "implicit" differentiates the exact solution. "unrolled" differentiates `max_steps` steps.
+        history: Whether to record each step in arrays of length `max_steps`.
+        progress: Whether to show a progress bar. It needs tqdm.
+        throw: Whether to raise an error, under `jit` too, unless the solve converged and its derivative is
+            certified. Otherwise a concrete result that did not converge gives a `ConvergenceWarning`.
+        **options: The options of the named method, such as `lipschitz`, `mu_f` or `restart`.
+
+    Returns:
+        The `Solution`. Check `converged` or `status` if the call was traced.
+
+    Example:
+        >>> sol = jaxprox.solve(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5]), prox.L1(1.0))
+        >>> sol.x.round(6).tolist(), bool(sol.converged)
+        ([2.0, 0.0], True)
+    """
+    problem = Problem(f, h, args=args, has_aux=has_aux)
+    flags = {"history": history, "progress": progress, "throw": throw}
+    job = read_job(
+        problem, x0, read_method(method, options), Tolerance(rtol, atol), max_steps, adjoint, **flags
+    )
+    return announce(execute(job), job.throw, Status.MAX_STEPS if adjoint == "unrolled" else None)

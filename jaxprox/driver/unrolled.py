@@ -1,0 +1,69 @@
+"""A fixed number of steps that reverse mode can pass through, with the step sizes held constant."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import stopping, trees
+from jaxprox.core.method import is_running
+from jaxprox.core.problem import Point
+from jaxprox.core.status import RUNNING, Status
+from jaxprox.driver import loop, monitor
+from jaxprox.driver.foreign import ForeignState
+from jaxprox.driver.job import Job
+from jaxprox.driver.loop import Run
+
+
+def _vectors_only(state: Any) -> Any:
+    """The state with no derivative outside its points."""
+    if isinstance(state, ForeignState):
+        return lax.stop_gradient(state).replace(own=state.own, point=state.point)
+    return jax.tree.map(
+        lambda node: node if isinstance(node, Point) else lax.stop_gradient(node),
+        state,
+        is_leaf=lambda node: isinstance(node, Point),
+    )
+
+
+def _settled(job: Job, state: Any) -> Array:
+    """Whether a search has nothing more to go by. Its L would drift, and the derivative could blow up."""
+    if not getattr(job.method, "searches", False):
+        return jnp.asarray(False)
+    tolerance, state = lax.stop_gradient((job.tolerance, state))
+    sizes = stopping.measure(state, state.subgradient, state.subgradient)
+    threshold, _ = tolerance.threshold(state, sizes, 1.0, False)
+    return state.residual <= jnp.maximum(threshold / 4, trees.epsilon(state.x) * sizes.reach)
+
+
+def run_unrolled(job: Job) -> Run:
+    """The run after `max_steps` steps. Checkpoints keep about 2√max_steps states for the backward pass."""
+    assert job.length is not None
+    problem, run = job.problem.replace(mode="unrolled"), loop.begin(job)
+    frozen = lax.stop_gradient(job)
+
+    def move(carry: Any) -> Any:
+        state = _vectors_only(job.method.step(problem, carry[0]))
+        return state, monitor.record(frozen, carry[1], lax.stop_gradient(state), run.limit)
+
+    @jax.checkpoint
+    def step(carry: Any, _: None) -> tuple[Any, None]:
+        state = carry[0]
+        going = is_running(state) & (state.num_steps < run.limit) & ~_settled(job, state)
+        return lax.cond(going, move, lambda carry: carry, carry), None
+
+    block = max(1, math.isqrt(job.length))
+
+    @jax.checkpoint
+    def steps(carry: Any, _: None) -> tuple[Any, None]:
+        return lax.scan(step, carry, length=block)[0], None
+
+    start = (_vectors_only(run.state), run.history)
+    (state, history), _ = lax.scan(steps, start, length=math.ceil(job.length / block))
+    run = loop.review(
+        frozen, lax.stop_gradient(run.replace(state=state, history=history, deadline=run.limit + 1))
+    )
+    status = jnp.where(run.status == RUNNING, Status.PRECISION_LIMIT.value, run.status)
+    return run.replace(status=status, best=run.best._replace(x=state.x))

@@ -1,0 +1,23 @@
+"""Smooth terms f. They are sums over samples, not means. `c * f` and `f + g` are losses too."""
+
+from jaxprox.core.loss import Loss
+from jaxprox.losses.counts import Poisson, PoissonKL
+from jaxprox.losses.envelope import MoreauEnvelope
+from jaxprox.losses.margins import Logistic, SmoothedHinge, SquaredHinge
+from jaxprox.losses.multinomial import Multinomial
+from jaxprox.losses.quadratic import Quadratic
+from jaxprox.losses.regression import Huber, LeastSquares
+
+__all__ = [
+    "Huber",
+    "LeastSquares",
+    "Logistic",
+    "Loss",
+    "MoreauEnvelope",
+    "Multinomial",
+    "Poisson",
+    "PoissonKL",
+    "Quadratic",
+    "SmoothedHinge",
+    "SquaredHinge",
+]

@@ -1,0 +1,102 @@
+"""Losses for counts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import as_array
+from jaxprox.core.node import FINITE_NONNEGATIVE, Range, Rule, entrywise
+from jaxprox.losses.linear import LinearModel
+
+_COUNTS = Range(lambda y: ~(y < 0), "zero or positive")
+
+
+class Counts(LinearModel):
+    """A loss whose targets are counts, and whose curvature has no bound."""
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("y", _COUNTS, (self.target,))
+
+    def _most_curvature(self) -> None:
+        return None
+
+
+class Poisson(Counts):
+    """Poisson regression with the log link: f(x) = Σᵢ weightsᵢ·(exp(zᵢ) − yᵢzᵢ), where z = Ax.
+
+    Args:
+        A: A dense array, a sparse matrix or an operator from `linops`.
+        y: The counts, or rates.
+        weights: A weight for each sample. For exposures, pass them here, with `y` the counts per exposure.
+        intercept: Whether x is a pair of coefficients and intercept.
+
+    Example:
+        >>> jaxprox.solve(losses.Poisson([[1.0], [1.0]], [1, 3])).x.round(4).tolist()  # log 2
+        [0.6931]
+    """
+
+    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
+        self._read(A, y, "y", weights, intercept)
+
+    def _penalty(self, z: Array, target: Array) -> Array:
+        return jnp.exp(z) - target * z
+
+    def _slope(self, z: Array, target: Array) -> Array:
+        return jnp.exp(z) - target
+
+
+class PoissonKL(Counts):
+    """The Kullback-Leibler divergence f(x) = Σᵢ weightsᵢ·(zᵢ − yᵢ + yᵢ·log(yᵢ/zᵢ)), where z = Ax + background.
+
+    It is infinite where z is negative, so use it with `prox.NonNegative` or the like. It is often infinite at
+    zero too, so `x0` defaults to ones.
+
+    Args:
+        A: A dense array, a sparse matrix or an operator from `linops`.
+        y: The counts.
+        background: The mean count without a signal: a scalar, or an array like `y`.
+        weights: A weight for each sample.
+        intercept: Whether x is a pair of coefficients and intercept.
+
+    Example:
+        >>> f = losses.PoissonKL([[1.0], [1.0]], [2, 4], background=1.0)
+        >>> jaxprox.solve(f, prox.NonNegative()).x.round(4).tolist()
+        [2.0]
+    """
+
+    background: Any = entrywise(FINITE_NONNEGATIVE)
+
+    def __init__(
+        self, A: Any, y: Any, background: Any = 0.0, *, weights: Any = None, intercept: bool = False
+    ) -> None:
+        self.background = as_array(background, "background")
+        self._read(A, y, "y", weights, intercept)
+        if np.shape(self.background) not in ((), self.target.shape):
+            raise ValueError(
+                f"PoissonKL: `background` has shape {self.background.shape}, but `y` has {self.target.shape}. "
+                "Pass a scalar, or an array like `y`."
+            )
+
+    @property
+    def start(self) -> float:
+        return 1.0
+
+    def _mean(self, z: Array, target: Array) -> tuple[Array, Array, Array]:
+        """The mean, y over the mean, and where the mean is outside the domain by more than rounding."""
+        mean = z + jnp.asarray(self.background).astype(z.dtype)
+        rounding = 64 * trees.epsilon(z) * jnp.max(jnp.abs(mean))
+        outside = jnp.where(target > 0, mean <= 0, mean < -rounding)
+        return mean, target / jnp.where((target == 0) | outside, 1, mean), outside
+
+    def _penalty(self, z: Array, target: Array) -> Array:
+        mean, ratio, outside = self._mean(z, target)
+        return jnp.where(outside, jnp.inf, mean - target + target * jnp.log(jnp.where(target == 0, 1, ratio)))
+
+    def _slope(self, z: Array, target: Array) -> Array:
+        _, ratio, outside = self._mean(z, target)
+        return jnp.where(outside, jnp.nan, 1 - ratio)

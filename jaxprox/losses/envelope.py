@@ -1,0 +1,60 @@
+"""A prox term made smooth."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar
+from jaxprox.core.loss import Evaluation, Loss
+from jaxprox.core.node import POSITIVE, Range, Rule, scalar
+from jaxprox.core.term import Term, as_term
+
+_CONVEX = Range(lambda modulus: modulus >= 0, "convex, with a modulus of zero or more")
+
+
+class MoreauEnvelope(Loss):
+    """f(x) = min over p of h(p) + ‖x − p‖²/(2·step). Its gradient is (x − prox(x))/step.
+
+    For a constraint, it is the squared distance to the set over 2·step.
+
+    Args:
+        term: A convex term from `prox` that has a value, or a pytree of those.
+        step: The smoothing. The gradient has the Lipschitz constant 1/step.
+
+    Example:
+        >>> float(losses.MoreauEnvelope(prox.L1(1.0), step=1.0)([3.0, 0.5]))
+        2.625
+    """
+
+    term: Term
+    step: Scalar = scalar(POSITIVE, default=1.0)
+
+    def __post_init__(self) -> None:
+        self.term = as_term(self.term)
+        if not self.term.has_value:
+            raise ValueError("MoreauEnvelope: `term` has no value. Give `Custom` a `value` function.")
+        super().__post_init__()
+
+    def rules(self) -> Any:
+        yield from super().rules()
+        yield Rule("term", _CONVEX, (self.term.convexity,))
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    def bind(self, x: PyTree) -> Self:
+        return self.replace(term=self.term.bind(x))
+
+    def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
+        step = jnp.asarray(self.step).astype(trees.real_dtype(x))
+        nearest = self.term.apply_prox(x, step)
+        away = trees.sub(x, nearest)
+        return self.term.value(nearest) + trees.squared_norm(away) / (2 * step), lambda: trees.scale(
+            1 / step, away
+        )
+
+    def lipschitz_bound(self) -> Array:
+        return 1 / jnp.asarray(self.step)

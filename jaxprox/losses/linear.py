@@ -1,0 +1,170 @@
+"""The base of the losses that are a sum over the samples of a linear model."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar, as_array, in_precision, is_complex, precision_of
+from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
+from jaxprox.core.node import FINITE_NONNEGATIVE, entrywise, static
+from jaxprox.core.parameters import require_real
+from jaxprox.linops import Dense, Operator, as_operator
+from jaxprox.linops.matrix import Matrix
+
+
+class LinearModel(Loss):
+    """f(x) = Σᵢ weightsᵢ·φ(zᵢ, targetᵢ), where the image z is Ax, or Aw + b with an intercept.
+
+    Subclasses write `_penalty` (φ) and `_slope` (its derivative in z), entry by entry.
+    """
+
+    A: Operator
+    target: Any
+    weights: Any = entrywise(FINITE_NONNEGATIVE, default=None, kw_only=True)
+    intercept: bool = static(default=False, kw_only=True)
+
+    real_only: ClassVar[bool] = True
+
+    def _read(
+        self, A: Any, target: Any, name: str, weights: Any, intercept: bool, labels: bool = False
+    ) -> None:
+        """The constructors' common part. Labels, unlike measurements, have no say in the precision."""
+        owner, operator, target = type(self).__name__, as_operator(A), as_array(target, name)
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError(f"{owner}: `intercept` must be True or False; got {intercept!r}.")
+        if isinstance(operator, Matrix) and target.ndim == 2:
+            operator = operator.replace(targets=target.shape[1:])
+        if target.shape != operator.output_shape:
+            raise ValueError(
+                f"{owner}: `{name}` has shape {target.shape}, but `A` gives shape {operator.output_shape}. "
+                "Pass one entry for each row of `A`, and check whether `A` is transposed."
+            )
+        data = [
+            item
+            for item in (operator, None if labels else target)
+            if getattr(item, "dtype", None) is not None
+        ]
+        if self.real_only and any(map(is_complex, [*data, target])):
+            raise TypeError(f"{owner} needs real data; got a complex `A` or `{name}`. Pass real arrays.")
+        real = precision_of(*data)
+        if isinstance(operator, Dense):
+            operator = operator.replace(values=jnp.asarray(in_precision(operator.values, real)))
+        self.A, self.target, self.intercept = (
+            operator,
+            jnp.asarray(in_precision(target, real)),
+            bool(intercept),
+        )
+        self.weights = None if weights is None else as_array(weights, "weights")
+        if self.weights is not None and self.weights.shape not in (target.shape, target.shape[:1]):
+            raise ValueError(
+                f"{owner}: `weights` has shape {self.weights.shape}, but `{name}` has {target.shape}. "
+                "Pass one weight for each sample. To scale the whole loss, write `c * f`."
+            )
+        self.__post_init__()
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.intercept
+
+    @property
+    def dtype(self) -> np.dtype:
+        complex_operator = self.A.dtype is not None and is_complex(self.A)
+        return np.result_type(self.target.dtype, np.complex64) if complex_operator else self.target.dtype
+
+    @property
+    def template(self) -> PyTree:
+        w = jax.ShapeDtypeStruct(self.A.input_shape, self.dtype)
+        return (w, jax.ShapeDtypeStruct(getattr(self.A, "targets", ()), self.dtype)) if self.intercept else w
+
+    @property
+    def matrix(self) -> Matrix | None:
+        return self.A if isinstance(self.A, Matrix) else None
+
+    def bind(self, x: PyTree) -> Self:
+        advice = "With `intercept=True` it is the pair (w, b). " if self.intercept else ""
+        if self.target.shape[1:] == (1,):
+            advice += "A target of shape (m, 1) means one column of several: flatten it with `.ravel()`. "
+        check_shapes(x, self.template, type(self).__name__, advice + "Leave `x0` out to start from zeros.")
+        if self.real_only:
+            require_real(x, type(self).__name__)
+        return self.replace(A=self.A.bind(x[0] if self.intercept else x))
+
+    def restrict(self, rows: Array) -> Self:
+        assert self.matrix is not None
+        return self.replace(A=self.matrix.take(rows))
+
+    def image(self, x: PyTree) -> Array:
+        z = self.A.forward(x[0] if self.intercept else x)
+        if is_complex(self.target) and not is_complex(z):
+            z = z.astype(np.result_type(z.dtype, np.complex64))
+        return z + jnp.broadcast_to(x[1].astype(z.dtype), z.shape) if self.intercept else z
+
+    def weigh(self, terms: Array) -> Array:
+        """Each sample's terms times its weight."""
+        if self.weights is None:
+            return terms
+        return trees.times(
+            self.weights.reshape(self.weights.shape + (1,) * (terms.ndim - self.weights.ndim)), terms
+        )
+
+    def evaluate(self, x: PyTree, image: Array) -> Evaluation:
+        target = self.target.astype(image.dtype)
+        return jnp.sum(self.weigh(self._penalty(image, target))), lambda: self.weigh(
+            self._slope(image, target)
+        )
+
+    def gradient_from(self, slope: Array, x: PyTree) -> PyTree:
+        gradient: PyTree = self.A.backward(slope)
+        if self.intercept:
+            gradient = gradient, jnp.sum(slope.reshape(-1, *x[1].shape), axis=0)
+        return jax.tree.map(lambda g, leaf: g if is_complex(leaf) else g.real, gradient, x)
+
+    def pair(self, slope: Array, step: PyTree, step_image: Array) -> Array:
+        return trees.inner(slope, step_image)
+
+    def lipschitz_bound(self) -> Array | None:
+        real, most = precision_of(self), self._most_curvature()
+        if most is None:
+            return None
+        square = self.A.norm_bound().astype(real) ** 2
+        if self.intercept:
+            square += self.target.size / self.template[1].size
+        heaviest = 1 if self.weights is None else jnp.max(self.weights).astype(real)
+        return trees.times(most, heaviest * square)
+
+    def curvature(self, x: PyTree) -> Curvature | None:
+        if self.matrix is None or (self.intercept and is_complex(self)):
+            return None
+        real, most = trees.real_dtype(x), self._most_curvature()
+        weights = self.weigh(jnp.ones(self.target.shape, real)).reshape(len(self.target), -1).mean(axis=1)
+        weights = trees.times(1 if most is None else most, weights)
+        squares = self.matrix.column_squares(weights)
+
+        def for_each_target(diagonal: Array) -> Array:
+            shape = self.A.input_shape
+            return jnp.broadcast_to(diagonal.reshape(-1, *[1] * (len(shape) - 1)), shape)
+
+        if not self.intercept:
+            return Curvature(for_each_target(squares))
+        total = jnp.sum(weights)
+        means = self.matrix.backward(weights) / jnp.where(total > 0, total, 1)
+        centred = jnp.maximum(squares - total * means**2, 100 * jnp.finfo(real).eps * squares)
+        return Curvature((for_each_target(centred), jnp.full(x[1].shape, total)), means)
+
+    def _penalty(self, z: Array, target: Array) -> Array:
+        raise NotImplementedError
+
+    def _slope(self, z: Array, target: Array) -> Array:
+        raise NotImplementedError
+
+    def _most_curvature(self) -> Scalar | None:
+        """The largest φ″, or None if it has no bound."""
+        return 1.0

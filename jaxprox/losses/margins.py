@@ -1,0 +1,135 @@
+"""Losses for two classes, which are functions of the margin y·z."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core.arrays import Scalar, as_array
+from jaxprox.core.node import POSITIVE, Range, Rule, scalar
+from jaxprox.losses.linear import LinearModel
+
+_LABELS = Range(
+    lambda y: ((y == 1) | (y == 0) | (y == -1) | ~(abs(y) < np.inf)) & ~((y == 0) & (y == -1).any()),
+    "labels in {0, 1} or in {−1, 1} (for others, pass `y == positive_label`)",
+)
+
+
+class Margin(LinearModel):
+    """φ(z, y) = ψ(y·z) for labels ±1, with 0 read as −1. Subclasses write `_cost` (ψ) and `_pressure` (−ψ′)."""
+
+    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
+        y = as_array(y, "y")
+        if y.shape[1:] == (1,):
+            raise ValueError(f"{type(self).__name__}: `y` has shape {y.shape}. Flatten it with `y.ravel()`.")
+        self._read(A, y, "y", weights, intercept, labels=True)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("y", _LABELS, (self.target,))
+
+    def _penalty(self, z: Array, target: Array) -> Array:
+        return self._cost(jnp.where(target == 0, -1, target) * z)
+
+    def _slope(self, z: Array, target: Array) -> Array:
+        sign = jnp.where(target == 0, -1, target)
+        return -sign * self._pressure(sign * z)
+
+    def _cost(self, margin: Array) -> Array:
+        raise NotImplementedError
+
+    def _pressure(self, margin: Array) -> Array:
+        raise NotImplementedError
+
+
+class Logistic(Margin):
+    """f(x) = Σᵢ weightsᵢ·log(1 + exp(−yᵢ(Ax)ᵢ)).
+
+    Args:
+        A: A dense array, a sparse matrix or an operator from `linops`.
+        y: The labels, in {−1, 1}, in {0, 1} or boolean.
+        weights: A weight for each sample. A 0/1 mask selects a fold.
+        intercept: Whether x is a pair of coefficients and intercept. A single `h` applies to the first alone.
+
+    Example:
+        >>> f = losses.Logistic([[1.0], [1.0], [1.0]], [1, 1, 0])
+        >>> jaxprox.solve(f).x.round(4).tolist()  # log 2
+        [0.6931]
+    """
+
+    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
+        super().__init__(A, y, weights=weights, intercept=intercept)
+
+    def _cost(self, margin: Array) -> Array:
+        return jax.nn.softplus(-margin)
+
+    def _pressure(self, margin: Array) -> Array:
+        return jax.nn.sigmoid(-margin)
+
+    def _most_curvature(self) -> Scalar:
+        return 0.25
+
+
+class SquaredHinge(Margin):
+    """f(x) = Σᵢ weightsᵢ·max(0, 1 − yᵢ(Ax)ᵢ)².
+
+    Args:
+        A: A dense array, a sparse matrix or an operator from `linops`.
+        y: The labels, in {−1, 1}, in {0, 1} or boolean.
+        weights: A weight for each sample.
+        intercept: Whether x is a pair of coefficients and intercept.
+
+    Example:
+        >>> float(losses.SquaredHinge([[1.0], [2.0]], [-1, 1])([1.0]))
+        4.0
+    """
+
+    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
+        super().__init__(A, y, weights=weights, intercept=intercept)
+
+    def _cost(self, margin: Array) -> Array:
+        return self._pressure(margin) ** 2 / 4
+
+    def _pressure(self, margin: Array) -> Array:
+        return jnp.where(margin >= 1, 0, 2 * (1 - margin))
+
+    def _most_curvature(self) -> Scalar:
+        return 2.0
+
+
+class SmoothedHinge(Margin):
+    """f(x) = Σᵢ weightsᵢ·S(1 − yᵢ(Ax)ᵢ), where S(s) is 0 below 0, s²/(2δ) up to δ, and s − δ/2 beyond.
+
+    Args:
+        A: A dense array, a sparse matrix or an operator from `linops`.
+        y: The labels, in {−1, 1}, in {0, 1} or boolean.
+        delta: The width δ of the rounded corner.
+        weights: A weight for each sample.
+        intercept: Whether x is a pair of coefficients and intercept.
+
+    Example:
+        >>> float(losses.SmoothedHinge([[1.0], [2.0]], [-1, 1], delta=1.0)([1.0]))
+        1.5
+    """
+
+    delta: Scalar = scalar(POSITIVE)
+
+    def __init__(
+        self, A: Any, y: Any, delta: Scalar = 1.0, *, weights: Any = None, intercept: bool = False
+    ) -> None:
+        self.delta = delta
+        super().__init__(A, y, weights=weights, intercept=intercept)
+
+    def _cost(self, margin: Array) -> Array:
+        pressure = self._pressure(margin)
+        return pressure * (1 - margin - jnp.asarray(self.delta).astype(margin.dtype) * pressure / 2)
+
+    def _pressure(self, margin: Array) -> Array:
+        share = (1 - margin) / jnp.asarray(self.delta).astype(margin.dtype)
+        return jnp.where(share <= 0, 0, jnp.where(share >= 1, 1, share))
+
+    def _most_curvature(self) -> Scalar:
+        return 1 / self.delta

@@ -1,0 +1,82 @@
+"""The loss for several classes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core.arrays import PyTree, Scalar, as_array, is_traced
+from jaxprox.core.node import Range, Rule, enforce
+from jaxprox.losses.linear import LinearModel
+
+_SHARES = Range(
+    lambda y: ~((y < 0).any(axis=1) | (abs(y.sum(axis=1) - 1) > 1e-4)),
+    "class numbers, or rows of probabilities that sum to 1",
+)
+
+
+class Multinomial(LinearModel):
+    """Softmax regression: f(X) = Σᵢ weightsᵢ·(log Σₖ exp(Zᵢₖ) − Zᵢ,yᵢ), where Z = AX and X has a column a class.
+
+    Adding one number to all the intercepts changes nothing. Their sum stays that of `x0`.
+
+    Args:
+        A: A dense array or a sparse matrix.
+        y: The class numbers 0, 1, …, or an array with a row of probabilities for each sample.
+        num_classes: The number of classes. Default: the largest label plus one. Needed if `y` is traced.
+        weights: A weight for each sample.
+        intercept: Whether x is a pair of coefficients and intercepts.
+
+    Example:
+        >>> f = losses.Multinomial([[1.0]] * 4, [0, 1, 2, 2])
+        >>> jax.nn.softmax(jaxprox.solve(f).x).round(4).tolist()
+        [[0.25, 0.25, 0.5]]
+    """
+
+    def __init__(
+        self, A: Any, y: Any, num_classes: int | None = None, *, weights: Any = None, intercept: bool = False
+    ) -> None:
+        y = as_array(y, "y")
+        if y.ndim == 1:
+            y = _one_hot(y, num_classes)
+        if y.ndim != 2 or y.shape[1] < 2 or num_classes not in (None, y.shape[1]):
+            raise ValueError(
+                f"Multinomial: `y` must be a vector of labels, or have a column for each of at least two classes; "
+                f"got shape {y.shape} with `num_classes={num_classes}`. Flatten a column of labels with `y.ravel()`."
+            )
+        if weights is not None and as_array(weights, "weights").ndim != 1:
+            raise ValueError("Multinomial: `weights` must be a vector. Pass one weight for each sample.")
+        self._read(A, y, "y", weights, intercept, labels=True)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("y", _SHARES, (self.target,))
+
+    def gauge(self, x: PyTree) -> Array | None:
+        return len(self.target) * jnp.mean(x[1]) ** 2 / 2 if self.intercept else None
+
+    def _penalty(self, z: Array, target: Array) -> Array:
+        return -target * jax.nn.log_softmax(z, axis=1)
+
+    def _slope(self, z: Array, target: Array) -> Array:
+        return jnp.sum(target, axis=1, keepdims=True) * jax.nn.softmax(z, axis=1) - target
+
+    def _most_curvature(self) -> Scalar:
+        return 0.5
+
+
+def _one_hot(y: Any, count: int | None) -> Any:
+    """A traced label that is out of range gives an empty row, which the loss's rule catches."""
+    if count is None and is_traced(y):
+        raise ValueError(
+            "Multinomial: `num_classes` is needed when `y` is traced. Pass it as a Python integer."
+        )
+    y = y if is_traced(y) else np.asarray(y, float)
+    if count is None:
+        count = int(np.max(y, initial=1, where=np.isfinite(y))) + 1
+    words = f"whole numbers from 0 to {count - 1}"
+    enforce(Rule("y", Range(lambda v: np.isin(v, np.arange(count)), words), (y,)), "Multinomial")
+    return y[:, None].astype(np.float32) == np.arange(count, dtype=np.float32)[None]

@@ -1,0 +1,40 @@
+"""The proximal gradient method."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from jaxprox.core.arrays import Scalar
+from jaxprox.core.node import ABOVE_ONE, FRACTION, scalar
+from jaxprox.core.problem import Problem
+from jaxprox.core.state import State
+from jaxprox.core.stepping import Backtracking
+
+
+class ISTA(Backtracking):
+    """The proximal gradient method, `method="ista"`: x⁺ = prox_{h/L}(x − ∇f(x)/L).
+
+    F never rises, for nonconvex f and h too. For convex F, F(x_k) − F* ≤ L‖x0 − x*‖²/(2k), with L the largest
+    estimate used. Reference: Beck and Teboulle, SIAM J. Imaging Sci. 2(1), 2009.
+
+    Args:
+        lipschitz: A known L: a fixed step, with no search.
+        initial_lipschitz: The first estimate for the search. Default: from a secant.
+        increase: The factor on L after a rejected trial.
+        decrease: The factor on L at the start of each step. With 1, L never falls.
+
+    Example:
+        >>> method = methods.ISTA(lipschitz=2.0)
+        >>> problem = jaxprox.Problem(lambda x: 0.5 * (x - 3.0) ** 2, prox.L1(1.0))
+        >>> state = method.step(problem, method.init(problem, 0.0))
+        >>> float(state.x), float(method.step(problem, state).x)
+        (1.0, 1.5)
+    """
+
+    increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
+    decrease: Scalar = scalar(FRACTION, default=0.9, kw_only=True)
+
+    takes_nonconvex: ClassVar[bool] = True
+
+    def schedule(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        return self.lowered(problem, state, self.decrease), self.increase
