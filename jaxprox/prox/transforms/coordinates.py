@@ -88,8 +88,8 @@ class Precomposed(Transform):
     Example:
         >>> from jaxprox import prox
         >>> h = prox.Precomposed(prox.L1(1.0), [[0.6, 0.8], [-0.8, 0.6]])
-        >>> h.prox([3.0, 4.0]).round(6).tolist()
-        [2.4, 3.2]
+        >>> print(h.prox([3.0, 4.0]).round(6))
+        [2.4 3.2]
     """
 
     operator: Any
