@@ -142,6 +142,19 @@ def test_spectral_derivatives_at_repeated_and_zero_values(term):
         assert_allclose(here[order], (ahead[order - 1] - behind[order - 1]) / 2e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("term", "v"),
+    [
+        (prox.Nuclear(9.0), [[0.3, 1.1], [0.7, -0.2]]),
+        (prox.AffineSet([[0.3, 1.1], [0.7, -0.2]], 1), [1.0, 2.0]),
+        (prox.BoxHyperplane(0, 1, [0.3, 0.7, 1.1], 0.9), [50.0, 0.0, -50.0]),
+    ],
+)
+def test_a_locally_constant_prox_has_a_jacobian_of_exactly_zero(term, v):
+    """The implicit derivative cannot tell a Jacobian of rounding noise from a singular system."""
+    assert_array_equal(jax.jit(jax.jacrev(term.prox))(np.array(v)), 0)
+
+
 def test_large_spectral_projections_are_inside_in_float32():
     v = np.random.default_rng(0).normal(size=(100, 100)).astype(np.float32)
     for term in (prox.NuclearBall(1.0), prox.PSDCone()):

@@ -130,4 +130,8 @@ class AffineSet(Term):
     def apply_prox(self, v: PyTree, step: Array) -> PyTree:
         flat, restore = flatten(v)
         A, inverse, least = self._system(flat)
-        return restore(least + null_part(lambda u: product(inverse, product(A, u)), flat))
+        free = null_part(lambda u: product(inverse, product(A, u)), flat)
+        if A.shape[0] >= flat.size:  # a set of one point must have a Jacobian of 0, and not rounding noise
+            rank = jnp.sum(inverse * A.T).real
+            free = jnp.where(rank > flat.size - 0.5, 0, free)
+        return restore(least + free)

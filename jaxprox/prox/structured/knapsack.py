@@ -78,10 +78,12 @@ def _on_face(frozen: tuple[Array, Array], v: Array, lower: Array, upper: Array, 
     """The projection, while the same entries stay at their bounds."""
     shifted, multiplier = frozen
     free = (lower < shifted) & (shifted < upper)
-    x = jnp.where(
-        free, shifted + change(v) - multiplier * change(a), jnp.where(shifted <= lower, lower, upper)
-    )
     normal = jnp.where(free, a, 0)
+    alone = (normal != 0) & (
+        jnp.count_nonzero(normal) == 1
+    )  # the equation fixes such an entry, whatever v is
+    moved = shifted + jnp.where(alone, 0, change(v) - multiplier * change(a))
+    x = jnp.where(free, moved, jnp.where(shifted <= lower, lower, upper))
     slope = jnp.sum(normal**2)
     return x - normal * change(jnp.sum(a * x) - b) / jnp.where(slope > 0, slope, 1)
 

@@ -125,7 +125,8 @@ class Nuclear(_Spectral):
         threshold = lax.stop_gradient(step * weight)
         split = _Split(left, values, right, threshold, values - threshold)
         x = jnp.where(threshold == 0, v, split.shrunk())
-        return jnp.where(pinned, 0, derived_as(_shrinkage, x, split, (v, step * weight)))
+        vanishes = pinned | (values[0] < threshold)  # so that the derivatives are 0, and not rounding noise
+        return jnp.where(vanishes, 0, derived_as(_shrinkage, x, split, (v, step * weight)))
 
 
 class NuclearBall(_Spectral):

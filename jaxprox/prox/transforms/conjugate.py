@@ -12,7 +12,7 @@ from jaxprox.core.node import Range, Rule
 from jaxprox.core.term import Term
 from jaxprox.prox.pieces import at_most, indicator, norms
 from jaxprox.prox.structured.derivatives import pinned_to
-from jaxprox.prox.transforms.base import Transform, each_step
+from jaxprox.prox.transforms.base import Transform, each_step, is_single
 from jaxprox.prox.transforms.duals import dual_term, is_homogeneous, support_function, unchecked
 
 _CONVEX = Range(
@@ -72,10 +72,13 @@ class Conjugate(Transform):
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
         if (dual := self._dual) is not None:
             return dual.apply_prox(v, step)
-        step = jax.tree.map(lambda t: jnp.where(t > 0, t, trees.epsilon(v)), step)
-        inverse = jax.tree.map(jnp.reciprocal, step)
-        scaled = trees.multiply(each_step(inverse, v), v)
-        x = trees.multiply(each_step(step, v), trees.sub(scaled, self.term.apply_prox(scaled, inverse)))
+        if is_homogeneous(self.term) and is_single(step):
+            x = trees.sub(v, self.term.apply_prox(v, jnp.ones_like(step)))  # a projection has no step
+        else:
+            step = jax.tree.map(lambda t: jnp.where(t > 0, t, trees.epsilon(v)), step)
+            inverse = jax.tree.map(jnp.reciprocal, step)
+            scaled = trees.multiply(each_step(inverse, v), v)
+            x = trees.multiply(each_step(step, v), trees.sub(scaled, self.term.apply_prox(scaled, inverse)))
         if not is_homogeneous(self.term):
             return x
         # The difference has the rounding of v, which may leave it outside the set: project it again. If that
