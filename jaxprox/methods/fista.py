@@ -3,16 +3,23 @@
 from jax import Array
 
 from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import ABOVE_ONE, scalar, static
+from jaxprox.core.node import ABOVE_ONE, scalar
 from jaxprox.core.problem import Problem
-from jaxprox.core.restart import Restart, check_restart
 from jaxprox.core.search import Plan, Trial
 from jaxprox.core.state import State
 from jaxprox.core.stepping import Backtracking
-from jaxprox.methods.momentum import MomentumState, at_rest, carry_on, extrapolate, next_t, with_momentum
+from jaxprox.methods.momentum import (
+    Momentum,
+    MomentumState,
+    Restartable,
+    carry_on,
+    extrapolate,
+    next_t,
+    with_momentum,
+)
 
 
-class FISTA(Backtracking):
+class FISTA(Restartable, Momentum, Backtracking):
     """FISTA with monotone backtracking, `method="fista"`.
 
         t⁺ = (1 + √(1 + 4t²))/2,   y = x + ((t − 1)/t⁺)(x − x₋),   x⁺ = prox_{h/L}(y − ∇f(y)/L)
@@ -34,11 +41,6 @@ class FISTA(Backtracking):
     """
 
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
-    restart: Restart = static(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_restart(self.restart)
 
     def begin(self, problem: Problem, state: State) -> MomentumState:
         return with_momentum(problem, state, 0, self.restart)
@@ -51,6 +53,3 @@ class FISTA(Backtracking):
 
     def update(self, problem: Problem, old: MomentumState, new: MomentumState, trial: Trial) -> MomentumState:
         return carry_on(problem, old, new, trial, next_t(old.t), self.restart)
-
-    def restart_from(self, problem: Problem, state: MomentumState) -> MomentumState:
-        return at_rest(state)

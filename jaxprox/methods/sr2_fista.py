@@ -14,6 +14,7 @@ from jaxprox.core.restart import Restart, check_restart, first_objective, should
 from jaxprox.core.search import Plan, Trial
 from jaxprox.core.state import State
 from jaxprox.core.stepping import Backtracking
+from jaxprox.methods.vertex import share
 
 
 class SR2State(State):
@@ -74,10 +75,8 @@ class SR2FISTA(UsesModuli, Backtracking):
         """θ, w and the next s."""
         mu_f, mu_h = self.moduli(problem, lipschitz.dtype)
         m = jnp.maximum(mu_f + mu_h, 0) - state.sigma
-        room = jnp.maximum(lipschitz - mu_f, 0) + state.sigma
-        theta = 2 / (1 + jnp.sqrt(1 + 2 * room / (state.s + m)))
-        theta = jnp.where(theta > 0, theta, 1)
-        return theta, m * (1 - theta) / theta, jnp.where(jnp.isinf(state.s), room / 2, state.s * (1 - theta))
+        theta, s = share(jnp.maximum(lipschitz - mu_f, 0) + state.sigma, state.s, m)
+        return theta, m * (1 - theta) / theta, s
 
     def begin(self, problem: Problem, state: State) -> SR2State:
         objective = first_objective(problem, self._restart, state.point)

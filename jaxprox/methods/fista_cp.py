@@ -1,0 +1,28 @@
+"""FISTA for strongly convex problems, after Chambolle and Pock."""
+
+from jaxprox.core.stepping import FixedStep
+from jaxprox.methods.acgm import Extrapolating
+
+
+class FISTACP(Extrapolating, FixedStep):
+    """FISTA with known moduli, `method="fista_cp"`. It is ACGM with L fixed, and FISTA if μ = 0 too.
+
+    With μ = μ_f + μ_h and q = μ/(L + μ_h):
+
+        t⁺ = (1 − qt² + √((1 − qt²)² + 4t²))/2
+        y = x + ((t − 1)/t⁺)((1 − qt⁺)/(1 − q))(x − x₋),   x⁺ = prox_{h/L}(y − ∇f(y)/L)
+
+    With no restart, F(x_k) − F* ≤ min(4/(k + 1)², (1 − √q)^(k−1))·(L − μ_f)‖x0 − x*‖²/2. Reference: Chambolle
+    and Pock, Acta Numerica 25, 2016, in the form of Florea and Vorobyov (see `ACGM`), section 5.
+
+    Args:
+        lipschitz: L. Default: a safe bound from the loss. A plain function has none.
+        mu_f: The convexity modulus of f. Default: what the loss declares, and at least −μ_h.
+        mu_h: The convexity modulus of h. Default: what the term declares.
+        restart: None, "gradient" or "function".
+
+    Example:
+        >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
+        >>> jaxprox.solve(f, prox.ElasticNet(1.0, 3.0), method="fista_cp").x.round(4).tolist()
+        [0.5, 1.0]
+    """
