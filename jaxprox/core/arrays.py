@@ -33,9 +33,9 @@ def as_array(value: Any, name: str) -> Any:
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` cannot be read as an array ({error}). Pass rectangular numbers.") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        kind = type(value).__name__ + (f" of dtype {array.dtype}" if array.ndim else "")
         raise TypeError(
-            f"`{name}` must hold numbers; got a {type(value).__name__} of dtype {array.dtype}. "
-            "Pass a numeric array with no missing values."
+            f"`{name}` must hold numbers; got {kind}. Pass numbers in a dense array, with no missing values."
         )
     return array
 
@@ -66,6 +66,22 @@ def in_precision(array: Any, real: Any) -> Any:
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     return array.astype(dtype)
+
+
+def stored(array: Any, real: Any) -> jax.Array:
+    """Data on the device, in the precision `real`. Known values stay known under `jit`, so they can be checked."""
+    if is_traced(array):
+        return in_precision(array, real)
+    with jax.ensure_compile_time_eval():
+        array = in_precision(array, real)
+        return array if isinstance(array, jax.Array) else jax.device_put(array)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """True or False, and nothing that merely counts as one, such as "no"."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False; got {value!r}.")
+    return bool(value)
 
 
 def _is_number_list(node: Any) -> bool:

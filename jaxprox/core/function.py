@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, is_complex, is_inexact
+from jaxprox.core.arrays import PyTree, as_flag, is_complex, is_inexact
 from jaxprox.core.loss import Evaluation, Loss
 from jaxprox.core.node import static
 from jaxprox.core.staging import Staged, stage
@@ -33,12 +33,19 @@ class Function(Loss):
         leaves = [np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf for leaf in leaves]
         self.arrays = [leaf if _is_data(leaf) else None for leaf in leaves]
         self.function = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
-        self.layout, self.has_aux, self.staged = structure, bool(has_aux), None
+        self.layout, self.has_aux, self.staged = structure, as_flag(has_aux, "has_aux"), None
 
     def bind(self, x: PyTree) -> Self:
         if self.staged is not None:
             return self
-        staged, _ = stage(self._run, x)
+        try:
+            staged, _ = stage(self._run, x)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            error.add_note(
+                "jaxprox traces `f`, so write it with `jax.numpy`, and with `jnp.where` in place of `if`. "
+                "Wrap a SciPy matrix in `linops.Sparse`."
+            )
+            raise
         return self.replace(function=None, arrays=[], layout=None, staged=staged)
 
     def _run(self, x: PyTree) -> tuple[Array, PyTree]:

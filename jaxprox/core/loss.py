@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import trees
+from jaxprox.core import reductions
 from jaxprox.core.arrays import PyTree, Scalar, as_variable
 from jaxprox.core.node import Node
 
@@ -68,6 +68,16 @@ class Loss(Node):
         return False
 
     @property
+    def free_gradient(self) -> bool:
+        """Whether the gradient follows from the image with no further product."""
+        return False
+
+    @property
+    def has_gram(self) -> bool:
+        """Whether f is Σ φᵢ((Aw + b)ᵢ) for a real `matrix` and a vector w, with each φᵢ″ continuous."""
+        return False
+
+    @property
     def convex(self) -> bool:
         """Whether f is known to be convex, with a slope that is not finite outside its domain."""
         return False
@@ -110,7 +120,7 @@ class Loss(Node):
 
     def pair(self, slope: PyTree, step: PyTree, step_image: PyTree) -> Array:
         """⟨gradient_from(slope), step⟩, without the product."""
-        return trees.inner(slope, step)
+        return reductions.inner(slope, step)
 
     def aux(self, x: PyTree) -> PyTree:
         """What the user's function returns beside its value."""
@@ -141,5 +151,6 @@ class Loss(Node):
 def check_shapes(x: PyTree, template: PyTree, owner: str, advice: str) -> None:
     """Raises an error unless `x` has the structure and shapes of `template`."""
     given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (x, template))
-    if jax.tree.structure(x) != jax.tree.structure(template) or given != wanted:
+    structures = {jax.tree.structure(x), jax.tree.structure(template)}
+    if len(structures) > 1 or given != wanted:
         raise ValueError(f"{owner}: `x0` (or x) must have the shape {wanted}; got {given}. {advice}")

@@ -25,6 +25,8 @@ class Multiple(Loss):
     factor: Scalar = scalar(FINITE_NONNEGATIVE)
 
     quadratic = _forwarded("quadratic")
+    free_gradient = _forwarded("free_gradient")
+    has_gram = _forwarded("has_gram")
     convex = _forwarded("convex")
     has_intercept = _forwarded("has_intercept")
     dtype = _forwarded("dtype")
@@ -64,6 +66,14 @@ class Sum(Loss):
     """f + g. Its image and its slope are the pairs of theirs."""
 
     parts: tuple[Loss, Loss]
+
+    def __post_init__(self) -> None:
+        first, second = (jax.tree.map(np.shape, part.template) for part in self.parts)
+        if None not in (first, second) and first != second:
+            raise ValueError(
+                f"The two losses of a sum must take the same x; got the shapes {first} and {second}. "
+                "Give both the same number of columns, and the same `intercept`."
+            )
 
     def _first(self, name: str) -> Any:
         return next((value for part in self.parts if (value := getattr(part, name)) is not None), None)
@@ -133,4 +143,11 @@ class Sum(Loss):
 
 def add(loss: Loss, other: Any) -> Loss:
     """The sum of a loss and another loss or function. Adding 0 lets the built-in `sum` work."""
-    return loss if isinstance(other, int) and other == 0 else Sum((loss, as_loss(other)))
+    if isinstance(other, int) and other == 0:
+        return loss
+    if not callable(other):
+        raise TypeError(
+            f"Only a loss or a function can be added to a loss; got {type(other).__name__}. "
+            "A constant does not move the minimiser: add it to `sol.value`."
+        )
+    return Sum((loss, as_loss(other)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import search, trees
+from jaxprox.core import reductions, search, trees
 from jaxprox.core.arrays import PyTree, Scalar
 from jaxprox.core.metric import Metric
 from jaxprox.core.node import POSITIVE, Node, is_valid, scalar
@@ -54,8 +54,8 @@ class Method(Node):
             trial, tried, exhausted = method._search(problem, state)
         trial = trial._replace(point=problem.completed(trial.point))
         if problem.f.quadratic:
-            certificate = lax.stop_gradient(trees.add(trial.point.gradient, trial.subgradient))
-            trial = trial._replace(residual=jnp.sqrt(trees.squared_norm(certificate)))
+            certificate = trees.add(problem.gradient_at(trial.point), trial.subgradient)
+            trial = trial._replace(residual=jnp.sqrt(reductions.inner(certificate, certificate)))
         moved = state.replace(
             point=trial.point,
             subgradient=trial.subgradient,

@@ -23,12 +23,14 @@ class Metric(Node):
     diagonal: PyTree = None
     means: Array | None = None
 
-    def _shear(self, d: PyTree, sign: float) -> PyTree:
+    def shear(self, d: PyTree, sign: float) -> PyTree:
+        """Td, or T⁻¹d for the sign −1."""
         if self.means is None:
             return d
         return d[0], d[1] + sign * jnp.tensordot(self.means, d[0], 1, precision=HIGHEST)
 
-    def _shear_dual(self, g: PyTree, sign: float) -> PyTree:
+    def shear_dual(self, g: PyTree, sign: float) -> PyTree:
+        """Tᵀg, or T⁻ᵀg for the sign −1."""
         if self.means is None:
             return g
         return g[0] + sign * jnp.tensordot(self.means, g[1], 0, precision=HIGHEST), g[1]
@@ -37,7 +39,7 @@ class Metric(Node):
         """TᵀDT·d, which has the units of a gradient."""
         if self.diagonal is None:
             return d
-        return self._shear_dual(trees.multiply(self.diagonal, self._shear(d, 1)), 1)
+        return self.shear_dual(trees.multiply(self.diagonal, self.shear(d, 1)), 1)
 
     def weigh(self, x: PyTree) -> PyTree:
         """The size, entry by entry, of the change in the gradient when x is scaled: D·x."""
@@ -69,11 +71,11 @@ class Metric(Node):
             return x, trees.scale(weight, trees.sub(u, x))
         weights = trees.scale(weight, self.diagonal)
         steps = jax.tree.map(jnp.reciprocal, weights)
-        u = trees.sub(y, trees.multiply(steps, self._shear_dual(gradient, -1)))
+        u = trees.sub(y, trees.multiply(steps, self.shear_dual(gradient, -1)))
         x = h.apply_prox(u, steps)
         subgradient = trees.multiply(weights, trees.sub(u, x))
         if self.means is not None:
-            x = x[0], self._shear((x[0] - y[0], x[1]), -1)[1]
+            x = x[0], self.shear((x[0] - y[0], x[1]), -1)[1]
         return x, subgradient
 
 

@@ -93,7 +93,7 @@ class Node:
     _fields: ClassVar[tuple[dataclasses.Field[Any], ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, eq=False, repr=False, init="__init__" not in vars(cls))  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, eq=False, repr=False, init="__init__" not in vars(cls))
         cls._fields = dataclasses.fields(cls)
         fixed = [field.name for field in cls._fields if "static" in field.metadata]
         moving = [field.name for field in cls._fields if "static" not in field.metadata]
@@ -164,7 +164,7 @@ def enforce(rule: Rule, owner: str) -> None:
     if not good.all():
         if good.ndim and all(value.ndim == 0 or value.shape == good.shape for value in values):
             values = [value[~good][0] if value.ndim else value for value in values]
-        shown = " and ".join(np.array2string(np.asarray(value), threshold=6) for value in values)
+        shown = " and ".join(np.array2string(np.asarray(value), threshold=6).rstrip(".") for value in values)
         raise ValueError(f"{owner}: `{rule.name}` must be {rule.allowed.words}; got {shown}.")
 
 

@@ -81,7 +81,8 @@ class Problem(Node):
 
     def completed(self, point: Point) -> Point:
         """A point that has its image, with the gradient too where that is cached."""
-        return point.replace(gradient=self.gradient_at(point)) if self.f.quadratic else point
+        worthwhile = self.f.quadratic and not self.f.free_gradient
+        return point.replace(gradient=self.gradient_at(point)) if worthwhile else point
 
     def gradient_at(self, point: Point) -> PyTree:
         """∇f at a point, from the cache if it is there."""

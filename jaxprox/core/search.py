@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.problem import Point, Problem
+from jaxprox.core.reductions import products, sums
 from jaxprox.core.state import State
 
 MOST_TRIALS = 1000
@@ -78,7 +79,7 @@ def survey(problem: Problem, anchor: Point, values: bool) -> Survey:
     value, slope_of = problem.f.evaluate(anchor.x, anchor.image)
     slope = slope_of()
     if problem.f.quadratic:
-        return Survey(None, slope, anchor.gradient, jnp.asarray(False))
+        return Survey(None, slope, problem.gradient_at(anchor), jnp.asarray(False))
     gradient = problem.f.gradient_from(slope, anchor.x)
     value = value if values or not problem.f.convex else None
     return Survey(value, slope, gradient, ~trees.all_finite((gradient, value)))
@@ -121,19 +122,28 @@ def _descends(
 def attempt(
     problem: Problem, state: State, plan: Plan, at: Survey, lipschitz: Array, test: Test | bool
 ) -> Trial:
-    """One trial. `test` is the method's own test, True for the usual one, or False to accept any finite step."""
+    """One trial. `test` is the method's own, True for the usual one, or False to accept any finite step."""
     point, subgradient = propose(problem, state, plan, at, lipschitz)
-    step = trees.sub(point.x, plan.anchor.x)
+    y, step = plan.anchor.x, trees.sub(point.x, plan.anchor.x)
     push = state.metric.apply(step)
-    distance = trees.inner(push, step)
-    if plan.pull is None:
-        length = distance if state.metric.diagonal is None else trees.squared_norm(push)
-        residual = (lipschitz if plan.weight is None else plan.weight) * jnp.sqrt(length)
-    else:
-        residual = jnp.sqrt(trees.squared_norm(trees.add(at.gradient, subgradient)))
-    overshoot = -trees.inner(push, trees.sub(point.x, state.x))
+    terms = {"distance": products(push, step), "uphill": products(push, trees.sub(state.x, point.x))}
+    if test is not False:
+        terms["size"] = products(state.metric.replace(means=None).apply(y), y)
+    if plan.pull is not None and not problem.f.quadratic:
+        terms["mapping"] = products(*[trees.add(at.gradient, subgradient)] * 2)
+    elif state.metric.diagonal is not None and not problem.f.quadratic:
+        terms["push"] = products(push, push)
+    totals = dict(zip(terms, sums(*terms.values()), strict=True))
+    distance, weight = totals["distance"], lipschitz if plan.weight is None else plan.weight
+    residual = (
+        jnp.sqrt(totals["mapping"])
+        if "mapping" in totals
+        else weight * jnp.sqrt(totals.get("push", distance))
+    )
     finite, no = jnp.isfinite(distance) & ~at.outside, jnp.asarray(False)
-    trial = Trial(lipschitz, point, subgradient, None, distance, residual, overshoot, finite, no, at.outside)
+    trial = Trial(
+        lipschitz, point, subgradient, None, distance, residual, totals["uphill"], finite, no, at.outside
+    )
     if test is False:
         return trial
     if test is True:
@@ -142,9 +152,9 @@ def attempt(
     else:
         passed, value = test(plan, at, trial), None
     # A step within the rounding of y cannot be judged. It is taken, and L falls on only if that may help.
-    size = trees.inner(state.metric.replace(means=None).apply(plan.anchor.x), plan.anchor.x)
+    size = totals["size"]
     rounding = (distance <= (4 * trees.epsilon(step)) ** 2 * size) & jnp.isfinite(size)
-    ample = lipschitz * jnp.sqrt(size) <= 0.01 * state.origin.dual_gradient
+    ample = size <= (0.01 * state.origin.dual_gradient / lipschitz) ** 2
     blind = rounding & (ample | (~passed & (distance > 0)))
     if value is not None:
         rounding &= jnp.isfinite(value)

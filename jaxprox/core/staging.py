@@ -123,7 +123,7 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, inputs: Any, outputs: Any) -> None:
         self._traced, self.inputs, self.outputs = jaxpr, inputs, outputs
-        self.literals = [atom for eqn in jaxpr.eqns for atom in eqn.invars if _is_hoisted(eqn, atom)]
+        self.literals: list[Any] = [atom for eqn in jaxpr.eqns for atom in eqn.invars if _is_hoisted(eqn, atom)]
         rules = self._derivative_key() if _has_custom_rule(jaxpr, inside_jit=False) else None
         self._key = (_program_key(jaxpr, hoist=True), inputs, outputs, rules, *_jitted_rules(jaxpr))
         self._hash = hash(self._key)

@@ -11,6 +11,7 @@ from jaxprox.core.arrays import PyTree
 from jaxprox.core.metric import Metric
 from jaxprox.core.node import Node
 from jaxprox.core.problem import Point, Problem
+from jaxprox.core.reductions import norms
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.term import Zero
 
@@ -71,7 +72,7 @@ def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, 
     gradient = problem.gradient_at(point)
     sound = valid & trees.all_finite((point.x, point.image, gradient, problem.smooth_value(point)))
     frozen, x, gradient = lax.stop_gradient((problem, point.x, gradient))
-    origin = Origin(trees.norm(gradient), trees.norm(metric.whiten(gradient)), trees.norm(metric.weigh(x)))
+    origin = Origin(*norms(gradient, metric.whiten(gradient), metric.weigh(x)))
     if lipschitz is None:  # a fitted metric has already made the typical curvature 1
         lipschitz = secant(frozen, x, gradient) if metric.diagonal is None else 1
     count = jnp.zeros((), jnp.int32)
@@ -102,7 +103,7 @@ def first_point(problem: Problem, x0: PyTree) -> Point:
 
 def secant(problem: Problem, x: PyTree, gradient: PyTree) -> Array:
     """‖Δ∇f‖/‖Δx‖ downhill from x, over a distance that changes the gradient by a few percent."""
-    slope, size = trees.norm(gradient), trees.norm(x)
+    slope, size = norms(gradient, x)
     other = jax.tree.map(lambda noise, leaf: noise.astype(leaf.dtype), trees.scrambled(x), x)
     direction = trees.where(slope > 0, gradient, other)
     direction = trees.scale(-1 / jnp.where(slope > 0, slope, trees.size(x) ** 0.5), direction)

@@ -10,41 +10,46 @@ from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar
 from jaxprox.core.node import FINITE_NONNEGATIVE, Node, scalar
 from jaxprox.core.problem import Problem
+from jaxprox.core.reductions import norms
 from jaxprox.core.state import State
 
 
 class Sizes(NamedTuple):
-    """The norms at x on which a verdict rests. `reach` is L‖x‖, weighed by the metric."""
+    """The norms on which a verdict rests. `reach` is L‖x‖ and `travel` L‖x − earlier‖, weighed by the metric."""
 
     residual: Array
     gradient: Array
     reach: Array
+    travel: Array
 
 
-def measure(state: State, gradient: PyTree, certificate: PyTree) -> Sizes:
-    """The sizes for a certificate in ∂F(x). Rounding hides a smaller residual than ε(L‖x‖ + ‖∇f‖)/2."""
-    slope, reach = trees.norm(gradient), state.lipschitz * trees.norm(state.metric.weigh(state.x))
+def measure(state: State, gradient: PyTree, earlier: PyTree) -> Sizes:
+    """The sizes at the state's x. Rounding hides a smaller residual than ε(L‖x‖ + ‖∇f‖)/2."""
+    weighed = map(state.metric.weigh, (state.x, trees.sub(state.x, earlier)))
+    residual, slope, size, moved = norms(trees.add(gradient, state.subgradient), gradient, *weighed)
+    reach = state.lipschitz * size
     noise = trees.epsilon(state.x) / 2 * (reach + slope)
-    return Sizes(jnp.maximum(trees.norm(certificate), noise), slope, reach)
+    return Sizes(jnp.maximum(residual, noise), slope, reach, state.lipschitz * moved)
 
 
-def trust(problem: Problem, state: State, gradient: PyTree, stalled: Array) -> Array:
+def trust(problem: Problem, state: State, gradient: PyTree, sizes: Sizes, stalled: Array) -> Array:
     """The share of the state's L that the curvature at x bears out, between 0 and 1.
 
     A vast L, whether given, left over from the start or caused by a kink, would excuse any residual as
     rounding. So this measures how much the gradient really moves when each entry of x changes a little.
     """
-    x, metric, noise = state.x, state.metric, trees.scrambled(state.x)
-    direction = trees.add(x, trees.multiply(noise, x))
-    spread = jnp.where(stalled, state.origin.size / trees.norm(metric.weigh(noise)), 0)  # x may be near 0
-    direction = jax.tree.map(lambda d, n: d + (spread * n).astype(d.dtype), direction, noise)
+    x, metric, noise, count = state.x, state.metric, trees.scrambled(state.x), trees.size(state.x)
+    spread = jnp.where(
+        stalled, state.origin.size / count**0.5, 0
+    )  # x may be near 0, and say nothing of units
+    extra = metric.whiten(metric.whiten(trees.scale(spread, noise)))
+    direction = jax.tree.map(lambda x, n, e: x + trees.times(n, x) + e.astype(x.dtype), x, noise, extra)
     length = trees.epsilon(x) ** 0.5
     moved = problem.gradient_at(problem.point(trees.axpy(length, direction, x)))
-    change = trees.norm(trees.sub(moved, gradient))
-    claimed = length * state.lipschitz * trees.norm(metric.weigh(direction))
-    share = max(64, 2 * trees.size(x) ** 0.5) * change / claimed
-    flat = (change == 0) & (trees.norm(gradient) == 0)
-    return jnp.where(flat | (claimed == 0), 1, jnp.where(jnp.isnan(share), 0, jnp.minimum(share, 1)))
+    change, distance = norms(trees.sub(moved, gradient), metric.weigh(direction))
+    share = max(64, 2 * count**0.5) * change / (length * state.lipschitz * distance)
+    flat = (change == 0) & (sizes.gradient == 0)
+    return jnp.where(flat | (distance == 0), 1, jnp.where(jnp.isnan(share), 0, jnp.minimum(share, 1)))
 
 
 class Tolerance(Node):
@@ -74,18 +79,14 @@ class Tolerance(Node):
         rounding = jnp.where(stalled, 8, 2) * epsilon * (jnp.minimum(reach, most) + sizes.gradient)
         # Only x0 gives a scale to a solution at zero. A distant x0 must not loosen the test for another.
         from_start = jnp.where(stalled, epsilon, max(epsilon**2, 2e-16)) * first_reach
+        from_start = jnp.where(reach <= 1e3 * from_start, from_start, 0)
         return jnp.maximum(threshold, jnp.maximum(rounding, from_start)), scale
 
 
-def has_stalled(
-    state: State, sizes: Sizes, record: Array, earlier: PyTree, steps: Array, best: Array
-) -> Array:
-    """Whether rounding has ended the progress.
-
-    `record` and `earlier` are the least residual and x as they were `steps` steps ago. `best` is the least since.
-    """
-    best = jnp.minimum(best, sizes.residual)
+def has_stalled(state: State, sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
+    """Whether rounding has ended the progress: `steps` steps took the least residual from `record` to `best`."""
     noise = trees.epsilon(state.x) * (sizes.reach + sizes.gradient + state.lipschitz * state.origin.size)
-    travel = state.lipschitz * trees.norm(state.metric.weigh(trees.sub(state.x, earlier)))
-    idle = travel <= 0.25 * state.number(steps) * sizes.residual  # real progress covers a residual a step
-    return (best >= 0.9 * record) & idle & (best <= 1e4 * noise)
+    idle = (
+        sizes.travel <= 0.25 * state.number(steps) * sizes.residual
+    )  # real progress covers a residual a step
+    return (best >= 0.9 * record) & idle & (sizes.residual <= 1e4 * jnp.minimum(noise, best))

@@ -208,10 +208,14 @@ def _as_part(item: Any) -> Term:
         raise TypeError(f"`h` is the class {item.__name__}, not a term. Call it: `{item.__name__}(...)`.")
     raise TypeError(
         f"`h` must be a term from `jaxprox.prox`, None, or a pytree of those; got {type(item).__name__}. "
-        "Wrap your own proximal map in `prox.Custom`."
+        "Wrap your own proximal map in `prox.Custom`. If this is the start, write `x0=...`."
     )
 
 
 def as_term(h: Any) -> Term:
     """One term for whatever `solve` accepts as `h`."""
+    if callable(h) and not isinstance(h, Term | type) and isinstance(h, Node):
+        raise TypeError(
+            f"`h` must be a term from `jaxprox.prox`; got {type(h).__name__}. Add a loss to `f` instead."
+        )
     return _as_part(h) if h is None or isinstance(h, Term) or jax.tree_util.all_leaves([h]) else Separable(h)

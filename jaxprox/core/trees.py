@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core.arrays import HIGHEST, PyTree, Scalar, is_complex
+from jaxprox.core.reductions import all_finite as all_finite
+from jaxprox.core.reductions import norms
 
 
 def real_dtype(x: PyTree) -> np.dtype:
@@ -98,16 +100,8 @@ def squared_norm(x: PyTree) -> Array:
 
 
 def norm(x: PyTree) -> Array:
-    """‖x‖, safe from overflow and underflow of the squares. Not for differentiation at zero."""
-    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
-    peak = functools.reduce(jnp.maximum, peaks)
-    unit = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
-    return unit * jnp.sqrt(squared_norm(jax.tree.map(lambda leaf: leaf / unit.astype(leaf.dtype), x)))
-
-
-def all_finite(x: PyTree) -> Array:
-    """Whether no entry is NaN or infinite."""
-    return functools.reduce(operator.and_, [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x)])
+    """‖x‖, safe from overflow and underflow of the squares. It has no derivative."""
+    return norms(x)[0]
 
 
 def scrambled(x: PyTree) -> PyTree:

@@ -32,6 +32,8 @@ def starting_point(f: Loss, x0: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.full(leaf.shape, f.start, leaf.dtype), template)
     if isinstance(template, tuple) and isinstance(x0, list):
         x0 = tuple(x0)
+    if isinstance(template, jax.ShapeDtypeStruct) and isinstance(x0, tuple) and all(map(np.isscalar, x0)):
+        x0 = list(x0)  # one array, as a list of numbers is
     stated = [leaf for leaf in jax.tree.leaves(x0) if _states_dtype(leaf)]
     x = read_variable(x0, "x0")
     if f.dtype is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,68 +13,94 @@ from jaxprox.core.status import RUNNING
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
 from jaxprox.driver.loop import Run
+from jaxprox.driver.working import rounds
 
 _ROUND = 32  # trials between two choices of the lanes to work on
 
 
-def _width(lanes: int) -> int:
-    """The lanes worked on at once: enough for efficient matrix products, few enough to leave little idle."""
-    return min(lanes, max(8, math.ceil(lanes / 8)))
+class Lanes(NamedTuple):
+    """A batch of jobs. `own` has the leaves with a leading axis of lanes, and `shared` the others."""
+
+    own: list[Array | None]
+    shared: list[Array | None]
+    structure: Any
+
+    def job(self, own: list[Array | None]) -> Job:
+        """The job of one lane, from its own leaves."""
+        return self.structure.unflatten(a if b is None else b for a, b in zip(self.shared, own, strict=True))
+
+    def map(self, function: Callable[..., Any], own: list[Array | None], *more: Any) -> Any:
+        """`function(job, *more)` for each lane."""
+        return jax.vmap(lambda own, *more: function(self.job(own), *more))(own, *more)
 
 
-def _over_lanes(function: Callable[..., Any], job: Job, batched: Any, size: int, *more: Any) -> Any:
-    leaves, structure = jax.tree.flatten(job)
-    flat_axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
-    return jax.vmap(
-        lambda leaves, *more: function(structure.unflatten(leaves), *more),
-        (flat_axes, *[0] * len(more)),
-        axis_size=size,
-    )(leaves, *more)
+def _quiet(job: Job) -> Job:
+    return job.replace(problem=job.problem.replace(mode="single"), progress=False)
 
 
-def _per_lane(function: Callable[[Array], Array], job: Job, batched: Any) -> Job:
-    return jax.tree.map(lambda leaf, flag: function(leaf) if flag else leaf, job, batched)
-
-
-def run_lanes(job: Job, batched: Any, lanes: int) -> Run:
-    """All lanes, in rounds that each take some of those still running. Shared leaves are never copied."""
-    quiet = job.replace(problem=job.problem.replace(mode="single"), progress=False)
-    batched = jax.tree.unflatten(jax.tree.structure(quiet), jax.tree.leaves(batched))
-    width = _width(lanes)
+def _advance_some(lanes: Lanes, own: list[Array | None], runs: Run) -> Run:
+    """A round on some of the lanes: enough for efficient matrix products, and few enough to leave little idle."""
+    count = len(runs.status)
+    width = min(count, max(WIDTH, math.ceil(count / SHARE)))
 
     def advance(job: Job, run: Run) -> Run:
-        return loop.advance(job, run, _ROUND)
+        return loop.advance(_quiet(job), run, _ROUND)
+
+    if width == count:
+        return lanes.map(advance, own, runs)
+    # Lanes that lag go first, so that the slow ones do not end up alone.
+    lag = jnp.where(runs.status == RUNNING, -runs.state.num_trials.astype(jnp.float32), -jnp.inf)
+    chosen = lax.top_k(lag, width)[1]
+    moved = lanes.map(advance, *jax.tree.map(lambda leaf: leaf[chosen], (own, runs)))
+    return jax.tree.map(lambda whole, part: whole.at[chosen].set(part, unique_indices=True), runs, moved)
+
+
+import os
+
+WIDTH, SHARE = (int(v) for v in os.environ.get("LN", "8 8").split())
+
+
+def _together(lanes: Lanes, count: int, job: Job) -> Run:
+    """All lanes, in rounds on those still running. Lanes that may be split over devices stay where they are."""
+    devices = jax.device_count()
+    groups = devices if count % devices == 0 else 1
+    runs = lanes.map(lambda job: loop.begin(_quiet(job)), lanes.own)
+    own, runs = jax.tree.map(
+        lambda leaf: leaf.reshape(groups, count // groups, *leaf.shape[1:]), (lanes.own, runs)
+    )
 
     def one_round(runs: Run) -> Run:
-        if width == lanes:
-            runs = _over_lanes(advance, quiet, batched, lanes, runs)
-        else:
-            # Lanes that lag go first, so that the slow ones do not end up alone.
-            lag = jnp.where(runs.status == RUNNING, -runs.state.num_trials.astype(jnp.float32), -jnp.inf)
-            chosen = lax.top_k(lag, width)[1]
-            some = _per_lane(lambda leaf: leaf[chosen], quiet, batched)
-            moved = _over_lanes(advance, some, batched, width, jax.tree.map(lambda leaf: leaf[chosen], runs))
-            runs = jax.tree.map(
-                lambda whole, part: whole.at[chosen].set(part, unique_indices=True), runs, moved
-            )
+        runs = jax.vmap(lambda own, runs: _advance_some(lanes, own, runs))(own, runs)
         if job.progress:
             progress.report(runs.state.num_steps, job.max_steps, runs.best.residual)
         return runs
 
-    return lax.while_loop(
-        lambda runs: jnp.any(runs.status == RUNNING),
-        one_round,
-        _over_lanes(loop.begin, quiet, batched, lanes),
+    runs = lax.while_loop(lambda runs: jnp.any(runs.status == RUNNING), one_round, runs)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), runs)
+
+
+@custom_vmap
+def run(job: Job) -> Run:
+    """The whole solve, with its own rule under `vmap`."""
+    return rounds.run_in_rounds(job) if rounds.applies(job) else loop.run_alone(job)
+
+
+@run.def_vmap
+def _run_lanes(count: int, batched: Any, job: Job) -> tuple[Run, Any]:
+    leaves, structure = jax.tree.flatten(job)
+    pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
+    lanes = Lanes(
+        [a if own else None for a, own in pairs], [None if own else a for a, own in pairs], structure
     )
-
-
-def batchable(run_alone: Callable[[Job], Run]) -> Callable[[Job], Run]:
-    """`run_alone`, with this file's rule under `vmap`."""
-    run = custom_vmap(run_alone)
-
-    @run.def_vmap
-    def rule(lanes: int, batched: Any, job: Job) -> tuple[Run, Any]:
-        runs = run_lanes(job, batched[0], lanes)
-        return runs, jax.tree.map(lambda _: True, runs)
-
-    return run
+    one = lanes.job([a if a is None else jnp.zeros(a.shape[1:], a.dtype) for a in lanes.own])
+    if not rounds.applies(one):
+        runs = _together(lanes, count, job)
+    elif jax.default_backend() == "cpu" and jax.device_count() == 1:
+        # Each lane has a working set of its own, and on a CPU those save more than shared products would.
+        runs = lax.map(lambda own: run(lanes.job(own)), lanes.own)
+    else:
+        runs = _together(lanes, count, job)
+        runs = runs.replace(
+            state=lanes.map(lambda job, state: rounds.as_working(job.problem, state), lanes.own, runs.state)
+        )
+    return runs, jax.tree.map(lambda _: True, runs)

@@ -8,13 +8,11 @@ from jaxprox.core import trees
 from jaxprox.core.problem import Point
 from jaxprox.core.solution import Solution
 from jaxprox.core.status import Status
-from jaxprox.driver import batching, implicit, loop, progress
+from jaxprox.driver import batching, implicit, progress
 from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
 from jaxprox.driver.loop import Run
 from jaxprox.driver.unrolled import run_unrolled
-
-_run = batching.batchable(loop.run_alone)
 
 
 def _found(run: Run) -> implicit.Found:
@@ -34,7 +32,7 @@ def execute(job: Job) -> Solution:
         run = run_unrolled(job)
         x = run.best.x
     else:
-        run = _run(lax.stop_gradient(job))
+        run = batching.run(lax.stop_gradient(job))
         x = implicit.minimiser(job.throw, problem, _found(run))
     if job.adjoint == "implicit" and problem.h.has_value:
         value = implicit.minimum(problem, x, _found(run))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
+from jaxprox.core.loss import check_shapes
 from jaxprox.core.node import Node, static
 from jaxprox.core.problem import Problem
 from jaxprox.core.staging import Staged, stage
@@ -26,6 +27,10 @@ def is_foreign_state(start: Any) -> bool:
     return hasattr(start, "x") and hasattr(start, "residual")
 
 
+def _layout(state: Any) -> Any:
+    return jax.tree.structure(state), [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
+
+
 class Foreign(Node):
     """Any object with `init` and `step`. Binding traces both, so that what they close over becomes leaves."""
 
@@ -38,14 +43,22 @@ class Foreign(Node):
 
         def first(problem: Problem, x: PyTree) -> Any:
             state = self.source.init(problem, x)
-            if not is_foreign_state(state):
-                raise TypeError(f"`method.init` must return a state with `x` and `residual`; got {state!r}.")
+            if not is_foreign_state(state) or jax.tree_util.all_leaves([state]):
+                raise TypeError(
+                    "`method.init` must return a pytree with the attributes `x` and `residual`; "
+                    f"got {type(state).__name__}. Use a NamedTuple."
+                )
+            check_shapes(state.x, x, "`method.init`", "Keep the structure of `x0` in `state.x`.")
             return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
 
         def step(problem: Problem, state: Any) -> Any:
-            return jax.tree.map(
-                lambda new, old: jnp.asarray(new).astype(old.dtype), self.source.step(problem, state), state
-            )
+            moved = self.source.step(problem, state)
+            if _layout(moved) != _layout(state):
+                raise TypeError(
+                    f"`method.step` must return a state with the structure and shapes of `method.init`'s, "
+                    f"{jax.tree.map(jnp.shape, state)}; got {jax.tree.map(jnp.shape, moved)}."
+                )
+            return jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), moved, state)
 
         staged, state = stage(first, problem, x)
         return self.replace(source=None, first=staged, next=stage(step, problem, state)[0])

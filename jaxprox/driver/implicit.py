@@ -15,13 +15,13 @@ from jaxprox.core.metric import fitted_metric
 from jaxprox.core.problem import Problem
 from jaxprox.driver.linearise import (
     Map,
-    conjugate_gradients,
     coordinates,
     gradient_of,
     linearise,
     times_steps,
 )
 from jaxprox.driver.outcome import insist
+from jaxprox.driver.symmetric import solve_symmetric
 
 _UNSOUND = (
     "The solution has no certified derivative. Either the solve did not converge, or the solution is not unique "
@@ -58,24 +58,6 @@ def _steps(problem: Problem, found: Found) -> PyTree:
     return 1 / found.lipschitz if diagonal is None else jax.tree.map(jnp.reciprocal, diagonal)
 
 
-def _solve_symmetric(
-    problem: Problem, x: PyTree, pull: PyTree, steps: PyTree, rhs: Array
-) -> tuple[Array, Array]:
-    """The u with J(I − KJ)u = rhs, and whether that matrix is regular on the range of J.
-
-    A singular matrix cannot solve for a random right side. That test pushes u a little past the kinks of the
-    prox, so that it also sees a variable which is at zero but free to leave it at no cost.
-    """
-    epsilon = trees.epsilon(x)
-    system = linearise(problem, x, trees.sub(x, pull), steps)
-    wider = linearise(problem, x, trees.axpy(-1 - min(epsilon**0.5, 1e-5), pull, x), steps)
-    solution, _ = conjugate_gradients(system.symmetric, rhs, max(1e-12, 2 * epsilon))
-    _, regular = conjugate_gradients(
-        wider.symmetric, wider.jacobian(trees.scrambled(rhs)), 1e-3 / rhs.size**0.5
-    )
-    return solution, regular
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimiser(throw: bool, problem: Problem, found: Found) -> PyTree:
     """`found.x`, as a function of the problem."""
@@ -105,11 +87,11 @@ def _minimiser_jvp(throw: bool, primals: tuple[Problem, Found], tangents: tuple[
         return jnp.where(sound, jnp.where(size == 0, 0, solution), jnp.nan)
 
     def solve(apply: Map, rhs: Array) -> Array:
-        u, regular = _solve_symmetric(*frozen, steps, system.jacobian(system.descent(rhs)))
+        u, regular = solve_symmetric(*frozen, steps, system.jacobian(system.descent(rhs)))
         return checked(apply, rhs, rhs + system.jacobian(u), regular)
 
     def solve_transposed(apply: Map, rhs: Array) -> Array:
-        u, regular = _solve_symmetric(*frozen, steps, system.jacobian(rhs))
+        u, regular = solve_symmetric(*frozen, steps, system.jacobian(rhs))
         return checked(apply, rhs, rhs + system.descent(system.jacobian(u)), regular)
 
     return x, unflatten(lax.custom_linear_solve(system.fixed_point, flatten(push), solve, solve_transposed))

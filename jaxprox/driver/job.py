@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox.core.arrays import PyTree, as_array, is_traced
+from jaxprox.core.arrays import PyTree, as_array, as_flag, is_traced
 from jaxprox.core.method import Method
 from jaxprox.core.node import Node, static
 from jaxprox.core.problem import Problem
@@ -19,6 +19,9 @@ from jaxprox.driver.foreign import Foreign, is_foreign_state
 from jaxprox.methods import _BY_NAME
 
 _MOST_STEPS = 2**30
+_MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
+_ELSEWHERE = {"stepsize": "lipschitz", "step_size": "lipschitz", "verbose": "progress", "callback": "history"}
+"""Our nearest names for the options of other solvers."""
 
 
 class Job(Node):
@@ -41,7 +44,8 @@ class Job(Node):
 
 
 def _suggestion(name: Any, known: list[str]) -> str:
-    close = difflib.get_close_matches(str(name).lower().replace("-", "_"), known, n=1)
+    name = str(name).lower().replace("-", "_")
+    close = difflib.get_close_matches(_ELSEWHERE.get(name, name), known, n=1)
     return f"Did you mean {close[0]!r}? " if close else ""
 
 
@@ -56,9 +60,8 @@ def read_method(method: Any, options: dict[str, Any]) -> Any:
         known = list(inspect.signature(_BY_NAME[method]).parameters)
         for name in options.keys() - known:
             others = [other for other, kind in _BY_NAME.items() if name in inspect.signature(kind).parameters]
-            guess = _suggestion(
-                name, [*known, "rtol", "atol", "max_steps", "history", "has_aux", "adjoint", "throw"]
-            )
+            general = ["args", "rtol", "atol", "max_steps", "has_aux", "adjoint", "history", "progress", "throw"]
+            guess = _suggestion(name, known + general)
             hint = f"It belongs to {', '.join(others)}. " if others else guess
             raise TypeError(
                 f"`{name}` is not an option of method {method!r}. {hint}Its options: {', '.join(known)}."
@@ -83,9 +86,11 @@ def _read_steps(max_steps: Any, needed_by: str | None) -> tuple[Any, int | None]
         if needed_by:
             raise ValueError(f"`max_steps` must be a Python integer with {needed_by}; got a traced value.")
         return jnp.clip(steps, 0, _MOST_STEPS).astype(jnp.int32), None
-    if steps.ndim or steps.dtype == bool or not (steps >= 0 and steps == np.floor(steps)):
+    if steps.ndim or steps.dtype.kind in "bc" or not (steps >= 0 and steps == np.floor(steps)):
         raise ValueError(f"`max_steps` must be a whole number, zero or more; got {max_steps!r}.")
     count = int(min(float(steps), _MOST_STEPS))
+    if needed_by and count > _MOST_KEPT:
+        raise ValueError(f"`max_steps` sets the length of arrays with {needed_by}; got {max_steps!r}. Lower it.")
     return np.int32(count), count if needed_by else None
 
 
@@ -99,22 +104,22 @@ def read_job(
     **flags: Any,
 ) -> Job:
     """Checks the arguments of `solve`, before anything is compiled."""
-    if not isinstance(adjoint, str) or adjoint not in ("implicit", "unrolled"):
+    if adjoint not in ("implicit", "unrolled"):
         raise ValueError(f'`adjoint` must be "implicit" or "unrolled"; got {adjoint!r}.')
-    for name, flag in flags.items():
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"`{name}` must be True or False; got {flag!r}.")
+    flags = {name: as_flag(flag, name) for name, flag in flags.items()}
     if flags["progress"]:
         progress.require()
     needed_by = (
         "`history=True`" if flags["history"] else '`adjoint="unrolled"`' if adjoint == "unrolled" else None
     )
     max_steps, length = _read_steps(max_steps, needed_by)
-    resumed = isinstance(x0, State) or (isinstance(method, Foreign) and is_foreign_state(x0))
+    resumed = is_foreign_state(x0)
     if hasattr(x0, "state") and hasattr(x0, "converged"):
         raise TypeError(
             "`x0` is a Solution. Pass `sol.x` to start from it, or `sol.state` to continue its run."
         )
+    if resumed and not (isinstance(x0, State) or isinstance(method, Foreign)):
+        raise TypeError("`x0` is the state of your own method. Pass that `method` again, or pass `sol.x`.")
     problem, x = problem.prepare(x0.x if resumed else x0)
     if resumed and jax.tree.leaves(x)[0].dtype != jax.tree.leaves(x0.x)[0].dtype:
         raise ValueError(
@@ -122,6 +127,5 @@ def read_job(
         )
     method = method.bind(problem, x) if isinstance(method, Foreign) else method
     method.check(problem)
-    flags = {name: bool(flag) for name, flag in flags.items()}
     start = x0 if resumed else x
     return Job(problem, method, start, tolerance, max_steps, resumed, adjoint, length=length, **flags)

@@ -1,4 +1,4 @@
-"""The linear system of the implicit derivative, and its checked solution by conjugate gradients."""
+"""The linear system of the implicit derivative."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -85,41 +85,3 @@ def linearise(problem: Problem, x: PyTree, u: PyTree, steps: PyTree) -> System:
     return System(
         lambda v: flatten(prox(unflatten(v))), lambda v: flatten(times_steps(steps, bend(unflatten(v))))
     )
-
-
-def conjugate_gradients(apply: Map, rhs: Array, accuracy: float) -> tuple[Array, Array]:
-    """The solution of a semidefinite system, and whether the residual fell by the factor `accuracy`.
-
-    It stops at a direction with no curvature to speak of, which shows that the system is singular.
-    """
-    unit = trees.norm(rhs)
-    rhs = rhs / jnp.where(unit > 0, unit, 1)
-    flat, most = 4 * trees.epsilon(rhs), min(20 * rhs.size + 200, 100_000)
-
-    def going(carry: tuple[Array, ...]) -> Array:
-        *_, square, _, left = carry
-        return (square > accuracy**2) & (left > 0)
-
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, square, steepest, left = carry
-        image = apply(direction)
-        curvature = trees.inner(direction, image)
-        rayleigh = jnp.abs(curvature) / trees.squared_norm(direction)
-        usable = rayleigh > flat * steepest
-        length = jnp.where(usable, square / curvature, 0)
-        residual = residual - length * image
-        next_square = trees.squared_norm(residual)
-        solution, direction = solution + length * direction, residual + next_square / square * direction
-        return (
-            solution,
-            residual,
-            direction,
-            next_square,
-            jnp.maximum(steepest, rayleigh),
-            jnp.where(usable, left - 1, 0),
-        )
-
-    square = trees.squared_norm(rhs)
-    start = (jnp.zeros_like(rhs), rhs, rhs, square, jnp.zeros_like(square), jnp.asarray(most, jnp.int32))
-    solution, _, _, square, _, _ = lax.while_loop(going, step, start)
-    return unit * solution, square <= accuracy**2

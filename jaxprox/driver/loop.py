@@ -106,28 +106,29 @@ def take_steps(job: Job, run: Run, most: Array | None = None) -> Run:
     return run.replace(state=state, history=history)
 
 
-def examine(job: Job, run: Run) -> tuple[Any, Finding, Array, Array]:
-    """The state that carries the certificate, the finding there, whether it has stalled, and the trust in L."""
-    problem: Problem = job.problem
+def examine(job: Job, run: Run, gradient: PyTree = None) -> tuple[Any, Finding, Array, Array]:
+    """The state that carries the certificate, the finding there, whether it has stalled, and the trust in L.
+
+    A caller that passes the `gradient` at x vouches for the state's subgradient, and for its L.
+    """
+    problem, vouched = job.problem, gradient is not None
     state = job.method.certified(problem, run.state) if isinstance(job.method, Foreign) else run.state
-    gradient = problem.gradient_at(state.point)
-    sizes = stopping.measure(state, gradient, trees.add(gradient, state.subgradient))
-    # Before the first step there is no subgradient.
-    sizes = sizes._replace(
-        residual=jnp.where(run.state.num_steps > run.limit - job.max_steps, sizes.residual, jnp.inf)
-    )
+    gradient = gradient if vouched else problem.gradient_at(state.point)
     since, earlier, record = run.mark
-    steps = run.state.num_steps - since
-    stalled = (run.state.num_steps >= run.deadline) & (steps >= _FIRST_WINDOW)
-    stalled &= stopping.has_stalled(state, sizes, record, earlier, steps, run.best.residual)
-    trusted = stopping.trust(problem, state, gradient, stalled)
-    tolerance, scale = job.tolerance.threshold(state, sizes, trusted, stalled)
-    return (
-        state,
-        Finding(state.x, problem.smooth_value(state.point), sizes.residual, tolerance, scale),
-        stalled,
-        trusted,
+    sizes = stopping.measure(state, gradient, earlier)
+    if not vouched:  # before the first step there is no subgradient
+        stepped = run.state.num_steps > run.limit - job.max_steps
+        sizes = sizes._replace(residual=jnp.where(stepped, sizes.residual, jnp.inf))
+    steps, best = (
+        jnp.maximum(run.state.num_steps - since, _FIRST_WINDOW),
+        jnp.fmin(run.best.residual, sizes.residual),
     )
+    stalled = (run.state.num_steps >= run.deadline) & (run.deadline < run.limit)
+    stalled &= stopping.has_stalled(state, sizes, steps, record, best)
+    trusted = state.number(1) if vouched else stopping.trust(problem, state, gradient, sizes, stalled)
+    tolerance, scale = job.tolerance.threshold(state, sizes, trusted, stalled)
+    found = Finding(state.x, problem.smooth_value(state.point), sizes.residual, tolerance, scale)
+    return state, found, stalled, trusted
 
 
 def verdict(state: Any, found: Finding, limit: Array, stalled: Array, why: Array | int) -> Array:
@@ -146,13 +147,12 @@ def verdict(state: Any, found: Finding, limit: Array, stalled: Array, why: Array
     return status
 
 
-def review(job: Job, run: Run) -> Run:
+def review(job: Job, run: Run, gradient: PyTree = None) -> Run:
     """Applies the stopping rule, and sets the next target and deadline."""
     state = run.state
-    certified, found, stalled, trusted = examine(job, run)
-    earlier = run.best._replace(tolerance=found.tolerance)
+    certified, found, stalled, trusted = examine(job, run, gradient)
     best = trees.where(found.residual > run.best.residual, run.best, found)
-    found = trees.where(stalled & (found.residual > run.best.residual), earlier, found)
+    found = trees.where(stalled & (found.residual > found.tolerance), best, found)
     # An L far above the curvature, that the search itself chose, is the mark of a kink or a wrong gradient.
     kinked = (trusted < 1e-3) & (
         getattr(job.method, "searches", False) & (state.num_trials > state.num_steps + 8)

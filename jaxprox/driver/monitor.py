@@ -40,9 +40,8 @@ def record(job: Job, history: History | None, state: Any, limit: Array) -> Histo
         progress.tick(taken, job.max_steps, state.residual)
     if history is None or not job.length:
         return history
-    place = jnp.where(
-        (state.retries == 0) & (taken > 0), taken - 1, job.length
-    )  # no entry for a rejected trial
+    accepted = (state.retries == 0) & (taken > 0)
+    place = jnp.where(accepted, taken - 1, job.length)  # a rejected trial falls off the end
     return jax.tree.map(
         lambda column, value: column.at[place].set(value, mode="drop"), history, entry(job, state)
     )

@@ -51,14 +51,13 @@ def guarded(solution: Solution) -> Solution:
 def announce(solution: Solution, throw: bool, expected: Status | None = None) -> Solution:
     """Raises or warns for a solution that did not converge. A traced one can only raise, when it runs."""
     numbers = (solution.status, solution.residual, solution.tolerance)
-    numbers = (
-        lax.stop_gradient(numbers) if is_traced(numbers) else numbers
-    )  # concrete again under a bare `grad`
+    if is_traced(numbers):  # under a bare `grad` this makes them concrete again
+        numbers = lax.stop_gradient(numbers)
     if is_traced(numbers):
         return guarded(solution) if throw else solution
     status = np.asarray(solution.status)
     if throw and status.any():
         raise ConvergenceError(describe(*numbers))
-    if status.any() and not np.isin(status, (Status.CONVERGED, expected)).all():
+    if ((status != Status.CONVERGED) & (status != expected)).any():
         warnings.warn(describe(*numbers), ConvergenceWarning, stacklevel=3)
     return solution

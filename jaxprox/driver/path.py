@@ -75,6 +75,8 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
             f"`make_h` must be a function from a value to a term; got {type(make_h).__name__}. "
             "Pass `prox.L1`, say, or `lambda w: prox.ElasticNet(w, 0.1)`."
         )
+    if "h" in options:
+        raise TypeError("`h` is not an argument of `path`. Have `make_h` return the whole term.")
     call = inspect.signature(solve).bind(f, **options)
     call.apply_defaults()
     given = call.arguments

@@ -18,22 +18,30 @@ def _is_point(node: Any) -> bool:
     return isinstance(node, Point)
 
 
-def _refreshed(problem: Problem, state: State) -> State:
+def refreshed(problem: Problem, state: Any) -> Any:
     """The state with the caches of this problem. If the data are the same, it is unchanged to the bit."""
 
     def refresh(node: Any) -> Any:
-        return (
-            problem.point(node.x)
-            if _is_point(node) and jax.tree.leaves((node.image, node.gradient))
-            else node
-        )
+        cached = _is_point(node) and jax.tree.leaves((node.image, node.gradient))
+        return problem.point(node.x) if cached else node
 
     fresh = jax.tree.map(refresh, state, is_leaf=_is_point)
     old, new = (jax.tree.leaves((point.image, point.gradient)) for point in (state.point, fresh.point))
     same = jnp.asarray(True)
     for before, after in zip(old, new, strict=True):
-        same &= trees.norm(before - after) <= 4 * trees.epsilon(after) * trees.norm(after)
+        same &= trees.norm(before - after) <= 32 * trees.epsilon(after) * trees.norm(after)
     return trees.where(same, state, fresh)
+
+
+def _refitted(problem: Problem, state: State) -> State:
+    """The state with a metric that this h can take. In one fitted to another h, its prox would be wrong."""
+    old = state.metric.diagonal
+    if old is None:
+        return state
+    new = problem.h.fit_metric(old)
+    shifts = jax.tree.map(lambda before, after: jnp.max(jnp.abs(after / before - 1)), old, new)
+    same = trees.total(shifts) <= 64 * trees.epsilon(old)
+    return state.replace(metric=state.metric.replace(diagonal=trees.where(same, old, new)))
 
 
 def _check_fit(job: Job, state: State) -> None:
@@ -53,7 +61,7 @@ def first_state(job: Job) -> Any:
     if isinstance(job.method, Foreign):
         return job.method.wrap(job.problem, job.start)
     _check_fit(job, job.start)
-    state = _refreshed(job.problem, job.start)
+    state = refreshed(job.problem, job.start)
     sound = is_valid((job.method, job.problem)) & trees.all_finite(
         (state.point, job.problem.smooth_value(state.point))
     )

@@ -33,7 +33,7 @@ def _settled(job: Job, state: Any) -> Array:
     if not getattr(job.method, "searches", False):
         return jnp.asarray(False)
     tolerance, state = lax.stop_gradient((job.tolerance, state))
-    sizes = stopping.measure(state, state.subgradient, state.subgradient)
+    sizes = stopping.measure(state, state.subgradient, state.x)  # near a solution, ‖∇f‖ is ‖subgradient‖
     threshold, _ = tolerance.threshold(state, sizes, 1.0, False)
     return state.residual <= jnp.maximum(threshold / 4, trees.epsilon(state.x) * sizes.reach)
 

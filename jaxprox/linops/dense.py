@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.core.arrays import HIGHEST, as_array
-from jaxprox.linops.matrix import Matrix
+from jaxprox.linops.matrix import Matrix, block_gram
 
 
 class Dense(Matrix):
@@ -51,6 +51,5 @@ class Dense(Matrix):
     def take(self, columns: Array) -> Self:
         return self.replace(values=jnp.asarray(self.values).at[:, columns].get(mode="promise_in_bounds"))
 
-    def gram(self, weights: Array) -> Array:
-        rows = (self.values.astype(weights.dtype) * jnp.sqrt(weights)[:, None]).T
-        return jnp.matmul(rows, rows.T, precision=HIGHEST)
+    def gram(self, roots: Array, scales: Array, means: Array | None) -> Array:
+        return block_gram(self.values.astype(roots.dtype), roots, scales, means)

@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core.arrays import is_complex
+from jaxprox.core.arrays import HIGHEST, is_complex
 from jaxprox.core.node import static
 from jaxprox.linops.base import Operator
 
@@ -54,14 +54,35 @@ class Matrix(Operator):
         """Σᵢ weightsᵢ·|Aᵢⱼ|² for each column j."""
         raise NotImplementedError
 
+    @property
+    def can_take(self) -> bool:
+        """Whether `take` is available."""
+        return True
+
     def fits(self, chosen: Array, count: int) -> Array:
-        """Whether `take` has room for the columns in the mask `chosen`, among `count` columns in all."""
+        """Whether `take`, for `count` columns, has ample room for those in the mask `chosen`."""
         return jnp.asarray(True)
 
     def take(self, columns: Array) -> Self:
-        """The matrix of these distinct columns."""
+        """The matrix of these distinct columns. If it runs out of room, the last ones are zero."""
         raise NotImplementedError
 
-    def gram(self, weights: Array) -> Array:
-        """Aᵀ·diag(weights)·A as a dense array, for a real matrix, in the dtype of the nonnegative weights."""
+    @property
+    def gram_ready(self) -> bool:
+        """Whether `gram` is available."""
+        return True
+
+    def gram(self, roots: Array, scales: Array, means: Array | None) -> Array:
+        """BᵀB in float32, where B = diag(roots)·A·diag(scales) and A is real.
+
+        With `means`, A stands for the matrix less those in each row, and then a column of ones.
+        """
         raise NotImplementedError
+
+
+def block_gram(rows: Array, roots: Array, scales: Array, means: Array | None) -> Array:
+    """`Matrix.gram` for some dense rows."""
+    if means is not None:
+        rows = jnp.pad(rows - means[None], ((0, 0), (0, 1)), constant_values=1)
+    columns = (rows * roots[:, None] * scales[None]).astype(jnp.float32).T
+    return jnp.matmul(columns, columns.T, precision=HIGHEST)

@@ -6,75 +6,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.experimental import sparse as jsparse
 
 from jaxprox.core.arrays import is_traced
-from jaxprox.core.node import Node, static
-from jaxprox.linops.matrix import Matrix
+from jaxprox.core.node import static
+from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
+from jaxprox.linops.matrix import Matrix, block_gram
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
-_IN_BOUNDS = "promise_in_bounds"
-
-
-class Chunks(Node):
-    """The lines (rows or columns) of a matrix, cut into zero-padded chunks of one width.
-
-    A product is then a gather, a sum over each chunk and one short scatter. Padding each line to the
-    longest would avoid the scatter, but a few long lines would multiply the memory.
-    """
-
-    values: Any  # (width, chunks)
-    positions: Any  # (width, chunks): where each value stands in its line
-    lines: Any  # (chunks,): the line of each chunk
-
-    def _values_like(self, x: Array) -> Array:
-        return self.values.astype(x.dtype).reshape(self.values.shape + (1,) * (x.ndim - 1))
-
-    def gather_product(self, x: Array, count: int) -> Array:
-        """The inner product of each of the `count` lines with x."""
-        terms = self._values_like(x) * x.at[self.positions].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
-        return _scatter(sum(terms[1:], terms[0]), self.lines, count)
-
-    def scatter_product(self, x: Array, length: int) -> Array:
-        """The sum of the lines, of this length, with the coefficients x."""
-        terms = (
-            self._values_like(x) * x.at[self.lines].get(mode=_IN_BOUNDS, wrap_negative_indices=False)[None]
-        )
-        return _scatter(terms.reshape(-1, *x.shape[1:]), self.positions.reshape(-1), length)
-
-
-def _scatter(terms: Array, places: Array, count: int) -> Array:
-    empty = jnp.zeros((count, *terms.shape[1:]), terms.dtype)
-    return empty.at[places].add(terms, mode=_IN_BOUNDS, wrap_negative_indices=False)
-
-
-def _round_up(count: int) -> int:
-    """Sizes come in steps of at most 6%, so that similar matrices share compiled code."""
-    step = max(8, 2 ** (count.bit_length() - 5))
-    return step * max(1, -(-count // step))
-
-
-def _chunks(values: Any, lines: np.ndarray, positions: np.ndarray, count: int) -> Chunks:
-    order = np.argsort(lines, kind="stable")
-    lengths = np.bincount(lines, minlength=count)
-    typical = len(lines) / max(1, np.count_nonzero(lengths))
-    width = 2 ** min(4, max(0, round(math.log2(max(typical, 1) / 2))))
-    per_line = -(-lengths // width)
-    total = _round_up(int(per_line.sum()))
-    rank = np.arange(len(lines)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    slots = (rank % width, np.repeat(np.cumsum(per_line) - per_line, lengths) + rank // width)
-
-    def lay_out(entries: Any) -> Array:
-        if is_traced(entries):
-            return jnp.zeros((width, total), entries.dtype).at[slots].set(entries[order])
-        table = np.zeros((width, total), entries.dtype)
-        table[slots] = np.asarray(entries)[order]
-        return jnp.asarray(table)
-
-    owners = np.repeat(np.arange(count, dtype=np.int32), per_line)
-    owners = np.pad(owners, (0, total - len(owners)), constant_values=count - 1)
-    return Chunks(lay_out(values), lay_out(positions.astype(np.int32)), jnp.asarray(owners))
+_BLOCKS = 16  # the Gram matrix makes this share of the rows dense at a time
 
 
 def is_sparse_matrix(A: Any) -> bool:
@@ -120,15 +61,26 @@ class Sparse(Matrix):
     by_column: Chunks
     by_row: Chunks | None
     size: tuple[int, int] = static()
+    block_chunks: int = static()  # the most chunks in one block of rows
 
     def __init__(self, A: Any) -> None:
         values, rows, columns = _entries(A)
         self.size, self.targets = (int(A.shape[0]), int(A.shape[1])), ()
         if is_traced((rows, columns)):
-            self.by_column, self.by_row = Chunks(values[None], rows[None], columns), None
+            self.by_column, self.by_row, self.block_chunks = (
+                Chunks(values[None], rows[None], columns),
+                None,
+                0,
+            )
         else:
-            self.by_column = _chunks(values, columns, rows, self.size[1])
-            self.by_row = _chunks(values, rows, columns, self.size[0])
+            self.by_column, _ = lay_out(values, columns, rows, self.size[1])
+            self.by_row, starts = lay_out(values, rows, columns, self.size[0])
+            edges = starts[np.minimum(np.arange(_BLOCKS + 1) * self._block_rows, self.size[0])]
+            self.block_chunks = 2 ** (int(np.diff(edges).max()) - 1).bit_length()
+
+    @property
+    def _block_rows(self) -> int:
+        return -(-self.size[0] // _BLOCKS)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -158,15 +110,41 @@ class Sparse(Matrix):
         chunks = self.by_column.lines.size
         return min(chunks, max(4 * count, math.ceil(chunks * math.sqrt(count / self.size[1]))))
 
+    @property
+    def can_take(self) -> bool:
+        return self.by_column.starts is not None
+
     def fits(self, chosen: Array, count: int) -> Array:
-        return jnp.sum(chosen[self.by_column.lines]) <= self._room(count)
+        return jnp.sum(jnp.where(chosen, jnp.diff(self.by_column.starts), 0)) <= self._room(count) * 3 // 4
 
     def take(self, columns: Array) -> Self:
-        count, chunks = len(columns), self.by_column
-        place = jnp.full(self.size[1], -1, jnp.int32).at[columns].set(jnp.arange(count, dtype=jnp.int32))
-        lines = place[chunks.lines]
-        (kept,) = jnp.nonzero(lines >= 0, size=self._room(count), fill_value=lines.size)
-        values = chunks.values.at[:, kept].get(mode="fill", fill_value=0)
-        positions = chunks.positions.at[:, kept].get(mode="fill", fill_value=0)
-        taken = Chunks(values, positions, lines.at[kept].get(mode="fill", fill_value=0))
-        return self.replace(by_column=taken, by_row=None, size=(self.size[0], count))
+        taken = self.by_column.select(columns, self._room(len(columns)))
+        return self.replace(by_column=taken, by_row=None, size=(self.size[0], len(columns)))
+
+    @property
+    def gram_ready(self) -> bool:
+        return self.by_row is not None
+
+    def gram(self, roots: Array, scales: Array, means: Array | None) -> Array:
+        assert self.by_row is not None
+        chunks, height = self.by_row, self._block_rows
+        roots = jnp.pad(roots, (0, _BLOCKS * height - len(roots))).reshape(_BLOCKS, height)
+        length = min(self.block_chunks, chunks.lines.size)
+
+        def add_block(block: Array, total: Array) -> Array:
+            top = block.astype(jnp.int32) * height
+            start = pick(chunks.starts, jnp.minimum(top, self.size[0]))
+            values, columns, rows = (
+                lax.dynamic_slice_in_dim(part, start, length, axis=-1)
+                for part in (chunks.values, chunks.positions, chunks.lines)
+            )
+            inside = ((rows >= top) & (rows < top + height))[None]
+            places = jnp.where(inside, (rows - top)[None] * self.size[1] + columns, 0)
+            dense = scatter(
+                jnp.where(inside, values, 0).astype(roots.dtype).ravel(),
+                places.ravel(),
+                height * self.size[1],
+            )
+            return total + block_gram(dense.reshape(height, -1), roots[block], scales, means)
+
+        return lax.fori_loop(0, _BLOCKS, add_block, jnp.zeros((len(scales),) * 2, jnp.float32))

@@ -91,7 +91,10 @@ class PoissonKL(Counts):
         mean = z + jnp.asarray(self.background).astype(z.dtype)
         rounding = 64 * trees.epsilon(z) * jnp.max(jnp.abs(mean))
         outside = jnp.where(target > 0, mean <= 0, mean < -rounding)
-        return mean, target / jnp.where((target == 0) | outside, 1, mean), outside
+        ratio = target / jnp.where((target == 0) | outside, 1, mean)
+        if self.weights is not None:  # a sample that is left out does not limit the domain
+            outside &= self.weigh(jnp.ones_like(z)) > 0
+        return mean, ratio, outside
 
     def _penalty(self, z: Array, target: Array) -> Array:
         mean, ratio, outside = self._mean(z, target)

@@ -1,7 +1,9 @@
 """A prox term made smooth."""
 
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,12 +34,18 @@ class MoreauEnvelope(Loss):
     step: Scalar = scalar(POSITIVE, default=1.0)
 
     def __post_init__(self) -> None:
+        parts = jax.tree.leaves(self.term, is_leaf=lambda part: isinstance(part, Term))
+        if not all(isinstance(part, Term) for part in parts):
+            raise TypeError(
+                f"MoreauEnvelope: `term` must be a term from `jaxprox.prox`, such as `prox.L1(1.0)`; "
+                f"got {type(self.term).__name__}."
+            )
         self.term = as_term(self.term)
         if not self.term.has_value:
             raise ValueError("MoreauEnvelope: `term` has no value. Give `Custom` a `value` function.")
         super().__post_init__()
 
-    def rules(self) -> Any:
+    def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield Rule("term", _CONVEX, (self.term.convexity,))
 
@@ -52,9 +60,8 @@ class MoreauEnvelope(Loss):
         step = jnp.asarray(self.step).astype(trees.real_dtype(x))
         nearest = self.term.apply_prox(x, step)
         away = trees.sub(x, nearest)
-        return self.term.value(nearest) + trees.squared_norm(away) / (2 * step), lambda: trees.scale(
-            1 / step, away
-        )
+        value = self.term.value(nearest) + trees.squared_norm(away) / (2 * step)
+        return value, lambda: trees.scale(1 / step, away)
 
     def lipschitz_bound(self) -> Array:
         return 1 / jnp.asarray(self.step)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, as_array, in_precision, is_complex, precision_of
+from jaxprox.core import reductions, trees
+from jaxprox.core.arrays import PyTree, Scalar, as_array, as_flag, is_complex, precision_of, stored
 from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
 from jaxprox.core.node import FINITE_NONNEGATIVE, entrywise, static
 from jaxprox.core.parameters import require_real
@@ -28,19 +28,21 @@ class LinearModel(Loss):
     intercept: bool = static(default=False, kw_only=True)
 
     real_only: ClassVar[bool] = True
+    twice_smooth: ClassVar[bool] = False
 
     def _read(
         self, A: Any, target: Any, name: str, weights: Any, intercept: bool, labels: bool = False
     ) -> None:
         """The constructors' common part. Labels, unlike measurements, have no say in the precision."""
         owner, operator, target = type(self).__name__, as_operator(A), as_array(target, name)
-        if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(f"{owner}: `intercept` must be True or False; got {intercept!r}.")
+        self.intercept = as_flag(intercept, "intercept")
         if isinstance(operator, Matrix) and target.ndim == 2:
             operator = operator.replace(targets=target.shape[1:])
         if target.shape != operator.output_shape:
+            axes = 1 if labels and isinstance(operator, Matrix) else None  # labels may have been made one-hot
+            given, wanted = target.shape[:axes], operator.output_shape[:axes]
             raise ValueError(
-                f"{owner}: `{name}` has shape {target.shape}, but `A` gives shape {operator.output_shape}. "
+                f"{owner}: `{name}` has shape {given}, but `A` gives shape {wanted}. "
                 "Pass one entry for each row of `A`, and check whether `A` is transposed."
             )
         data = [
@@ -52,12 +54,8 @@ class LinearModel(Loss):
             raise TypeError(f"{owner} needs real data; got a complex `A` or `{name}`. Pass real arrays.")
         real = precision_of(*data)
         if isinstance(operator, Dense):
-            operator = operator.replace(values=jnp.asarray(in_precision(operator.values, real)))
-        self.A, self.target, self.intercept = (
-            operator,
-            jnp.asarray(in_precision(target, real)),
-            bool(intercept),
-        )
+            operator = operator.replace(values=stored(operator.values, real))
+        self.A, self.target = operator, stored(target, real)
         self.weights = None if weights is None else as_array(weights, "weights")
         if self.weights is not None and self.weights.shape not in (target.shape, target.shape[:1]):
             raise ValueError(
@@ -69,6 +67,10 @@ class LinearModel(Loss):
     @property
     def convex(self) -> bool:
         return True
+
+    @property
+    def has_gram(self) -> bool:
+        return self.twice_smooth and self.matrix is not None and self.target.ndim == 1 and not is_complex(self)
 
     @property
     def has_intercept(self) -> bool:
@@ -128,7 +130,7 @@ class LinearModel(Loss):
         return jax.tree.map(lambda g, leaf: g if is_complex(leaf) else g.real, gradient, x)
 
     def pair(self, slope: Array, step: PyTree, step_image: Array) -> Array:
-        return trees.inner(slope, step_image)
+        return reductions.inner(slope, step_image)
 
     def lipschitz_bound(self) -> Array | None:
         real, most = precision_of(self), self._most_curvature()

@@ -1,7 +1,7 @@
 """Losses for two classes, which are functions of the margin y·z."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,8 @@ class Logistic(Margin):
         >>> jaxprox.solve(f).x.round(4).tolist()  # log 2
         [0.6931]
     """
+
+    twice_smooth: ClassVar[bool] = True
 
     def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
         super().__init__(A, y, weights=weights, intercept=intercept)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, Scalar, as_array, is_traced
+from jaxprox.core.arrays import PyTree, Scalar, as_array, is_complex, is_traced
 from jaxprox.core.node import Range, Rule, enforce
 from jaxprox.losses.linear import LinearModel
 
@@ -26,7 +26,7 @@ class Multinomial(LinearModel):
     Args:
         A: A dense array or a sparse matrix.
         y: The class numbers 0, 1, …, or an array with a row of probabilities for each sample.
-        num_classes: The number of classes. Default: the largest label plus one. Needed if `y` is traced.
+        num_classes: The number of classes. It is needed if `y` is traced, or if a class has no sample.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercepts.
 
@@ -40,6 +40,10 @@ class Multinomial(LinearModel):
         self, A: Any, y: Any, num_classes: int | None = None, *, weights: Any = None, intercept: bool = False
     ) -> None:
         y = as_array(y, "y")
+        if is_complex(y):
+            raise TypeError("Multinomial needs real data; got a complex `y`. Pass class numbers.")
+        if not (num_classes is None or (isinstance(num_classes, int | np.integer) and num_classes > 1)):
+            raise ValueError(f"Multinomial: `num_classes` must be an integer, 2 or more; got {num_classes!r}.")
         if y.ndim == 1:
             y = _one_hot(y, num_classes)
         if y.ndim != 2 or y.shape[1] < 2 or num_classes not in (None, y.shape[1]):
@@ -76,7 +80,13 @@ def _one_hot(y: Any, count: int | None) -> Any:
         )
     y = y if is_traced(y) else np.asarray(y, float)
     if count is None:
-        count = int(np.max(y, initial=1, where=np.isfinite(y))) + 1
+        labels = np.unique(y)
+        count = len(labels)
+        if count < 2 or not np.array_equal(labels, np.arange(count)):
+            raise ValueError(
+                f"Multinomial: `y` must hold each of the class numbers 0, 1, …; got {np.array2string(labels, threshold=8)}. "
+                "Number them with `np.unique(y, return_inverse=True)[1]`, or pass `num_classes` if some are absent."
+            )
     words = f"whole numbers from 0 to {count - 1}"
     enforce(Rule("y", Range(lambda v: np.isin(v, np.arange(count)), words), (y,)), "Multinomial")
     return y[:, None].astype(np.float32) == np.arange(count, dtype=np.float32)[None]

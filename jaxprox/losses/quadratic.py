@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_array, in_precision, is_complex, precision_of
+from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, precision_of, stored
 from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
 from jaxprox.core.node import static
 from jaxprox.linops import Dense, Operator, as_operator
@@ -36,13 +36,15 @@ class Quadratic(Loss):
     symmetric: bool = static()
 
     def __init__(self, Q: Any, c: Any = None, *, symmetric: bool = False) -> None:
+        symmetric = as_flag(symmetric, "symmetric")
         if hasattr(Q, "tocoo") and Q.shape == Q.shape[::-1] and not symmetric:
             Q, symmetric = Q / 2 + Q.conj().T / 2, True
         operator = as_operator(Q, "Q")
         shape = operator.input_shape
         if operator.output_shape != shape:
             raise ValueError(
-                f"Quadratic: `Q` must be square; it maps shape {shape} to {operator.output_shape}."
+                f"Quadratic: `Q` must be square; it maps shape {shape} to {operator.output_shape}. "
+                "For ½‖Ax − b‖², use `LeastSquares`."
             )
         c = np.zeros(shape, bool) if c is None else as_array(c, "c")
         if c.shape != shape:
@@ -52,16 +54,18 @@ class Quadratic(Loss):
         data = [item for item in (operator, c) if item.dtype is not None]
         real = precision_of(*data)
         if isinstance(operator, Dense):
-            values = jnp.asarray(in_precision(operator.values, real))
-            operator, symmetric = (
-                operator.replace(values=values if symmetric else _hermitian_part(values)),
-                True,
-            )
+            values = stored(operator.values, real)
+            operator = operator.replace(values=values if symmetric else _hermitian_part(values))
+            symmetric = True
         dtype = np.result_type(real, np.complex64) if any(map(is_complex, data)) else real
-        self.Q, self.c, self.symmetric = operator, jnp.asarray(c.astype(dtype)), bool(symmetric)
+        self.Q, self.c, self.symmetric = operator, stored(c.astype(dtype), real), symmetric
 
     @property
     def quadratic(self) -> bool:
+        return True
+
+    @property
+    def free_gradient(self) -> bool:
         return True
 
     @property

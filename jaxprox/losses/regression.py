@@ -27,6 +27,7 @@ class LeastSquares(LinearModel):
     """
 
     real_only: ClassVar[bool] = False
+    twice_smooth: ClassVar[bool] = True
 
     def __init__(self, A: Any, b: Any, *, weights: Any = None, intercept: bool = False) -> None:
         self._read(A, b, "b", weights, intercept)

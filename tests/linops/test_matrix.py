@@ -30,18 +30,7 @@ def test_columns_can_be_taken_and_several_targets_multiplied(name):
     assert_allclose(A.H(A(x)), matrix.conj().T @ matrix @ x, atol=1e-13)
 
 
-_UNSUMMED = pytest.mark.xfail(reason="Sparse squares the duplicates of an entry separately", strict=True)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "dense-complex",
-        "sparse-csr-array",
-        pytest.param("sparse-coo-array", marks=_UNSUMMED),
-        pytest.param("sparse-bcoo", marks=_UNSUMMED),
-    ],
-)
+@pytest.mark.parametrize("name", ["dense-complex", "sparse-csr-array", "sparse-coo-array", "sparse-bcoo"])
 def test_column_squares_count_a_duplicate_as_one_entry(name):
     A, matrix = CATALOGUE[name].operator(), CATALOGUE[name].matrix()
     weights = draw(len(matrix)) ** 2

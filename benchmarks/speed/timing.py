@@ -1,0 +1,75 @@
+"""Timing a solver at the loosest of its tolerances that reaches the accuracy."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+TOLERANCES = [10 ** (-k / 2) for k in range(2, 29)]
+_GIVE_UP = 20.0  # seconds for one run
+
+Solver = Callable[[float], Any]
+"""Gives the solution for a tolerance in the solver's own sense."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Timing:
+    """The least warm time and the first call's extra time, in seconds. Unless `reached`, `warm` is a lower bound."""
+
+    warm: float
+    first: float
+    reached: bool = True
+
+    def __str__(self) -> str:
+        return ("" if self.reached else ">") + (
+            f"{self.warm * 1e3:.3g}" if self.warm < 1 else f"{self.warm * 1e3:,.0f}"
+        )
+
+
+def clock(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of a call, and its seconds."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def least_time(call: Callable[[], Any], known: float = math.inf) -> float:
+    """The least time over up to 30 runs within about 0.4 s. A `known` time of over a second is not repeated."""
+    times = [] if math.isinf(known) else [known]
+    while len(times) < 30 and sum(times) < (1.0 if len(times) < 3 else 0.4):
+        times.append(clock(call)[1])
+    return min(times)
+
+
+def measure(solver: Solver, error: Callable[[Any], float], accuracy: float) -> Timing:
+    """Tightens the tolerance, in steps of √10, until `error` of the result is within `accuracy`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        cold = clock(lambda: solver(TOLERANCES[0]))[1]
+        first = max(0.0, cold - clock(lambda: solver(TOLERANCES[0]))[1])
+        runs: dict[int, tuple[float, float]] = {}
+
+        def run(index: int) -> float:
+            if index not in runs:
+                result, seconds = clock(lambda: solver(TOLERANCES[index]))
+                runs[index] = error(result), seconds
+            return runs[index][0]
+
+        index, last = 0, len(TOLERANCES) - 1
+        while not (miss := run(index)) <= accuracy:
+            if index == last or runs[index][1] > _GIVE_UP:
+                return Timing(runs[index][1], first, reached=False)
+            index = min(last, index + int(np.clip(2 * np.log10(np.nan_to_num(miss, nan=1) / accuracy), 1, 6)))
+        while index > 0 and run(index - 1) <= accuracy:
+            index -= 1
+        return Timing(least_time(lambda: solver(TOLERANCES[index]), runs[index][1]), first)
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """The geometric mean."""
+    return float(np.exp(np.mean(np.log(list(values)))))

@@ -1,0 +1,73 @@
+"""Several sums or norms in one pass. They have no derivative.
+
+On a CPU, XLA makes three kernels of each short sum, and a kernel costs about 15 ms to compile and as much to
+launch as a short vector takes to add. A joint reduction is one kernel, with its operands fused in.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core.arrays import PyTree, is_complex
+
+_SHORT = 4096  # from here on XLA has a vectorised kernel, whose rounding is smaller too
+
+
+def _add_up(arrays: list[Array]) -> list[Array]:
+    """The sum of each of these arrays of one shape and dtype."""
+    first = arrays[0]
+    if first.size >= _SHORT or first.size <= 1:
+        return [jnp.sum(array) for array in arrays]
+    operands = tuple(arrays) if len(arrays) > 1 else (first, -first)  # XLA would split a lone sum again
+    zeros = (jnp.zeros((), first.dtype),) * len(operands)
+    return lax.reduce(operands, zeros, lambda a, b: tuple(map(operator.add, a, b)), range(first.ndim))
+
+
+def sums(*terms: PyTree) -> list[Array]:
+    """The sum of all the entries of each real tree."""
+    groups: dict[tuple[object, ...], list[tuple[int, Array]]] = {}
+    for index, tree in enumerate(lax.stop_gradient(terms)):
+        for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+            groups.setdefault((leaf.shape, leaf.dtype), []).append((index, leaf))
+    parts: list[list[Array]] = [[] for _ in terms]
+    for group in groups.values():
+        for (index, _), total in zip(group, _add_up([leaf for _, leaf in group]), strict=False):
+            parts[index].append(total)
+    return [functools.reduce(operator.add, own) for own in parts]
+
+
+def products(x: PyTree, y: PyTree) -> PyTree:
+    """The terms of Re⟨x, y⟩."""
+    return jax.tree.map(lambda a, b: a.real * b.real + a.imag * b.imag if is_complex(a) else a * b, x, y)
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """Re⟨x, y⟩."""
+    return sums(products(x, y))[0]
+
+
+def norms(*vectors: PyTree) -> list[Array]:
+    """The norm of each tree. Each is summed at three scales, of which one neither overflows nor underflows."""
+    sizes = [jax.tree.map(jnp.abs, vector) for vector in vectors]
+    limits = jnp.finfo(jax.tree.leaves(sizes)[0].dtype)
+    shift = 2.0 ** (limits.maxexp * 3 // 4)
+
+    def squares(size: PyTree, factor: float) -> PyTree:
+        # The `where` keeps the compiler from taking the factor out of the square. A maximum can lose a NaN.
+        return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0, leaf * factor) ** 2, size)
+
+    totals = sums(*(squares(size, factor) for size in sizes for factor in (shift, 1.0, 1 / shift)))
+    results = []
+    for raised, plain, lowered in zip(totals[::3], totals[1::3], totals[2::3], strict=True):
+        small, large = plain < limits.tiny / limits.eps**2, jnp.isinf(plain)
+        root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
+        results.append(jnp.where(small, root / shift, jnp.where(large, root * shift, root)))
+    return results
+
+
+def all_finite(x: PyTree) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return sums(jax.tree.map(lambda leaf: (~jnp.isfinite(leaf)).astype(jnp.float32), x))[0] == 0

@@ -1,0 +1,94 @@
+"""Solving J(I − KJ)u = rhs by conjugate gradients, on the support if it is small, with a test of uniqueness."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree
+from jaxprox.core.problem import Problem
+from jaxprox.core.reductions import products, sums
+from jaxprox.driver.linearise import Map, coordinates, linearise
+from jaxprox.driver.working import selection
+
+
+def conjugate_gradients(apply: Map, rhs: Array, accuracy: float) -> tuple[Array, Array]:
+    """The solution of a semidefinite system, and whether the residual fell by the factor `accuracy`.
+
+    It stops at a direction with no curvature to speak of, which shows that the system is singular.
+    """
+    unit = trees.norm(rhs)
+    rhs = rhs / jnp.where(unit > 0, unit, 1)
+    flat, most = 4 * trees.epsilon(rhs), min(20 * rhs.size + 200, 100_000)
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        *_, square, _, left = carry
+        return (square > accuracy**2) & (left > 0)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, square, steepest, left = carry
+        image = apply(direction)
+        curvature, extent = sums(products(direction, image), products(direction, direction))
+        rayleigh = jnp.abs(curvature) / extent
+        usable = rayleigh > flat * steepest
+        length = jnp.where(usable, square / curvature, 0)
+        residual = residual - length * image
+        (next_square,) = sums(products(residual, residual))
+        solution, direction = solution + length * direction, residual + next_square / square * direction
+        return (
+            solution,
+            residual,
+            direction,
+            next_square,
+            jnp.maximum(steepest, rayleigh),
+            jnp.where(usable, left - 1, 0),
+        )
+
+    square = trees.squared_norm(rhs)
+    start = (jnp.zeros_like(rhs), rhs, rhs, square, jnp.zeros_like(square), jnp.asarray(most, jnp.int32))
+    solution, _, _, square, _, _ = lax.while_loop(going, step, start)
+    return unit * solution, square <= accuracy**2
+
+
+def _past_kinks(x: PyTree, pull: PyTree) -> PyTree:
+    """The argument of the prox, pushed a little further. A variable that could leave zero for free then has."""
+    return trees.axpy(-1 - min(trees.epsilon(x) ** 0.5, 1e-5), pull, x)
+
+
+def _solve(
+    problem: Problem, x: PyTree, pull: PyTree, steps: PyTree, rhs: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The solution, and whether the matrix is regular on the range of J. Unless `wanted`, it takes no step."""
+    epsilon = trees.epsilon(x)
+    system = linearise(problem, x, trees.sub(x, pull), steps)
+    wider = linearise(problem, x, _past_kinks(x, pull), steps)
+    probe = wider.jacobian(trees.scrambled(rhs))  # a singular matrix cannot solve for a random right side
+    idle = ~wanted | (trees.norm(probe) <= 16 * epsilon * rhs.size**0.5)  # J may be zero but for rounding
+    solution, _ = conjugate_gradients(system.symmetric, jnp.where(idle, 0, rhs), max(1e-12, 2 * epsilon))
+    _, regular = conjugate_gradients(wider.symmetric, jnp.where(idle, 0, probe), 1e-3 / rhs.size**0.5)
+    return solution, regular
+
+
+def solve_symmetric(
+    problem: Problem, x: PyTree, pull: PyTree, steps: PyTree, rhs: Array
+) -> tuple[Array, Array]:
+    """The u with J(I − KJ)u = rhs at x, where `pull` is γ∇f(x), and whether the solution x is locally unique."""
+    sizes = selection.ladder(problem) if selection.is_sparse_model(problem, x) else []
+    if not sizes:
+        return _solve(problem, x, pull, steps, rhs, jnp.asarray(True))
+    count = min(sizes[-1], max(sizes[0], problem.f.matrix.shape[0] + 8))
+    flatten, unflatten = coordinates(x, steps)
+    noise = jax.tree.map(lambda noise, leaf: noise.astype(leaf.dtype), trees.scrambled(x), x)
+    moved = jax.jvp(lambda u: problem.h.apply_prox(u, steps), (_past_kinks(x, pull),), (noise,))
+    active = selection.row_sizes(problem, moved[0]) + selection.row_sizes(problem, moved[1]) > 0
+    small = (jnp.sum(active) <= count) & problem.f.matrix.fits(active, count)
+    subset = selection.best_rows(problem, active.astype(jnp.float32), count)
+    own_steps = steps if jnp.shape(jax.tree.leaves(steps)[0]) == () else subset.take(steps)
+    own_flatten, own_unflatten = coordinates(subset.take(x), own_steps)
+    # Both solves are in the program, and one of them takes no step. Under `vmap` a `cond` would run both.
+    own_rhs = own_flatten(subset.take(unflatten(rhs)))
+    near, near_regular = _solve(
+        subset.restricted(x), subset.take(x), subset.take(pull), own_steps, own_rhs, small
+    )
+    far, far_regular = _solve(problem, x, pull, steps, rhs, ~small)
+    return flatten(subset.put(own_unflatten(near), x)) + far, near_regular & far_regular

@@ -1,0 +1,77 @@
+"""The quadratic model of a linear-model loss, whose steps cost a product with its small Gram matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import reductions, trees
+from jaxprox.core.arrays import HIGHEST, PyTree
+from jaxprox.core.loss import Evaluation, Loss
+from jaxprox.core.metric import Metric
+from jaxprox.core.problem import Point, Problem
+
+_GRAM_SPEED = 7  # a matrix product in float32 does this many multiplications in the time a step does one
+_MOST_STEPS = 40  # the Gram matrix may cost as much as this many steps
+
+
+def pays(problem: Problem) -> bool:
+    """Whether the model is cheap to build, and its steps are cheaper than the problem's own."""
+    matrix = problem.f.matrix
+    if not (problem.f.has_gram and matrix.gram_ready):
+        return False
+    samples, columns = matrix.shape
+    return (
+        columns**2 <= 3 * matrix.work and samples * columns**2 <= _MOST_STEPS * _GRAM_SPEED * 2 * matrix.work
+    )
+
+
+def _flat(tree: PyTree) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
+class Model(Loss):
+    """⟨gradient, d⟩ + ½⟨d, Hd⟩ with d = x − center. Its image is Hd.
+
+    `gram` is H in float32, in the variables that make the metric Euclidean. Its rounding costs no accuracy,
+    since the gradient is exact and the next round corrects the rest. `unit` keeps d within float32's range.
+    """
+
+    gram: Array
+    metric: Metric
+    center: PyTree
+    gradient: PyTree
+    unit: Array
+
+    @property
+    def quadratic(self) -> bool:
+        return True
+
+    @property
+    def free_gradient(self) -> bool:
+        return True
+
+    def image(self, x: PyTree) -> PyTree:
+        roots = jnp.sqrt(_flat(self.metric.diagonal))
+        step = _flat(self.metric.shear(trees.sub(x, self.center), 1)) * (roots / self.unit)
+        pushed = jnp.matmul(step.astype(jnp.float32), self.gram, precision=HIGHEST).astype(step.dtype)
+        pushed *= roots * self.unit
+        return pushed if self.metric.means is None else self.metric.shear_dual((pushed[:-1], pushed[-1]), 1)
+
+    def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
+        value = reductions.inner(trees.axpy(0.5, image, self.gradient), trees.sub(x, self.center))
+        return value, lambda: trees.add(self.gradient, image)
+
+
+def slope_at(problem: Problem, point: Point) -> Array:
+    """The derivative of the loss in each sample's prediction."""
+    return problem.f.evaluate(point.x, point.image)[1]()
+
+
+def gram_at(problem: Problem, point: Point, metric: Metric, damping: Array) -> Array:
+    """The `gram` of the model at a point: the Hessian, plus `damping` times the metric."""
+    image = point.image
+    weights = jax.jvp(lambda z: slope_at(problem, point.replace(image=z)), (image,), (jnp.ones_like(image),))[
+        1
+    ]
+    gram = problem.f.matrix.gram(jnp.sqrt(weights), lax.rsqrt(_flat(metric.diagonal)), metric.means)
+    return gram + damping.astype(jnp.float32) * jnp.eye(len(gram), dtype=jnp.float32)

@@ -1,0 +1,122 @@
+"""Choosing the rows of a sparse solution that matter, and the problem on those alone."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree
+from jaxprox.core.metric import Metric
+from jaxprox.core.problem import Problem
+from jaxprox.core.term import Separable, Term
+
+_SMALLEST = 64
+_MOST_SIZES = 4  # each is compiled apart
+
+
+def coefficients(problem: Problem, tree: PyTree) -> Array:
+    """The part of a tree like x that belongs to the columns of the matrix."""
+    return tree[0] if problem.f.has_intercept else tree
+
+
+def with_coefficients(problem: Problem, tree: PyTree, part: Array) -> PyTree:
+    """The tree with that part replaced."""
+    return (part, tree[1]) if problem.f.has_intercept else part
+
+
+def penalty(problem: Problem) -> Term:
+    """The term on the coefficients."""
+    return problem.h.parts[0] if problem.f.has_intercept and isinstance(problem.h, Separable) else problem.h
+
+
+def is_sparse_model(problem: Problem, x: PyTree) -> bool:
+    """Whether the loss can drop columns, and the term declares that it zeroes their coefficients."""
+    matrix = problem.f.matrix
+    if matrix is None or not matrix.can_take or problem.h.nonconvex:
+        return False
+    return problem.free_intercept == problem.f.has_intercept and penalty(problem).is_sparse(
+        coefficients(problem, x)
+    )
+
+
+def ladder(problem: Problem) -> list[int]:
+    """The sizes of working set that are worth compiling. A lasso has at most a nonzero for each sample."""
+    samples, columns = problem.f.matrix.shape
+    largest = min(columns // 3, max(2 * samples, 2 * _SMALLEST))
+    if largest < _SMALLEST:
+        return []
+    count = min(_MOST_SIZES, 1 + round(math.log(largest / _SMALLEST, 2.4)))
+    ratio = (largest / _SMALLEST) ** (1 / max(count - 1, 1))
+    return [8 * round(_SMALLEST * ratio**rung / 8) for rung in range(count)]
+
+
+def least_certificate(problem: Problem, x: PyTree, gradient: PyTree) -> PyTree:
+    """The element of ∂F(x) with the least norm."""
+    least = penalty(problem).least_subgradient(coefficients(problem, x), coefficients(problem, gradient))
+    return with_coefficients(problem, gradient, least)
+
+
+def row_sizes(problem: Problem, tree: PyTree) -> Array:
+    """The largest modulus in each row of the coefficients, or in its group."""
+    part = jnp.abs(coefficients(problem, tree))
+    return penalty(problem).pool(part if part.ndim == 1 else jnp.max(part.reshape(len(part), -1), axis=1))
+
+
+def priorities(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree, unit: Array) -> Array:
+    """A rank for each row: infinite if it is in use, positive if it violates optimality, negative otherwise.
+
+    Among the last, those rank higher that would violate it more if the gradient were larger.
+    """
+    violation, nearness = (
+        row_sizes(problem, metric.whiten(least_certificate(problem, x, trees.scale(factor, gradient)))) / unit
+        for factor in (1, 2)
+    )
+    score = jnp.where(violation > 0, jnp.minimum(violation, 1e30), -1 / nearness)
+    return jnp.where(row_sizes(problem, x) > 0, jnp.inf, score).astype(
+        jnp.float32
+    )  # `top_k` is fast in float32
+
+
+class Subset(NamedTuple):
+    """Some distinct rows of the coefficients of a problem."""
+
+    problem: Problem
+    rows: Array
+
+    def take(self, tree: PyTree) -> PyTree:
+        """These rows of a tree like x."""
+        part = (
+            coefficients(self.problem, tree)
+            .at[self.rows]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+        return with_coefficients(self.problem, tree, part)
+
+    def put(self, small: PyTree, like: PyTree) -> PyTree:
+        """The tree like x that is zero outside these rows."""
+        whole = jnp.zeros_like(coefficients(self.problem, like)).at[self.rows]
+        part = whole.set(
+            coefficients(self.problem, small), mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return with_coefficients(self.problem, small, part)
+
+    def restricted(self, x: PyTree) -> Problem:
+        """The problem in these rows, with the others held at zero."""
+        problem = self.problem
+        h: Any = penalty(problem).restrict(self.rows, coefficients(problem, x))
+        return problem.replace(
+            f=problem.f.restrict(self.rows), h=Separable((h, None)) if problem.f.has_intercept else h
+        )
+
+    def metric(self, whole: Metric) -> Metric:
+        """The metric of these rows."""
+        diagonal = None if whole.diagonal is None else self.take(whole.diagonal)
+        return Metric(diagonal, jax.tree.map(lambda means: means[self.rows], whole.means))
+
+
+def best_rows(problem: Problem, scores: Array, count: int) -> Subset:
+    """The `count` rows that rank highest, the highest first."""
+    return Subset(problem, lax.top_k(scores, count)[1])
