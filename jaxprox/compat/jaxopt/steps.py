@@ -1,0 +1,78 @@
+"""The compiled parts of `run` and `update`."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.compat.apply import checked_prox, nan_unless
+from jaxprox.compat.jaxopt.derivative import as_minimiser
+from jaxprox.compat.jaxopt.methods import GivenSteps
+from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar
+from jaxprox.core.method import is_running
+from jaxprox.core.problem import Problem
+from jaxprox.core.status import Status
+from jaxprox.driver.execute import execute
+from jaxprox.driver.job import Job
+from jaxprox.methods import ISTA
+from jaxprox.methods.momentum import next_t
+
+_LONGEST_STEP = 1e12
+
+
+@functools.partial(jax.jit, static_argnames="accelerated")
+def whole_run(job: Job, accelerated: bool) -> tuple[OptStep, Array]:
+    """The result of `run`, and the engine's status."""
+    problem, method, implicit = job.problem, job.method, job.adjoint == "implicit"
+    solution = execute(lax.stop_gradient(job) if implicit else job)
+    state = lax.stop_gradient(solution.state)
+    # The engine keeps its last finite point. A JAXopt program has no status to read, and expects NaN.
+    x, error = nan_unless(solution.status != Status.NON_FINITE.value, (solution.x, solution.residual))
+    if implicit:
+        x = as_minimiser(problem, x, state.lipschitz, job.max_steps)
+    velocity, t = x if accelerated else None, state.number(1)
+    if accelerated and implicit and isinstance(method, GivenSteps):  # `update` can go on with this momentum
+        lead = trees.sub(method.plan(problem, state, state.lipschitz).anchor.x, state.x)
+        velocity, t = trees.add(x, lead), next_t(state.t)
+    stepsize = state.number(method.increase if method.searches else 1) / state.lipschitz
+    stepsize, error = lax.stop_gradient((stepsize, error))
+    result = ProxGradState(state.num_steps, stepsize, error, problem.f.aux(x), velocity, t)
+    return OptStep(x, result), solution.status
+
+
+def _searched(problem: Problem, y: PyTree, first: Array, increase: Scalar) -> Array:
+    """The step size that the engine's line search accepts at y, or NaN if there is none."""
+    method = ISTA(decrease=1.0).replace(initial_lipschitz=1 / first, increase=increase)
+    state = method.step(problem, method.init(problem, y))
+    return nan_unless(is_running(state), 1 / state.lipschitz)
+
+
+@jax.jit
+def one_step(
+    problem: Problem, x: PyTree, state: ProxGradState, stepsize: Scalar | None, increase: Scalar
+) -> OptStep:
+    """The result of `update`. Without `stepsize`, a line search finds one, which has no derivative."""
+    real = trees.real_dtype(x)
+    y, t = x if state.velocity is None else state.velocity, jnp.asarray(state.t).astype(real)
+    if stepsize is None:
+        if state.velocity is not None:  # drop a momentum that has left the domain of f
+            inside = jnp.isfinite(problem.smooth_value(problem.point(y)))
+            y, t = trees.where(inside, y, x), jnp.where(inside, t, 1)
+        step = _searched(*lax.stop_gradient((problem, y, state.stepsize, increase)))
+    else:
+        step = jnp.asarray(stepsize).astype(real)
+    moved = checked_prox(problem.h, trees.axpy(-step, problem.gradient_at(problem.point(y)), y), step)
+    error = lax.stop_gradient(trees.norm(trees.sub(moved, y)) / step)
+    if stepsize is None:
+        # Within rounding a step of any size passes. Repeated, it would blow up the derivative, and the size.
+        settled = jnp.maximum(error, state.error) * step < 8 * trees.epsilon(y) * trees.norm(y)
+        resting = trees.add(lax.stop_gradient(moved), trees.sub(x, lax.stop_gradient(x)))
+        moved = trees.where(settled, resting, moved)
+        step = jnp.where(error > 0, jnp.minimum(trees.times(increase, step), _LONGEST_STEP), step)
+    velocity = None
+    if state.velocity is not None:
+        velocity, t = trees.towards(moved, x, (1 - t) / next_t(t)), next_t(t)
+    return OptStep(moved, ProxGradState(state.iter_num + 1, step, error, problem.f.aux(y), velocity, t))
