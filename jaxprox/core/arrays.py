@@ -37,7 +37,10 @@ def as_array(value: Any, name: str) -> Any:
         raise TypeError(
             f"`{name}` must hold numbers; got {kind}. Pass numbers in a dense array, with no missing values."
         )
-    return array
+    if array.dtype.char in "gG":  # JAX has no long double
+        return array.astype(complex if is_complex(array) else float)
+    # Compiled code would misread the bytes of a big-endian array, as FITS and NetCDF files give.
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def is_inexact(array: Any) -> bool:
@@ -51,7 +54,7 @@ def is_complex(array: Any) -> bool:
 
 
 def precision_of(*arrays: Any) -> np.dtype:
-    """The real dtype to compute in: that of the first floating array, at least float32, else JAX's default."""
+    """The real dtype to compute in: the first floating array's, at least float32, else JAX's default."""
     for array in arrays:
         if is_inexact(array):
             return jax.dtypes.canonicalize_dtype(
@@ -69,7 +72,7 @@ def in_precision(array: Any, real: Any) -> Any:
 
 
 def stored(array: Any, real: Any) -> jax.Array:
-    """Data on the device, in the precision `real`. Known values stay known under `jit`, so they can be checked."""
+    """Data on the device, in the precision `real`. Known values stay known under `jit`, to be checked."""
     if is_traced(array):
         return in_precision(array, real)
     with jax.ensure_compile_time_eval():

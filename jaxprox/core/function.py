@@ -1,5 +1,6 @@
 """A plain JAX function as a loss."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_flag, is_complex, is_inexact
+from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact
 from jaxprox.core.loss import Evaluation, Loss
 from jaxprox.core.node import static
 from jaxprox.core.staging import Staged, stage
@@ -30,7 +31,7 @@ class Function(Loss):
     ) -> None:
         # The function goes in with the arguments, since it may be a pytree that holds arrays.
         leaves, structure = jax.tree.flatten((function, args))
-        leaves = [np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf for leaf in leaves]
+        leaves = [_read(leaf) for leaf in leaves]
         self.arrays = [leaf if _is_data(leaf) else None for leaf in leaves]
         self.function = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
         self.layout, self.has_aux, self.staged = structure, as_flag(has_aux, "has_aux"), None
@@ -70,6 +71,14 @@ class Function(Loss):
 
     def aux(self, x: PyTree) -> PyTree:
         return self._call(x)[1] if self.has_aux else None
+
+
+def _read(leaf: Any) -> Any:
+    """A table or an array of numbers in the form that JAX takes. Anything else is for `f` to read."""
+    if isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy"):
+        with contextlib.suppress(TypeError):
+            return as_array(leaf, "args")
+    return leaf
 
 
 def _is_data(leaf: Any) -> bool:

@@ -26,7 +26,8 @@ class Curvature(NamedTuple):
 class Loss(Node):
     """A smooth term f: a pytree whose data are its leaves. `f(x)` is its value.
 
-    `c * f` and `f + g` are losses too, and keep the cached products of their parts. `g` may be a plain function.
+    `c * f` and `f + g` are losses too, and keep the cached products of their parts. `g` may be a plain
+    function.
     """
 
     # A loss is written as φ(x, image), where the image is linear in x and so can be cached and combined. Its
@@ -103,7 +104,7 @@ class Loss(Node):
         return 0.0
 
     def bind(self, x: PyTree) -> Self:
-        """The loss made ready for variables like `x`. It raises every error about shapes, and may run twice."""
+        """The loss made ready for variables like `x`. It raises every shape error, and may run twice."""
         return self
 
     def image(self, x: PyTree) -> PyTree:

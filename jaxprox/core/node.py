@@ -65,7 +65,7 @@ def entrywise(
 
 
 def as_number(value: Any, name: str, real: bool = True) -> Any:
-    """A floating array, or a Python number for a host scalar, so that 1, 1.0 and np.float32(1) compile once."""
+    """A floating array, or a Python number for a host scalar: 1, 1.0 and np.float32(1) compile once."""
     if type(value) is float:
         return value
     array = as_array(value, name)

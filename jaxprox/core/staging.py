@@ -109,7 +109,7 @@ def _program_key(jaxpr: Jaxpr, hoist: bool = False) -> Hashable:
 
 
 def _jitted_rules(jaxpr: Jaxpr) -> Iterator[_Identity]:
-    """The jitted functions with a custom rule inside. JAX has fixed their rules, so identity compares them."""
+    """The jitted functions with a custom rule inside. Their rules are fixed, so identity compares them."""
     for equation in jaxpr.eqns:
         for inner in _subprograms(list(equation.params.values())):
             if equation.primitive.name not in _JIT_CALLS:
@@ -123,7 +123,9 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, inputs: Any, outputs: Any) -> None:
         self._traced, self.inputs, self.outputs = jaxpr, inputs, outputs
-        self.literals: list[Any] = [atom for eqn in jaxpr.eqns for atom in eqn.invars if _is_hoisted(eqn, atom)]
+        self.literals: list[Any] = [
+            atom for eqn in jaxpr.eqns for atom in eqn.invars if _is_hoisted(eqn, atom)
+        ]
         rules = self._derivative_key() if _has_custom_rule(jaxpr, inside_jit=False) else None
         self._key = (_program_key(jaxpr, hoist=True), inputs, outputs, rules, *_jitted_rules(jaxpr))
         self._hash = hash(self._key)

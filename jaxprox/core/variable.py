@@ -5,13 +5,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox.core.arrays import PyTree, in_precision, is_complex, is_inexact, precision_of, read_variable
+from jaxprox.core.arrays import (
+    PyTree,
+    as_array,
+    in_precision,
+    is_complex,
+    is_inexact,
+    precision_of,
+    read_variable,
+)
 from jaxprox.core.loss import Loss
 
 
 def _states_dtype(leaf: Any) -> bool:
     """Python numbers, integers and weakly typed arrays leave the dtype to the data."""
-    return hasattr(leaf, "dtype") and is_inexact(leaf) and not getattr(leaf, "weak_type", False)
+    if isinstance(leaf, int | float | complex) and not isinstance(leaf, np.generic):
+        return False
+    return is_inexact(as_array(leaf, "x0")) and not getattr(leaf, "weak_type", False)
 
 
 def _widest(arrays: list[Any]) -> np.dtype:

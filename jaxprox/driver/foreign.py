@@ -89,5 +89,5 @@ class Foreign(Node):
         )
 
     def certified(self, problem: Problem, state: ForeignState) -> ForeignState:
-        """One proximal gradient step from x. The user's residual only says when to look; this is the proof."""
+        """The proof: one proximal gradient step from x. The user's residual only says when to look."""
         return ISTA().step(problem.replace(mode="nested"), state.replace(point=problem.point(state.x)))

@@ -20,6 +20,7 @@ from jaxprox.methods import _BY_NAME
 
 _MOST_STEPS = 2**30
 _MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
+_GENERAL = ["args", "rtol", "atol", "max_steps", "has_aux", "adjoint", "history", "progress", "throw"]
 _ELSEWHERE = {"stepsize": "lipschitz", "step_size": "lipschitz", "verbose": "progress", "callback": "history"}
 """Our nearest names for the options of other solvers."""
 
@@ -60,9 +61,7 @@ def read_method(method: Any, options: dict[str, Any]) -> Any:
         known = list(inspect.signature(_BY_NAME[method]).parameters)
         for name in options.keys() - known:
             others = [other for other, kind in _BY_NAME.items() if name in inspect.signature(kind).parameters]
-            general = ["args", "rtol", "atol", "max_steps", "has_aux", "adjoint", "history", "progress", "throw"]
-            guess = _suggestion(name, known + general)
-            hint = f"It belongs to {', '.join(others)}. " if others else guess
+            hint = f"It belongs to {', '.join(others)}. " if others else _suggestion(name, known + _GENERAL)
             raise TypeError(
                 f"`{name}` is not an option of method {method!r}. {hint}Its options: {', '.join(known)}."
             )
@@ -71,11 +70,13 @@ def read_method(method: Any, options: dict[str, Any]) -> Any:
         callable(getattr(method, name, None)) for name in ("init", "step")
     ):
         raise TypeError(
-            f"`method` must be a name, or an object with `init` and `step`; got {method!r}. If it is a class, call it."
+            f"`method` must be a name, or an object with `init` and `step`; got {method!r}. "
+            "If it is a class, call it."
         )
     if options:
         raise TypeError(
-            f"The options {', '.join(options)} cannot go with a `method` object. Pass them to its constructor."
+            f"The options {', '.join(options)} cannot go with a `method` object. "
+            "Pass them to its constructor."
         )
     return method if isinstance(method, Method) else Foreign(method)
 
@@ -90,7 +91,9 @@ def _read_steps(max_steps: Any, needed_by: str | None) -> tuple[Any, int | None]
         raise ValueError(f"`max_steps` must be a whole number, zero or more; got {max_steps!r}.")
     count = int(min(float(steps), _MOST_STEPS))
     if needed_by and count > _MOST_KEPT:
-        raise ValueError(f"`max_steps` sets the length of arrays with {needed_by}; got {max_steps!r}. Lower it.")
+        raise ValueError(
+            f"`max_steps` sets the length of arrays with {needed_by}; got {max_steps!r}. Lower it."
+        )
     return np.int32(count), count if needed_by else None
 
 
@@ -100,7 +103,7 @@ def read_job(
     method: Any,
     tolerance: Tolerance,
     max_steps: Any,
-    adjoint: Any,
+    adjoint: Literal["implicit", "unrolled"],
     **flags: Any,
 ) -> Job:
     """Checks the arguments of `solve`, before anything is compiled."""

@@ -25,8 +25,8 @@ def describe(status: Any, residual: Any, tolerance: Any) -> str:
         "The solve" if len(status) == 1 else f"{len(failed)} of {len(status)} solves failed. Number {first}"
     )
     return (
-        f"{which} ended with {kind.name}, at residual {residual[first]:.2e} for tolerance {tolerance[first]:.2e}. "
-        f"{kind.message}"
+        f"{which} ended with {kind.name}, at residual {residual[first]:.2e} "
+        f"for tolerance {tolerance[first]:.2e}. {kind.message}"
     )
 
 

@@ -48,7 +48,7 @@ def report(steps: Array, total: Array, residual: Array, last: bool = False) -> N
 
 
 def tick(steps: Array, total: Array, residual: Array) -> None:
-    """Reports at steps 1, 2, 4, … 64 and then at each 64th, since a call to the host costs many small steps."""
+    """Reports at steps 1, 2, 4, … 64 and then at each 64th: a call to the host costs many small steps."""
 
     def report_if_due(steps: Array, total: Array, residual: Array) -> None:
         due = (steps % 64 == 0) | ((steps < 64) & (jnp.bitwise_and(steps, steps - 1) == 0))

@@ -49,8 +49,8 @@ def _check_fit(job: Job, state: State) -> None:
     given = [leaf.shape for leaf in jax.tree.leaves([getattr(state, f.name, None) for f in expected._fields])]
     if not isinstance(state, type(expected)) or given != [leaf.shape for leaf in jax.tree.leaves(expected)]:
         raise ValueError(
-            f"`x0` is a {type(state).__name__} that does not belong to this method, these options or this kind of "
-            "problem. Pass the arguments of the earlier solve, or pass `sol.x` to start afresh from it."
+            f"`x0` is a {type(state).__name__} that does not belong to this method, these options or this "
+            "kind of problem. Pass the arguments of the earlier solve, or `sol.x` to start afresh from it."
         )
 
 
@@ -61,7 +61,7 @@ def first_state(job: Job) -> Any:
     if isinstance(job.method, Foreign):
         return job.method.wrap(job.problem, job.start)
     _check_fit(job, job.start)
-    state = refreshed(job.problem, job.start)
+    state = _refitted(job.problem, refreshed(job.problem, job.start))
     sound = is_valid((job.method, job.problem)) & trees.all_finite(
         (state.point, job.problem.smooth_value(state.point))
     )

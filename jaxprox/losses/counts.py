@@ -51,7 +51,7 @@ class Poisson(Counts):
 
 
 class PoissonKL(Counts):
-    """The Kullback-Leibler divergence f(x) = Σᵢ weightsᵢ·(zᵢ − yᵢ + yᵢ·log(yᵢ/zᵢ)), where z = Ax + background.
+    """The Kullback-Leibler divergence f(x) = Σᵢ weightsᵢ·(zᵢ − yᵢ + yᵢ·log(yᵢ/zᵢ)), for z = Ax + background.
 
     It is infinite where z is negative, so use it with `prox.NonNegative` or the like. It is often infinite at
     zero too, so `x0` defaults to ones.
@@ -78,8 +78,8 @@ class PoissonKL(Counts):
         self._read(A, y, "y", weights, intercept)
         if np.shape(self.background) not in ((), self.target.shape):
             raise ValueError(
-                f"PoissonKL: `background` has shape {self.background.shape}, but `y` has {self.target.shape}. "
-                "Pass a scalar, or an array like `y`."
+                f"PoissonKL: `background` has shape {self.background.shape}, but `y` has "
+                f"{self.target.shape}. Pass a scalar, or an array like `y`."
             )
 
     @property

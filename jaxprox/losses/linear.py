@@ -70,7 +70,9 @@ class LinearModel(Loss):
 
     @property
     def has_gram(self) -> bool:
-        return self.twice_smooth and self.matrix is not None and self.target.ndim == 1 and not is_complex(self)
+        return (
+            self.twice_smooth and self.matrix is not None and self.target.ndim == 1 and not is_complex(self)
+        )
 
     @property
     def has_intercept(self) -> bool:

@@ -19,7 +19,7 @@ _LABELS = Range(
 
 
 class Margin(LinearModel):
-    """φ(z, y) = ψ(y·z) for labels ±1, with 0 read as −1. Subclasses write `_cost` (ψ) and `_pressure` (−ψ′)."""
+    """φ(z, y) = ψ(y·z) for labels ±1; 0 is read as −1. Subclasses write `_cost` (ψ), `_pressure` (−ψ′)."""
 
     def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
         y = as_array(y, "y")

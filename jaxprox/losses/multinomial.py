@@ -19,9 +19,10 @@ _SHARES = Range(
 
 
 class Multinomial(LinearModel):
-    """Softmax regression: f(X) = Σᵢ weightsᵢ·(log Σₖ exp(Zᵢₖ) − Zᵢ,yᵢ), where Z = AX and X has a column a class.
+    """Softmax regression: f(X) = Σᵢ weightsᵢ·(log Σₖ exp(Zᵢₖ) − Zᵢ,yᵢ), where Z = AX.
 
-    Adding one number to all the intercepts changes nothing. Their sum stays that of `x0`.
+    X has a column for each class. Adding one number to all the intercepts changes nothing, so only their
+    differences are determined.
 
     Args:
         A: A dense array or a sparse matrix.
@@ -43,13 +44,16 @@ class Multinomial(LinearModel):
         if is_complex(y):
             raise TypeError("Multinomial needs real data; got a complex `y`. Pass class numbers.")
         if not (num_classes is None or (isinstance(num_classes, int | np.integer) and num_classes > 1)):
-            raise ValueError(f"Multinomial: `num_classes` must be an integer, 2 or more; got {num_classes!r}.")
+            raise ValueError(
+                f"Multinomial: `num_classes` must be an integer, 2 or more; got {num_classes!r}."
+            )
         if y.ndim == 1:
             y = _one_hot(y, num_classes)
         if y.ndim != 2 or y.shape[1] < 2 or num_classes not in (None, y.shape[1]):
             raise ValueError(
-                f"Multinomial: `y` must be a vector of labels, or have a column for each of at least two classes; "
-                f"got shape {y.shape} with `num_classes={num_classes}`. Flatten a column of labels with `y.ravel()`."
+                "Multinomial: `y` must be a vector of labels, or have a column for each of at least two "
+                f"classes; got shape {y.shape} with `num_classes={num_classes}`. Flatten a column of labels "
+                "with `y.ravel()`."
             )
         if weights is not None and as_array(weights, "weights").ndim != 1:
             raise ValueError("Multinomial: `weights` must be a vector. Pass one weight for each sample.")
@@ -84,8 +88,9 @@ def _one_hot(y: Any, count: int | None) -> Any:
         count = len(labels)
         if count < 2 or not np.array_equal(labels, np.arange(count)):
             raise ValueError(
-                f"Multinomial: `y` must hold each of the class numbers 0, 1, …; got {np.array2string(labels, threshold=8)}. "
-                "Number them with `np.unique(y, return_inverse=True)[1]`, or pass `num_classes` if some are absent."
+                "Multinomial: `y` must hold each of the class numbers 0, 1, …; "
+                f"got {np.array2string(labels, threshold=8)}. Number them with "
+                "`np.unique(y, return_inverse=True)[1]`, or pass `num_classes` if some are absent."
             )
     words = f"whole numbers from 0 to {count - 1}"
     enforce(Rule("y", Range(lambda v: np.isin(v, np.arange(count)), words), (y,)), "Multinomial")

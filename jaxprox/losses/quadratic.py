@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, precision_of, stored
+from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact, precision_of, stored
 from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
 from jaxprox.core.node import static
 from jaxprox.linops import Dense, Operator, as_operator
@@ -38,7 +38,9 @@ class Quadratic(Loss):
     def __init__(self, Q: Any, c: Any = None, *, symmetric: bool = False) -> None:
         symmetric = as_flag(symmetric, "symmetric")
         if hasattr(Q, "tocoo") and Q.shape == Q.shape[::-1] and not symmetric:
-            Q, symmetric = Q / 2 + Q.conj().T / 2, True
+            Q = Q.tocsr()
+            Q = Q if is_inexact(Q) else Q.astype(precision_of(*([] if c is None else [as_array(c, "c")])))
+            Q, symmetric = Q * 0.5 + Q.conj().T * 0.5, True
         operator = as_operator(Q, "Q")
         shape = operator.input_shape
         if operator.output_shape != shape:

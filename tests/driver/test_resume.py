@@ -1,0 +1,77 @@
+"""Continuing from `sol.state`."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprox
+from jaxprox import losses, prox
+from tests.driver.support import attempt, ended, lasso_residual, regression
+
+A, B = regression()
+LASSO = losses.LeastSquares(A, B), prox.L1(2.0)
+
+
+def through_a_file(state, like, file):
+    """The recipe of the manual."""
+    np.savez(file, **{jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)})
+    with np.load(file) as saved:
+        return jax.tree.map_with_path(lambda path, _: saved[jax.tree_util.keystr(path)], like)
+
+
+@pytest.mark.parametrize(
+    ("f", "method"),
+    [
+        (LASSO[0], "auto"),
+        (losses.LeastSquares(A.astype(np.float32), B), "sr2_fista"),
+        (losses.Logistic(A, B > 0, intercept=True), "auto"),
+    ],
+    ids=["lasso", "single", "logistic"],
+)
+def test_a_run_in_pieces_has_the_same_iterates(f, method, tmp_path):
+    def run(start, steps):
+        return attempt(f, prox.L1(2.0), start, method=method, max_steps=steps)
+
+    whole, like = run(None, 24), jax.eval_shape(lambda: run(None, 1).state)
+    sol = run(None, 7)
+    for steps in (1, 0, 10):
+        sol = run(sol.state, steps)
+    sol = run(through_a_file(sol.state, like, tmp_path / "state.npz"), 6)
+    assert (ended(sol), sol.num_steps, sol.num_trials) == ("MAX_STEPS", 24, whole.num_trials)
+    np.testing.assert_allclose(np.hstack(sol.x), np.hstack(whole.x), rtol=0, atol=50 * np.finfo(f.dtype).eps)
+    done, direct = run(sol.state, 1000), run(None, 1000)
+    assert done.converged
+    np.testing.assert_allclose(done.tolerance, direct.tolerance, rtol=0.5)
+    assert run(done.state, 1000).num_steps <= done.num_steps + 10
+
+
+def test_a_state_from_other_data_is_only_a_warm_start():
+    state = jaxprox.solve(*LASSO).state
+    for (design, b), weight in [(regression(seed=1), 2.0), ((A, B), 9.0), ((1e-4 * A, 1e-4 * B), 1e-8)]:
+        sol = jaxprox.solve(losses.LeastSquares(design, b), prox.L1(weight), state)
+        assert lasso_residual(design, b, weight, sol.x) <= 1e-7 * np.linalg.norm(b @ design)
+    assert ended(attempt(losses.LeastSquares(A, np.nan * B), prox.L1(2.0), state)) == "NON_FINITE"
+
+
+def test_a_state_from_another_term_gives_that_terms_solution():
+    f, groups = losses.LeastSquares(A * np.logspace(-1, 1, 12), B), np.arange(12) // 4
+    sol = jaxprox.solve(f, prox.GroupL1(2.0, groups), jaxprox.solve(f, prox.L1(2.0)).state)
+    x = np.asarray(sol.x).reshape(3, 4)
+    subgradient = 2 * x / np.linalg.norm(x, axis=1, keepdims=True)
+    np.testing.assert_allclose(jaxprox.Problem(f).gradient(sol.x), -subgradient.ravel(), atol=1e-5)
+
+
+def test_a_state_that_does_not_fit_is_refused():
+    sol = jaxprox.solve(*LASSO)
+    with pytest.raises(TypeError, match=r"`x0` is a Solution. Pass `sol.x`"):
+        jaxprox.solve(*LASSO, sol)
+    for f, h, options in [
+        (*LASSO, {"method": "sr2_fista"}),
+        (losses.LeastSquares(A[:9], B[:9]), LASSO[1], {}),
+        (losses.Huber(A, B), LASSO[1], {}),
+        (LASSO[0], prox.TV1D(1.0), {}),
+    ]:
+        with pytest.raises(ValueError, match="does not belong to this method"):
+            jaxprox.solve(f, h, sol.state, **options)
+    with pytest.raises(ValueError, match="another precision"):
+        jaxprox.solve(losses.LeastSquares(A.astype(np.float32), B), LASSO[1], sol.state)
