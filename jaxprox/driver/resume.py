@@ -30,7 +30,7 @@ def refreshed(problem: Problem, state: Any) -> Any:
     same = jnp.asarray(True)
     for before, after in zip(old, new, strict=True):
         same &= trees.norm(before - after) <= 32 * trees.epsilon(after) * trees.norm(after)
-    return trees.where(same, state, fresh)
+    return _refitted(problem, trees.where(same, state, fresh))
 
 
 def _refitted(problem: Problem, state: State) -> State:
@@ -61,7 +61,7 @@ def first_state(job: Job) -> Any:
     if isinstance(job.method, Foreign):
         return job.method.wrap(job.problem, job.start)
     _check_fit(job, job.start)
-    state = _refitted(job.problem, refreshed(job.problem, job.start))
+    state = refreshed(job.problem, job.start)
     sound = is_valid((job.method, job.problem)) & trees.all_finite(
         (state.point, job.problem.smooth_value(state.point))
     )
