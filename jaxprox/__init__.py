@@ -1,6 +1,6 @@
 """Certified, parameter-free accelerated proximal methods in JAX."""
 
-from jaxprox import linops, losses, methods, prox
+from jaxprox import linops, losses, methods, plot, prox
 from jaxprox.core.problem import Problem
 from jaxprox.core.solution import History, Solution
 from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status
@@ -19,6 +19,7 @@ __all__ = [
     "losses",
     "methods",
     "path",
+    "plot",
     "prox",
     "solve",
 ]
