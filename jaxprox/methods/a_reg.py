@@ -12,7 +12,7 @@ from jaxprox.core.state import State
 from jaxprox.methods.sfista import SFISTA, SFISTAState
 
 _AT_LEAST_ONE = Range(lambda v: (v >= 1) & (v < jnp.inf), "finite and at least 1")
-_FIRST_DELTA = 1e-3
+_FIRST_DELTA = 0.01
 
 
 class AREGState(SFISTAState):
@@ -39,7 +39,7 @@ class AREG(SFISTA):
         decrease: The factor on L at a restart and at a new round.
         mu_decrease: The factor on μ at a restart.
         chi: χ.
-        initial_delta: δ₀. Default: a thousandth of `lipschitz`, of `initial_lipschitz` or of the secant.
+        initial_delta: δ₀. Default: a hundredth of `lipschitz`, of `initial_lipschitz` or of the secant.
         boost: B.
         epsilon: The ε of the paper, which should equal `atol`. By default the current certificate of F stands
             in for it, which suits any tolerance and spares the early rounds a needless accuracy.
@@ -51,7 +51,7 @@ class AREG(SFISTA):
     """
 
     initial_delta: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
-    boost: Scalar = scalar(_AT_LEAST_ONE, default=10.0, kw_only=True)
+    boost: Scalar = scalar(_AT_LEAST_ONE, default=1.0, kw_only=True)
     epsilon: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
 
     def begin(self, problem: Problem, state: State) -> AREGState:
