@@ -1,0 +1,1 @@
+"""The experiments of the papers, with `auto` beside their methods: `python -m benchmarks.experiments`."""
