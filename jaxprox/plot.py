@@ -153,6 +153,8 @@ def convergence(
 def lipschitz(solutions: _Solutions, *, ax: "Axes | None" = None) -> "Axes":
     """Draws the estimate of L that each step used, with a ring on each step that restarted the momentum.
 
+    Where "auto" scales its steps to the columns of A, L is that of the scaled problem.
+
     Args:
         solutions: As for `convergence`.
         ax: The axes to draw on. Default: those of a new figure.
