@@ -131,6 +131,10 @@ class Loss(Node):
         """A penalty that picks one minimiser along a direction in which f is constant by construction."""
         return None
 
+    def gauged(self, x: PyTree) -> PyTree:
+        """x moved along that direction to where the penalty is zero."""
+        return x
+
     def lipschitz_bound(self) -> Array | None:
         """An upper bound on the Lipschitz constant of ∇f, if one is known."""
         return None

@@ -33,6 +33,7 @@ class Multiple(Loss):
     template = _forwarded("template")
     start = _forwarded("start")
     matrix = _forwarded("matrix")
+    gauged = _forwarded("gauged")
     image = _forwarded("image")
     gradient_from = _forwarded("gradient_from")
     pair = _forwarded("pair")

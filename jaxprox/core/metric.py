@@ -57,6 +57,15 @@ class Metric(Node):
             else trees.multiply(jax.tree.map(lax.rsqrt, self.diagonal), gradient)
         )
 
+    def standardise(self, gradient: PyTree) -> PyTree:
+        """The gradient in the variables that make this norm Euclidean."""
+        return self.whiten(self.shear_dual(gradient, -1))
+
+    def extent(self, x: PyTree) -> PyTree:
+        """|x| in those variables, with no cancellation: what the rounding of x is relative to."""
+        sizes = self.replace(means=jax.tree.map(jnp.abs, self.means)).shear(jax.tree.map(jnp.abs, x), 1)
+        return trees.multiply(jax.tree.map(jnp.sqrt, self.diagonal), sizes)
+
     def least(self) -> Array | float:
         """The least entry of D."""
         if self.diagonal is None:

@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxprox.core.arrays import PyTree, is_inexact
+from jaxprox.core.devices import as_traced, explicit_mesh
 from jaxprox.core.node import Node, static
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_vmap_call")
@@ -126,8 +127,9 @@ class Program:
         self.literals: list[Any] = [
             atom for eqn in jaxpr.eqns for atom in eqn.invars if _is_hoisted(eqn, atom)
         ]
+        self.mesh = explicit_mesh(v.aval for v in jaxpr.constvars) or jax.sharding.get_abstract_mesh()
         rules = self._derivative_key() if _has_custom_rule(jaxpr, inside_jit=False) else None
-        self._key = (_program_key(jaxpr, hoist=True), inputs, outputs, rules, *_jitted_rules(jaxpr))
+        self._key = (_program_key(jaxpr, hoist=True), inputs, outputs, self.mesh, rules, *_jitted_rules(jaxpr))
         self._hash = hash(self._key)
 
     @functools.cached_property
@@ -180,7 +182,13 @@ class Staged(Node):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         flat = self.program.inputs.flatten_up_to(arguments)
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *flat)
+        jaxpr, count = self.program.jaxpr, len(self.constants)
+
+        def run(*values: Any) -> list[Any]:
+            return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+
+        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        results = as_traced(run, self.program.mesh, types, *self.constants, *flat)
         return self.program.outputs.unflatten(map(jnp.asarray, results))
 
 

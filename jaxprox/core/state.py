@@ -72,7 +72,7 @@ def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, 
     gradient = problem.gradient_at(point)
     sound = valid & trees.all_finite((point.x, point.image, gradient, problem.smooth_value(point)))
     frozen, x, gradient = lax.stop_gradient((problem, point.x, gradient))
-    origin = Origin(*norms(gradient, metric.whiten(gradient), metric.weigh(x)))
+    origin = Origin(*norms(gradient, metric.standardise(gradient), metric.weigh(x)))
     if lipschitz is None:  # a fitted metric has already made the typical curvature 1
         lipschitz = secant(frozen, x, gradient) if metric.diagonal is None else 1
     count = jnp.zeros((), jnp.int32)

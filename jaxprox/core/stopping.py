@@ -15,21 +15,29 @@ from jaxprox.core.state import State
 
 
 class Sizes(NamedTuple):
-    """The norms on which a verdict rests. `reach` is L‖x‖ and `travel` L‖x − earlier‖, weighed by the metric."""
+    """The norms on which a verdict rests. `reach` is L‖x‖ and `travel` L‖x − earlier‖, weighed by the metric.
+
+    `even` has the first three again for standardised columns, if the metric knows the columns.
+    """
 
     residual: Array
     gradient: Array
     reach: Array
     travel: Array
+    even: list[Array]
 
 
 def measure(state: State, gradient: PyTree, earlier: PyTree) -> Sizes:
     """The sizes at the state's x. Rounding hides a smaller residual than ε(L‖x‖ + ‖∇f‖)/2."""
-    weighed = map(state.metric.weigh, (state.x, trees.sub(state.x, earlier)))
-    residual, slope, size, moved = norms(trees.add(gradient, state.subgradient), gradient, *weighed)
+    metric, certificate = state.metric, trees.add(gradient, state.subgradient)
+    vectors = [certificate, gradient, metric.weigh(state.x), metric.weigh(trees.sub(state.x, earlier))]
+    if metric.diagonal is not None:
+        vectors += [metric.standardise(certificate), metric.standardise(gradient), metric.extent(state.x)]
+    residual, slope, size, moved, *even = norms(*vectors)
     reach = state.lipschitz * size
     noise = trees.epsilon(state.x) / 2 * (reach + slope)
-    return Sizes(jnp.maximum(residual, noise), slope, reach, state.lipschitz * moved)
+    even = even and [*even[:2], state.lipschitz * even[2]]
+    return Sizes(jnp.maximum(residual, noise), slope, reach, state.lipschitz * moved, even)
 
 
 def trust(problem: Problem, state: State, gradient: PyTree, sizes: Sizes, stalled: Array) -> Array:
@@ -39,9 +47,8 @@ def trust(problem: Problem, state: State, gradient: PyTree, sizes: Sizes, stalle
     rounding. So this measures how much the gradient really moves when each entry of x changes a little.
     """
     x, metric, noise, count = state.x, state.metric, trees.scrambled(state.x), trees.size(state.x)
-    spread = jnp.where(
-        stalled, state.origin.size / count**0.5, 0
-    )  # x may be near 0, and say nothing of units
+    # An x that has stalled near zero says nothing of its units, so the probe then takes those of x0.
+    spread = jnp.where(stalled, state.origin.size / count**0.5, 0)
     extra = metric.whiten(metric.whiten(trees.scale(spread, noise)))
     direction = jax.tree.map(lambda x, n, e: x + trees.times(n, x) + e.astype(x.dtype), x, noise, extra)
     length = trees.epsilon(x) ** 0.5
@@ -76,17 +83,22 @@ class Tolerance(Node):
             return threshold, scale
         # An x that runs off to infinity must not raise the floor to meet its residual.
         most = jnp.maximum(4 * first_reach, 2.5e-4 / epsilon * jnp.maximum(origin.gradient, sizes.gradient))
-        rounding = jnp.where(stalled, 8, 2) * epsilon * (jnp.minimum(reach, most) + sizes.gradient)
+        rounding = jnp.where(stalled, 8, 2) * epsilon
+        threshold = jnp.maximum(threshold, rounding * (jnp.minimum(reach, most) + sizes.gradient))
+        if sizes.even:  # large columns rule the norms above, and must not excuse a poor fit of the small ones
+            residual, slope, even_reach = sizes.even
+            even_scale = jnp.maximum(slope, jnp.minimum(origin.dual_gradient, even_reach))
+            allowed = jnp.maximum(Tolerance().relative_to(even_scale), rounding * (even_reach + slope))
+            stricter = jnp.maximum(self.relative_to(jnp.zeros_like(scale)), sizes.residual * allowed / residual)
+            threshold = jnp.where((sizes.residual <= threshold) & (residual > allowed), stricter, threshold)
         # Only x0 gives a scale to a solution at zero. A distant x0 must not loosen the test for another.
         from_start = jnp.where(stalled, epsilon, max(epsilon**2, 2e-16)) * first_reach
-        from_start = jnp.where(reach <= 1e3 * from_start, from_start, 0)
-        return jnp.maximum(threshold, jnp.maximum(rounding, from_start)), scale
+        return jnp.maximum(threshold, jnp.where(reach <= 1e3 * from_start, from_start, 0)), scale
 
 
 def has_stalled(state: State, sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
     """Whether rounding has ended the progress: `steps` steps took the least residual from `record` to `best`."""
     noise = trees.epsilon(state.x) * (sizes.reach + sizes.gradient + state.lipschitz * state.origin.size)
-    idle = (
-        sizes.travel <= 0.25 * state.number(steps) * sizes.residual
-    )  # real progress covers a residual a step
+    # Real progress moves x by at least a residual over L in each step.
+    idle = sizes.travel <= 0.25 * state.number(steps) * sizes.residual
     return (best >= 0.9 * record) & idle & (sizes.residual <= 1e4 * jnp.minimum(noise, best))

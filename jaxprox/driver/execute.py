@@ -9,6 +9,7 @@ from jaxprox.core.problem import Point
 from jaxprox.core.solution import Solution
 from jaxprox.core.status import Status
 from jaxprox.driver import batching, implicit, progress
+from jaxprox.core.devices import partitioned
 from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
 from jaxprox.driver.loop import Run
@@ -26,7 +27,10 @@ def _found(run: Run) -> implicit.Found:
 @jax.jit
 def execute(job: Job) -> Solution:
     """The solution of a job."""
-    job = jax.tree.map(jnp.asarray, job)
+    return partitioned(_execute, jax.tree.map(jnp.asarray, job))
+
+
+def _execute(job: Job) -> Solution:
     problem = job.problem
     if job.adjoint == "unrolled":
         run = run_unrolled(job)
@@ -34,6 +38,7 @@ def execute(job: Job) -> Solution:
     else:
         run = batching.run(lax.stop_gradient(job))
         x = implicit.minimiser(job.throw, problem, _found(run))
+    x = problem.f.gauged(x) if problem.free_intercept else x
     if job.adjoint == "implicit" and problem.h.has_value:
         value = implicit.minimum(problem, x, _found(run))
     else:

@@ -116,9 +116,9 @@ def examine(job: Job, run: Run, gradient: PyTree = None) -> tuple[Any, Finding, 
     gradient = gradient if vouched else problem.gradient_at(state.point)
     since, earlier, record = run.mark
     sizes = stopping.measure(state, gradient, earlier)
-    if not vouched:  # before the first step there is no subgradient
-        stepped = run.state.num_steps > run.limit - job.max_steps
-        sizes = sizes._replace(residual=jnp.where(stepped, sizes.residual, jnp.inf))
+    # There is no subgradient outside the domain of h, and a method has none before its first step.
+    known = jnp.isfinite(problem.h.value(state.x)) if vouched else run.state.num_steps > run.limit - job.max_steps
+    sizes = sizes._replace(residual=jnp.where(known, sizes.residual, jnp.inf))
     steps, best = (
         jnp.maximum(run.state.num_steps - since, _FIRST_WINDOW),
         jnp.fmin(run.best.residual, sizes.residual),

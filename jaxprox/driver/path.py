@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, as_array, in_precision, is_inexact, is_traced, read_variable
+from jaxprox.core.devices import partitioned
 from jaxprox.core.problem import Problem
 from jaxprox.core.solution import Solution
 from jaxprox.core.staging import Staged, stage
@@ -20,6 +21,7 @@ from jaxprox.core.stopping import Tolerance
 from jaxprox.core.term import Term
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job, read_job, read_method
+from jaxprox.driver.linearise import gradient_of
 from jaxprox.driver.outcome import announce
 from jaxprox.driver.solve import solve
 from jaxprox.prox import L1
@@ -102,6 +104,11 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
     )
 
 
+@jax.jit
+def _gradient(problem: Problem, x: PyTree) -> PyTree:
+    return partitioned(gradient_of, problem, x)
+
+
 def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tuple[Any, ...] = ()) -> Array:
     """The least weight at which `prox.L1` makes the solution zero: the largest entry of |∇f(0)|.
 
@@ -121,8 +128,8 @@ def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tupl
     x = trees.zeros_like(x)
     if problem.f.has_intercept:
         fit = solve(problem.f, L1(jnp.inf), x)
-        gradient = trees.scale(jnp.where(fit.converged, 1, jnp.nan), problem.gradient(fit.x)[0])
+        gradient = trees.scale(jnp.where(fit.converged, 1, jnp.nan), _gradient(problem, fit.x)[0])
     else:
-        gradient = problem.gradient(x)
+        gradient = _gradient(problem, x)
     sizes = [jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in jax.tree.leaves(gradient)]
     return jnp.max(jnp.stack([jnp.max(size) for size in sizes]))

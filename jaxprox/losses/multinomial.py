@@ -66,6 +66,9 @@ class Multinomial(LinearModel):
     def gauge(self, x: PyTree) -> Array | None:
         return len(self.target) * jnp.mean(x[1]) ** 2 / 2 if self.intercept else None
 
+    def gauged(self, x: PyTree) -> PyTree:
+        return (x[0], x[1] - jnp.mean(x[1])) if self.intercept else x
+
     def _penalty(self, z: Array, target: Array) -> Array:
         return -target * jax.nn.log_softmax(z, axis=1)
 

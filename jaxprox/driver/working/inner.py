@@ -58,7 +58,7 @@ def by_model(
     def newton(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, residual, _ = carry
         old = state.point
-        unit = trees.norm(metric.whiten(old.gradient)) + state.origin.dual_gradient
+        unit = trees.norm(metric.standardise(old.gradient)) + state.origin.dual_gradient
         local = model.Model(gram, metric, old.x, old.gradient, jnp.where(unit > 0, unit, 1))
         target = jnp.maximum(goal.target, _MODEL_GAIN * residual)
         start = Point(old.x, trees.zeros_like(old.x))
@@ -75,7 +75,7 @@ def by_model(
         if not refine:
             return state.replace(point=new, **counts), residual, good
         gradient = problem.gradient_at(new)
-        left = trees.norm(least_certificate(problem, new.x, gradient))
+        left = trees.norm(least_certificate(problem, metric, new.x, gradient))
         return (
             state.replace(point=new.replace(gradient=gradient), **counts),
             jnp.where(left < residual / 2, left, 0),

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import reductions, trees
+from jaxprox.core import reductions, stopping, trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.state import State
 from jaxprox.core.status import RUNNING
-from jaxprox.core.stopping import Sizes
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
 from jaxprox.driver.loop import Run
@@ -24,9 +23,8 @@ from jaxprox.methods.auto import Auto, AutoState
 
 _LEAST_COLUMNS = 512
 _LEAST_WORK = 100_000
-_PATIENCE = (
-    12  # rounds without a new least residual, after which `auto` runs on all columns until there is one
-)
+# After this many rounds without a new least residual, `auto` runs on all columns until there is one.
+_PATIENCE = 12
 
 
 class WorkingState(AutoState):
@@ -55,6 +53,12 @@ def applies(job: Job) -> bool:
     return matrix.shape[1] >= _LEAST_COLUMNS or (
         tall and (model.pays(job.problem) or bool(selection.ladder(job.problem)))
     )
+
+
+def _certified(problem: Problem, state: WorkingState, gradient: PyTree) -> WorkingState:
+    """The state with this gradient, and with the subgradient that cancels the most of it."""
+    subgradient = trees.sub(selection.least_certificate(problem, state.metric, state.x, gradient), gradient)
+    return state.replace(gradient=gradient, subgradient=subgradient)
 
 
 def as_working(problem: Problem, state: AutoState) -> WorkingState:
@@ -115,13 +119,10 @@ def _on_all(job: Job, state: WorkingState, scores: Array, goal: Goal) -> Working
 def one_round(job: Job, state: WorkingState, limit: Array) -> WorkingState:
     """The state after a round, with the gradient and the least subgradient at its x."""
     problem, metric = job.problem, state.metric
-    certificate = selection.least_certificate(problem, state.x, state.gradient)
-    vectors = (certificate, state.gradient, metric.weigh(state.x), metric.whiten(certificate))
-    residual, slope, size, unit = reductions.norms(*vectors)
-    tolerance, _ = job.tolerance.threshold(
-        state, Sizes(residual, slope, state.lipschitz * size, size), 1.0, False
-    )
-    scores = selection.priorities(problem, metric, state.x, state.gradient, jnp.where(unit > 0, unit, 1))
+    found = stopping.measure(state, state.gradient, state.x)
+    residual, tolerance = found.residual, job.tolerance.threshold(state, found, 1.0, False)[0]
+    unit = jnp.where((found.even[0] > 0) & (found.even[0] < jnp.inf), found.even[0], 1)
+    scores = selection.priorities(problem, metric, state.x, state.gradient, unit)
     used = scores == jnp.inf
     support, wanted = reductions.sums(used.astype(jnp.float32), (scores > 0).astype(jnp.float32))
     need = jnp.minimum(wanted, support + jnp.maximum(GROW * support, 16))
@@ -149,14 +150,8 @@ def one_round(job: Job, state: WorkingState, limit: Array) -> WorkingState:
 
     point = new.point.replace(gradient=None)
     gradient = problem.gradient_at(point)
-    subgradient = trees.sub(selection.least_certificate(problem, new.x, gradient), gradient)
-    subgradient = jax.tree.map(
-        lambda leaf: jnp.where(jnp.isinf(problem.h.value(new.x)), jnp.inf, leaf), subgradient
-    )
-    point = point if new.point.gradient is None else point.replace(gradient=gradient)
-    return new.replace(
-        point=point, gradient=gradient, subgradient=subgradient, earlier=state.replace(earlier=None)
-    )
+    new = new.replace(point=point if new.point.gradient is None else point.replace(gradient=gradient))
+    return _certified(problem, new, gradient).replace(earlier=state.replace(earlier=None))
 
 
 import os
@@ -167,11 +162,12 @@ GROW, TIGHT, LOOSE = (float(v) for v in os.environ.get("WS", "0.3 0.01 0.1").spl
 def run_in_rounds(job: Job) -> Run:
     """The whole solve."""
     run = loop.begin(job)
+    problem, state = job.problem, run.state
     if job.resumed:
-        state = refreshed(job.problem, run.state.earlier).replace(status=run.state.status)
-        state = state.replace(gradient=job.problem.gradient_at(state.point), earlier=state)
+        state = refreshed(problem, state.earlier).replace(status=state.status, earlier=state.earlier)
     else:
-        state = as_working(job.problem, run.state)
+        state = as_working(problem, state)
+    state = _certified(problem, state, problem.gradient_at(state.point))
 
     def advance(run: Run) -> Run:
         state = one_round(job, run.state, run.limit)

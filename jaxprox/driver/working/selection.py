@@ -53,10 +53,16 @@ def ladder(problem: Problem) -> list[int]:
     return [8 * round(_SMALLEST * ratio**rung / 8) for rung in range(count)]
 
 
-def least_certificate(problem: Problem, x: PyTree, gradient: PyTree) -> PyTree:
-    """The element of ∂F(x) with the least norm."""
-    least = penalty(problem).least_subgradient(coefficients(problem, x), coefficients(problem, gradient))
-    return with_coefficients(problem, gradient, least)
+def _violation(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> PyTree:
+    """The element of ∂F(x) with the least norm, for centred columns."""
+    centred = metric.shear_dual(gradient, -1)
+    least = penalty(problem).least_subgradient(coefficients(problem, x), coefficients(problem, centred))
+    return with_coefficients(problem, centred, least)
+
+
+def least_certificate(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> PyTree:
+    """The element of ∂F(x) with the least norm in the metric."""
+    return metric.shear_dual(_violation(problem, metric, x, gradient), 1)
 
 
 def row_sizes(problem: Problem, tree: PyTree) -> Array:
@@ -71,7 +77,7 @@ def priorities(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree, un
     Among the last, those rank higher that would violate it more if the gradient were larger.
     """
     violation, nearness = (
-        row_sizes(problem, metric.whiten(least_certificate(problem, x, trees.scale(factor, gradient)))) / unit
+        row_sizes(problem, metric.whiten(_violation(problem, metric, x, trees.scale(factor, gradient)))) / unit
         for factor in (1, 2)
     )
     score = jnp.where(violation > 0, jnp.minimum(violation, 1e30), -1 / nearness)

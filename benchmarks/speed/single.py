@@ -1,0 +1,66 @@
+"""Races on one sparse regression at a time."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from benchmarks.speed import problems, solvers
+from benchmarks.speed.problems import Data, Sparsity
+from benchmarks.speed.report import Race
+from benchmarks.speed.setting import Setting
+from benchmarks.speed.timing import Solver, Timing, measure
+
+SHARES = (0.1, 0.03, 0.01)
+Peers = Callable[[Sparsity, float, Any], dict[str, Solver]]
+
+
+def _specialists(setting: Setting, sets: dict[str, Data], peers: Peers, logistic: bool = False) -> Iterator[Race]:
+    for name, data in sets.items():
+        problem = Sparsity(*data, logistic)
+        ours = solvers.in_jax(problem, "loss", setting.dtype)
+        for share in SHARES:
+            weight = share * problem.lambda_max
+            time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
+            others = {peer: time(solver) for peer, solver in peers(problem, weight, setting.dtype).items()}
+            yield Race(f"{name}, {share}", time(ours(weight)), others)
+
+
+def wide(setting: Setting) -> Iterator[Race]:
+    """The dense lasso with more features than samples."""
+    return _specialists(setting, problems.dense_sets(setting.data), solvers.lasso_peers)
+
+
+def tall(setting: Setting) -> Iterator[Race]:
+    """The dense lasso with more samples than features."""
+    return _specialists(setting, problems.tall_sets(), solvers.lasso_peers)
+
+
+def sparse(setting: Setting) -> Iterator[Race]:
+    """ℓ1-logistic regression on sparse data."""
+    return _specialists(setting, problems.sparse_sets(setting.data), solvers.logistic_peers, logistic=True)
+
+
+_JAXOPT_TIMES: dict[tuple[str, Setting], Timing] = {}  # it is slow, and serves two tables
+
+
+def _against_jaxopt(setting: Setting, kind: str) -> Iterator[Race]:
+    sets = {**problems.dense_sets(setting.data), "tall 2000×500": problems.correlated(2000, 500)}
+    for name, (A, b) in sets.items():
+        for model, problem in {"lasso": Sparsity(A, b), "logistic": Sparsity(A, problems.labels(b), True)}.items():
+            ours, peer = (solvers.in_jax(problem, which, setting.dtype) for which in (kind, "jaxopt"))
+            for share in SHARES[::2]:
+                weight, label = share * problem.lambda_max, f"{name}, {model}, {share}"
+                time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
+                if (label, setting) not in _JAXOPT_TIMES:
+                    _JAXOPT_TIMES[label, setting] = time(peer(weight))
+                yield Race(label, time(ours(weight)), {"JAXopt": _JAXOPT_TIMES[label, setting]})
+
+
+def plain(setting: Setting) -> Iterator[Race]:
+    """The same plain function in both libraries."""
+    return _against_jaxopt(setting, "plain")
+
+
+def with_losses(setting: Setting) -> Iterator[Race]:
+    """A term from `losses`, against the plain function in JAXopt."""
+    return _against_jaxopt(setting, "loss")

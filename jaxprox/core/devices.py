@@ -1,0 +1,33 @@
+"""Arrays that are split over a mesh with explicit axes."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def explicit_mesh(types: Iterable[Any]) -> Any:
+    """The first mesh with explicit axes among these array types, or None."""
+    return next((kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes), None)
+
+
+def partitioned(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with the compiler left to place each product. The result is replicated.
+
+    On explicit axes JAX would ask for the placement of every sum over rows, the user's own included.
+    """
+    mesh = explicit_mesh(jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
+    if mesh is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=everywhere)(*arguments)
+
+
+def as_traced(function: Callable[..., Any], mesh: Any, types: list[Any], *arguments: Any) -> Any:
+    """Inside `partitioned`, calls a program that was traced on `mesh`, for arguments of these types."""
+    if not (mesh.explicit_axes and jax.sharding.get_abstract_mesh().auto_axes == mesh.axis_names):
+        return function(*arguments)
+    layout = tuple(kind.sharding.spec for kind in types)
+    return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=layout)(*arguments)

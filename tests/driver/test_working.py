@@ -1,0 +1,130 @@
+"""Working sets and column scaling: the same answers and certificates, for less work."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import nnls
+from scipy.special import expit
+from sklearn.linear_model import Lasso, MultiTaskLasso
+
+import jaxprox
+from jaxprox import Status, linops, losses, prox
+from jaxprox.driver.working.rounds import WorkingState
+from tests.driver.designs import design, violation
+
+A, B = design(40, 600)
+TOP = abs(B @ A).max()
+solve = jax.jit(jaxprox.solve)
+
+
+def certified(sol, gradient, weight, x=None):
+    assert sol.converged and isinstance(sol.state, WorkingState)
+    slack = 4 * np.finfo(sol.residual.dtype).eps * np.linalg.norm(gradient)
+    assert violation(sol.x if x is None else x, gradient, weight) <= 1.5 * float(sol.tolerance) + slack
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_wide_lasso_from_any_start_and_at_any_scale(dtype):
+    matrix, b = A.astype(dtype).astype(float), B.astype(dtype).astype(float)
+    for share, start, unit in [(1.5, 0, 1), (0.3, 0, 1e-6), (0.01, 0, 1e6), (0.1, 1, 1)]:
+        weight = share * TOP * unit**2
+        f = losses.LeastSquares((unit * matrix).astype(dtype), unit * b)
+        sol = solve(f, prox.L1(weight), np.full(600, start, dtype))
+        reference = Lasso(share * TOP / 40, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(matrix, b).coef_
+        assert_allclose(sol.x, reference, atol=2e-3 if dtype == "float32" else 1e-6)
+        data, target = np.asarray(f.A.values, float), np.asarray(f.target, float)
+        certified(sol, (data @ np.asarray(sol.x, float) - target) @ data, weight)
+
+
+def test_degenerate_columns_and_bad_data():
+    matrix = A.copy()
+    matrix[:, 1], matrix[:, 2] = matrix[:, 0], 0
+    sol = solve(losses.LeastSquares(matrix, B), prox.L1(float(0.05 * TOP)), np.zeros(600))
+    certified(sol, (matrix @ sol.x - B) @ matrix, 0.05 * TOP)
+    matrix[3, 500] = np.nan
+    sol = solve(losses.LeastSquares(matrix, B), prox.L1(1.0), np.zeros(600))
+    assert (sol.status, sol.num_steps) == (Status.NON_FINITE, 0)
+
+
+def test_a_support_larger_than_any_working_set():
+    sol = solve(losses.LeastSquares(A, B), prox.ElasticNet(0.01, 50.0))
+    assert np.count_nonzero(sol.x) > 300
+    certified(sol, (A @ sol.x - B) @ A + 50 * sol.x, 0.01)
+
+
+@pytest.mark.parametrize(("shape", "sparse"), [((60, 900), True), ((4000, 40), True), ((700, 200), False)])
+def test_logistic_regression_with_weights_and_an_intercept(shape, sparse):
+    matrix, b = design(*shape)
+    matrix, y = matrix * (abs(matrix) > 1) if sparse else matrix + 30, np.where(b > 1, 1.0, -1.0)
+    weights = np.arange(shape[0]) % 3
+    f = losses.Logistic(scipy.sparse.csr_array(matrix) if sparse else matrix, y, weights=weights, intercept=True)
+    sol = solve(f, prox.L1(1.0))
+    slope = -weights * y * expit(-y * (matrix @ sol.x[0] + sol.x[1]))
+    certified(sol, slope @ matrix, 1.0, sol.x[0])
+    assert abs(slope.sum()) <= 1.5 * sol.tolerance and sol.num_steps < 3000
+
+
+def test_tall_nonnegative_least_squares_from_an_infeasible_start():
+    matrix, b = design(800, 150)
+    sol = solve(losses.LeastSquares(matrix, b), prox.NonNegative(), -np.ones(150))
+    assert sol.converged and isinstance(sol.state, WorkingState)
+    assert_allclose(sol.x, nnls(matrix, b)[0], atol=1e-7)
+
+
+def test_groups_by_row_and_by_label():
+    targets = np.stack([B, np.roll(B, 1)], axis=1)
+    reference = MultiTaskLasso(0.2 * TOP / 40, fit_intercept=False, tol=1e-13).fit(A, targets).coef_.T
+    by_row = solve(losses.LeastSquares(A, targets), prox.GroupL1(0.2 * TOP, axis=1))
+    f = losses.LeastSquares(np.kron(A, np.eye(2)), targets.ravel())
+    by_label = solve(f, prox.GroupL1(0.2 * TOP, np.arange(1200) // 2))
+    for sol in (by_row, by_label):
+        assert sol.converged and isinstance(sol.state, WorkingState)
+        assert_allclose(sol.x.reshape(600, 2), reference, atol=1e-6)
+
+
+def test_a_quadratic_and_a_weakly_convex_term():
+    Q, weight = A.T @ A + 40 * np.eye(600), 0.2 * TOP
+    x = np.asarray((sol := solve(losses.Quadratic(Q, -B @ A), prox.MCP(weight, 0.1))).x)
+    certified(sol, Q @ x - B @ A, np.maximum(weight - abs(x) / 0.1, 0))
+
+
+def test_an_interrupted_solve_continues_with_the_same_iterates():
+    run = jax.jit(lambda start, steps, rtol: jaxprox.solve(losses.LeastSquares(A, B), prox.L1(0.02 * TOP), start, max_steps=steps, rtol=rtol))
+    first, whole = run(np.zeros(600), 70, 1e-9), run(np.zeros(600), 150, 1e-9)
+    second = run(first.state, 80, 1e-9)
+    assert (first.num_steps, second.num_steps, second.status) == (70, 150, Status.MAX_STEPS)
+    assert_allclose(second.x, whole.x, atol=1e-12)
+    hopeless = run(np.zeros(600), 20_000, 1e-20)
+    assert hopeless.status == Status.PRECISION_LIMIT and hopeless.num_steps < 10_000
+
+
+@pytest.mark.parametrize("loss", [losses.LeastSquares, losses.Logistic])
+def test_raw_columns_converge_about_as_fast_as_standardised_ones(loss):
+    matrix, b = design(80, 20)
+    matrix = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
+    scales, target = np.logspace(-3, 3, 20), b if loss is losses.LeastSquares else b > 0
+    clean = solve(loss(matrix, target, intercept=True), prox.L1(np.ones(20)))
+    raw = solve(loss((matrix + 5) * scales, target, intercept=True), prox.L1(scales))
+    assert raw.converged and int(raw.num_steps) <= 1.5 * int(clean.num_steps)
+    assert_allclose(raw.x[0] * scales, clean.x[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_the_gram_matrix_of_dense_and_sparse_storage(centred):
+    matrix = design(37, 6)[0].clip(0)
+    roots, scales, means = np.linspace(0, 1, 37), np.linspace(1, 2, 6 + centred), matrix.mean(axis=0)
+    rows = (np.c_[matrix - means, np.ones(37)] if centred else matrix) * roots[:, None] * scales
+    for stored in (linops.Dense(matrix), linops.Sparse(scipy.sparse.csr_array(matrix))):
+        gram = jax.jit(type(stored).gram)(stored, roots, scales, means if centred else None)
+        assert_allclose(gram, rows.T @ rows, atol=1e-4)
+
+
+def test_sparse_columns_that_do_not_fit_are_left_empty():
+    matrix = np.eye(64, 400)
+    matrix[:, :3] = 1
+    stored = linops.Sparse(scipy.sparse.csr_array(matrix))
+    assert not stored.fits(np.arange(400) < 3, 4) and stored.fits(np.arange(400) == 9, 4)
+    taken = stored.take(jax.numpy.array([9, 0, 1, 2]))
+    assert_array_equal(jax.vmap(taken)(np.eye(4)).T, matrix[:, [9, 0, 1, 2]] * [1, 0, 0, 0])
