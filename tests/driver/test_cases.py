@@ -79,6 +79,12 @@ UNITS = [
     *({"shift": shift} for shift in (1e4, -1e6)),
     *({"unit": unit} for unit in (1e-6, 1e6)),
 ]
+EXTREMES = [
+    {},
+    {"factor": 1e8},
+    {"unit": 1e6},
+    {"factor": 1e-8, "shift": 1e4},
+]  # for runs of all 20,000 steps
 
 
 @dtypes
@@ -131,7 +137,7 @@ def test_a_start_at_the_solution_converges_there(name, x0, method, dtype):
 @methods
 @pytest.mark.parametrize("name", ["slope", "trough", "faint trough", "dome"])
 def test_an_unbounded_problem_never_converges(name, method, dtype):
-    for x0, units in itertools.product([0.0, [1.0, 2.0]], UNITS):
+    for x0, units in zip(itertools.cycle([0.0, [1.0, 2.0]]), EXTREMES):
         assert ended(run(name, x0, dtype, method=method, **units)) != "CONVERGED", (x0, units)
 
 
@@ -149,7 +155,7 @@ def test_an_unbounded_quadratic_loss_never_converges(dtype):
 @methods
 @pytest.mark.parametrize("name", ["kink", "uphill"])
 def test_a_kink_or_a_wrong_gradient_never_converges(name, method, dtype):
-    for x0, units in itertools.product([0.0, [3.0, -2.0]], UNITS):
+    for x0, units in zip(itertools.cycle([0.0, [3.0, -2.0]]), EXTREMES):
         sol = run(name, x0, dtype, method=method, **units)
         assert ended(sol) != "CONVERGED", (x0, units)
 

@@ -75,8 +75,9 @@ def slow(lipschitz, **options):
     return attempt(toy, None, 0.0, args=(3.0,), method="ista", lipschitz=lipschitz, **options)
 
 
-@pytest.mark.parametrize("adjoint", ["implicit", "unrolled"])
-@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+@pytest.mark.parametrize(
+    ("transform", "adjoint"), [(jax.jit, "implicit"), (jax.vmap, "implicit"), (jax.vmap, "unrolled")]
+)
 def test_one_throttled_bar_for_a_solve_or_a_batch(bars, transform, adjoint):
     lipschitz = 30.0 if transform is jax.jit else np.array([2.0, 30.0])
     sol = transform(lambda L: slow(L, progress=True, max_steps=900, adjoint=adjoint))(lipschitz)

@@ -45,6 +45,19 @@ def test_a_run_in_pieces_has_the_same_iterates(f, method, tmp_path):
     assert run(done.state, 1000).num_steps <= done.num_steps + 10
 
 
+def test_a_run_on_working_sets_resumes_too(tmp_path):
+    f = losses.LeastSquares(*regression(30, 600))
+
+    def run(start, steps):
+        return attempt(f, prox.L1(2.0), start, max_steps=steps)
+
+    whole = run(None, 20_000)
+    first = run(None, int(whole.num_steps) // 2)
+    sol = run(through_a_file(first.state, first.state, tmp_path / "state.npz"), 20_000)
+    assert (ended(first), ended(sol), sol.num_steps) == ("MAX_STEPS", "CONVERGED", whole.num_steps)
+    np.testing.assert_allclose(sol.x, whole.x, rtol=0, atol=1e-12)
+
+
 def test_a_state_from_other_data_is_only_a_warm_start():
     state = jaxprox.solve(*LASSO).state
     for (design, b), weight in [(regression(seed=1), 2.0), ((A, B), 9.0), ((1e-4 * A, 1e-4 * B), 1e-8)]:

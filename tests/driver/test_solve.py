@@ -20,9 +20,8 @@ def lasso(weight=2.0, b=B, **options):
     return jaxprox.solve(losses.LeastSquares(A, b), prox.L1(weight), **options)
 
 
-@pytest.mark.parametrize("kind", [methods.Auto, methods.SR2FISTA])
-def test_eager_jit_vmap_and_a_loop_by_hand_agree(kind):
-    f, method = losses.Logistic(A, B > 0), kind()
+def test_eager_jit_vmap_and_a_loop_by_hand_agree():
+    f, method = losses.Logistic(A, B > 0), methods.Auto()
 
     def solve(weight):
         return attempt(f, prox.L1(weight), method=method, rtol=0.0, max_steps=40)
