@@ -26,10 +26,14 @@ def refreshed(problem: Problem, state: Any) -> Any:
         return problem.point(node.x) if cached else node
 
     fresh = jax.tree.map(refresh, state, is_leaf=_is_point)
-    old, new = (jax.tree.leaves((point.image, point.gradient)) for point in (state.point, fresh.point))
+    # Near a solution the gradient is a small difference of terms of this size, which set its rounding.
+    reach = state.lipschitz * trees.norm(state.metric.weigh(state.x))
     same = jnp.asarray(True)
-    for before, after in zip(old, new, strict=True):
-        same &= trees.norm(before - after) <= 32 * trees.epsilon(after) * trees.norm(after)
+    for name, terms in (("image", 0), ("gradient", reach)):
+        before, after = getattr(state.point, name), getattr(fresh.point, name)
+        if jax.tree.leaves(after):
+            rounding = 32 * trees.epsilon(after) * (trees.norm(after) + terms)
+            same &= trees.norm(trees.sub(before, after)) <= rounding
     return _refitted(problem, trees.where(same, state, fresh))
 
 

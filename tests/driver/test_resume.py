@@ -69,9 +69,10 @@ def test_a_state_from_other_data_is_only_a_warm_start():
 def test_a_state_from_another_term_gives_that_terms_solution():
     f, groups = losses.LeastSquares(A * np.logspace(-1, 1, 12), B), np.arange(12) // 4
     sol = jaxprox.solve(f, prox.GroupL1(2.0, groups), jaxprox.solve(f, prox.L1(2.0)).state)
-    x = np.asarray(sol.x).reshape(3, 4)
-    subgradient = 2 * x / np.linalg.norm(x, axis=1, keepdims=True)
-    np.testing.assert_allclose(jaxprox.Problem(f).gradient(sol.x), -subgradient.ravel(), atol=1e-5)
+    design, x = A * np.logspace(-1, 1, 12), np.asarray(sol.x)
+    u = (x - (design @ x - B) @ design).reshape(3, 4)
+    shrunk = u * np.maximum(1 - 2 / np.linalg.norm(u, axis=1, keepdims=True), 0)
+    np.testing.assert_allclose(x, shrunk.ravel(), atol=1e-5)
 
 
 def test_a_state_that_does_not_fit_is_refused():
