@@ -129,7 +129,8 @@ class Program:
         ]
         self.mesh = explicit_mesh(v.aval for v in jaxpr.constvars) or jax.sharding.get_abstract_mesh()
         rules = self._derivative_key() if _has_custom_rule(jaxpr, inside_jit=False) else None
-        self._key = (_program_key(jaxpr, hoist=True), inputs, outputs, self.mesh, rules, *_jitted_rules(jaxpr))
+        operations = _program_key(jaxpr, hoist=True)
+        self._key = (operations, inputs, outputs, self.mesh, rules, *_jitted_rules(jaxpr))
         self._hash = hash(self._key)
 
     @functools.cached_property

@@ -36,6 +36,14 @@ def test_a_single_precision_certificate_holds_in_double():
     assert float(sol.tolerance) <= 1e-6 * np.linalg.norm((0.5 - y) @ X) * 1.01
 
 
+def test_large_columns_do_not_excuse_a_poor_fit_in_single_precision():
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    peer = linear_model.LogisticRegression(C=100.0, solver="newton-cholesky", tol=1e-12).fit(X, y)
+    w, margins = peer.coef_[0], (2 * y - 1) * peer.decision_function(X)
+    sol = jaxprox.solve(losses.Logistic(X.astype(np.float32), y, intercept=True), prox.SquaredL2(0.01))
+    np.testing.assert_allclose(sol.value, np.logaddexp(0, -margins).sum() + 0.005 * w @ w, rtol=1e-4)
+
+
 def test_softmax_regression_on_raw_wine_data():
     X, y = datasets.load_wine(return_X_y=True)
     peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
