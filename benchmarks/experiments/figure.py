@@ -32,7 +32,9 @@ def _panel(axes: Axes, experiment: Experiment, instance: Instance, results: list
             bound = entry.bound(steps.size, radius)
             axes.semilogy(steps, bound, "--", color=colour, linewidth=1, label=f"bound of {entry.label}")
         lengths.append(cost[experiment.cost][-1])
-    axes.set_xlim(0, min(1.02 * max(lengths), 12 * min(lengths)))  # a very slow method runs off the edge
+    axes.set_xlim(
+        0, min(1.02 * max(lengths), 3 * float(np.median(lengths)))
+    )  # a very slow method runs off the edge
     axes.set(title=instance.label, xlabel=experiment.cost)
     axes.grid(alpha=0.3)
 

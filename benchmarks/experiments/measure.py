@@ -66,14 +66,13 @@ def _stretch(method: Any, problem: jaxprox.Problem, state: Any) -> tuple[Any, An
     return jax.lax.scan(step, state, length=100)
 
 
-def _curve(instance: Instance, entry: Entry, steps: int) -> Curve:
-    """The run again, recorded. Bare steps compile faster, but `auto` needs what `solve` adds to them."""
+def _curve(instance: Instance, entry: Entry, state: Any, steps: int) -> Curve:
+    """The run again from its first state. Bare steps compile faster, but `auto` needs all of `solve`."""
     if entry is AUTO:
         sol, _ = _solve(instance, entry, instance.max_steps, history=True)
         columns = sol.history.value, sol.history.residual, sol.history.num_trials
         return Curve(*(np.asarray(column)[: int(sol.num_steps)] for column in columns))
-    problem, x0 = instance.problem.prepare(instance.x0)
-    state, parts = jax.jit(type(entry.method).init)(entry.method, problem, x0), []
+    problem, parts = instance.problem.bind(state.x), []
     for _ in range(steps // 100 + 1):
         state, part = _stretch(entry.method, problem, state)
         parts.append(part)
@@ -90,14 +89,14 @@ def measure(instance: Instance) -> list[Result]:
     """The results of the paper's methods and then of `auto`. A time is the best of up to five warm runs."""
     results, lipschitz = [], None
     for entry in (*instance.entries, AUTO):
-        _, compile_seconds = _solve(instance, entry, 1)
+        start, compile_seconds = _solve(instance, entry, 0)
         times: list[float] = []
         while len(times) < _MOST_RUNS and sum(times) < _ENOUGH_SECONDS:
             sol, seconds = _solve(instance, entry, instance.max_steps)
             times.append(seconds)
         lipschitz = lipschitz or float(sol.state.lipschitz)  # one step size checks every method
         x, steps = np.asarray(sol.x), int(sol.num_steps)
-        curve = _curve(instance, entry, steps) if instance.plotted else None
+        curve = _curve(instance, entry, start.state, steps) if instance.plotted else None
         outcome = x, jaxprox.Status(int(sol.status)), steps, int(sol.num_trials)
         results.append(
             Result(entry, *outcome, min(times), compile_seconds, _check(instance, x, lipschitz), curve)

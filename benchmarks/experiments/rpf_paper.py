@@ -114,7 +114,9 @@ def box_qp(settings: Settings) -> list[Instance]:
             f"{m} × {n}, {negative} negative",
             (lambda x: Q @ x + c, reference.box_hyperplane(5, a)),
         )
-        instances.append(Instance(label, problem, x0, *checks, _entries(1e4), 1e-8, 60_000))
+        instances.append(
+            Instance(label, problem, x0, *checks, _entries(1e4), 1e-8, 60_000 if settings.paper else 20_000)
+        )
     return instances
 
 
