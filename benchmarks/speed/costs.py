@@ -43,7 +43,7 @@ def derivative(setting: Setting) -> str:
             alone, together = (least_time(partial(call, weight, data)) for call in (total, both))
             times = f"{alone * 1e3:.4g}", f"{together * 1e3:.4g}", f"{together / alone:.2f}"
             rows.append([f"{label}, {share}", f"{abs(float(slope) / exact - 1):.1e}", *times])
-    memory = [
+    memory: list[Any] = [
         jax.jit(jax.grad(lambda w, data, n=n: ours(w, data, n).sum())).lower(top, data).compile().memory_analysis()
         for n in (100, 1_000_000)
     ]
@@ -70,7 +70,8 @@ def _growth_row(name: str, A: Any, b: np.ndarray) -> list[str]:
         for call in (jax.jit(stepping), jax.jit(products))
     )
     data = sum(leaf.nbytes for leaf in jax.tree.leaves(f))
-    scratch = jax.jit(lambda f: jaxprox.solve(f, prox.L1(share)).x).lower(f).compile().memory_analysis().temp_size_in_bytes
+    memory: Any = jax.jit(lambda f: jaxprox.solve(f, prox.L1(share)).x).lower(f).compile().memory_analysis()
+    scratch = memory.temp_size_in_bytes
     return [name, f"{data / 1e6:.0f}", f"{step * 1e3:.3g}", f"{step / bare:.2f}", f"{1 + scratch / data:.2f}"]
 
 
@@ -78,7 +79,7 @@ def growth(setting: Setting) -> str:
     """A step of `auto` against its two bare products, and a lasso's peak memory, at two sizes ten times apart."""
     rng, rows = np.random.default_rng(0), []
     for shape in ((1000, 5000), (2500, 20000)):
-        A = rng.standard_normal(shape, dtype=setting.dtype)
+        A = rng.normal(size=shape).astype(setting.dtype)
         rows.append(_growth_row("dense {}×{}".format(*shape), A, rng.normal(size=shape[0])))
     for shape in ((5000, 20000), (50000, 200000)):
         S = scipy.sparse.random_array(shape, density=100 / shape[1], dtype=setting.dtype, rng=rng)

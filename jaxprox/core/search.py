@@ -81,8 +81,8 @@ def survey(problem: Problem, anchor: Point, values: bool) -> Survey:
     if problem.f.quadratic:
         return Survey(None, slope, problem.gradient_at(anchor), jnp.asarray(False))
     gradient = problem.f.gradient_from(slope, anchor.x)
-    value = value if values or not problem.f.convex else None
-    return Survey(value, slope, gradient, ~trees.all_finite((gradient, value)))
+    kept = value if values or not problem.f.convex else None
+    return Survey(kept, slope, gradient, ~trees.all_finite((gradient, kept)))
 
 
 def propose(problem: Problem, state: State, plan: Plan, at: Survey, lipschitz: Array) -> tuple[Point, PyTree]:

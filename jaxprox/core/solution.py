@@ -17,7 +17,8 @@ class History(Node):
     Attributes:
         value: F after the step.
         residual: The norm of the certificate after the step.
-        lipschitz: The estimate of L that the step used.
+        lipschitz: The estimate of L that the step used. Where `auto` scales the columns, it is that of the
+            scaled problem.
         num_trials: The prox evaluations so far, rejected ones included.
         restarts: The restarts so far.
     """
@@ -75,5 +76,5 @@ class Solution(Node):
         advice = "" if kind is Status.CONVERGED else f"\n  {kind.message}"
         return (
             f"Solution({kind.name} after {steps} steps and {trials} trials; x: {shapes}\n"
-            f"  value {value:.10g}, residual {residual:.2e}, tolerance {tolerance:.2e}){advice}"
+            f"  value {value:.{7 if value.itemsize == 4 else 10}g}, residual {residual:.2e}, tolerance {tolerance:.2e}){advice}"
         )

@@ -115,9 +115,10 @@ def secant(problem: Problem, x: PyTree, gradient: PyTree) -> Array:
         moved = problem.gradient_at(problem.point(trees.axpy(length, direction, x)))
         change = trees.norm(trees.sub(moved, gradient))
         finite = jnp.isfinite(change)
-        estimate = jnp.where(finite & (change > 0), change / length, estimate)
         short = change <= 1e-3 * slope
         long = ~finite | ((change > slope) & (slope > 0) & (length > shortest))
+        seen = jnp.where(long, jnp.minimum(estimate, change / length), change / length)  # too high is worse
+        estimate = jnp.where(finite & (change > 0), seen, estimate)
         factor = jnp.where(finite, jnp.clip(0.03 * slope / change, 1e-4, 1e4), 1e-4)
         length = jnp.maximum(length * jnp.where(change == 0, 1e4, factor), shortest)
         return length, estimate, jnp.where(short | long, left - 1, 0)

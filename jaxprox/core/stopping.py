@@ -81,14 +81,18 @@ class Tolerance(Node):
         threshold = self.relative_to(scale)
         if self.rtol is not None:
             return threshold, scale
-        # An x that runs off to infinity must not raise the floor to meet its residual.
-        most = jnp.maximum(4 * first_reach, 2.5e-4 / epsilon * jnp.maximum(origin.gradient, sizes.gradient))
         rounding = jnp.where(stalled, 8, 2) * epsilon
-        threshold = jnp.maximum(threshold, rounding * (jnp.minimum(reach, most) + sizes.gradient))
+
+        def floor(reach: Array, slope: Array, first_slope: Array) -> Array:
+            # An x that has grown far beyond x0, perhaps without bound, must not raise it to meet its residual.
+            most = jnp.where(sizes.reach * trusted <= 4 * first_reach, reach, 2.5e-4 / epsilon * jnp.maximum(first_slope, slope))
+            return rounding * (jnp.minimum(reach, most) + slope)
+
+        threshold = jnp.maximum(threshold, floor(reach, sizes.gradient, origin.gradient))
         if sizes.even:  # large columns rule the norms above, and must not excuse a poor fit of the small ones
             residual, slope, even_reach = sizes.even
             even_scale = jnp.maximum(slope, jnp.minimum(origin.dual_gradient, even_reach))
-            allowed = jnp.maximum(Tolerance().relative_to(even_scale), rounding * (even_reach + slope))
+            allowed = jnp.maximum(Tolerance().relative_to(even_scale), floor(even_reach, slope, origin.dual_gradient))
             stricter = jnp.maximum(self.relative_to(jnp.zeros_like(scale)), sizes.residual * allowed / residual)
             threshold = jnp.where((sizes.residual <= threshold) & (residual > allowed), stricter, threshold)
         # Only x0 gives a scale to a solution at zero. A distant x0 must not loosen the test for another.
@@ -99,6 +103,7 @@ class Tolerance(Node):
 def has_stalled(state: State, sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
     """Whether rounding has ended the progress: `steps` steps took the least residual from `record` to `best`."""
     noise = trees.epsilon(state.x) * (sizes.reach + sizes.gradient + state.lipschitz * state.origin.size)
-    # Real progress moves x by at least a residual over L in each step.
+    # Real progress moves x by at least a residual over L in each step, and by more than its last digits.
     idle = sizes.travel <= 0.25 * state.number(steps) * sizes.residual
+    idle |= sizes.residual <= 4 * trees.epsilon(state.x) * sizes.reach
     return (best >= 0.9 * record) & idle & (sizes.residual <= 1e4 * jnp.minimum(noise, best))

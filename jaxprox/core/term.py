@@ -181,7 +181,7 @@ class Separable(Term):
         terms = self.terms
         if type(terms) in (list, tuple) and type(x) in (list, tuple):
             terms = type(x)(terms)
-        structure = jax.tree.structure(terms, is_leaf=_is_part)
+        structure: Any = jax.tree.structure(terms, is_leaf=_is_part)
         try:
             pieces = structure.flatten_up_to(x)
         except (TypeError, ValueError):
@@ -193,7 +193,7 @@ class Separable(Term):
         return self.replace(terms=structure.unflatten(bound))
 
     def fit_metric(self, diagonal: PyTree) -> PyTree | None:
-        structure = jax.tree.structure(self.terms, is_leaf=_is_part)
+        structure: Any = jax.tree.structure(self.terms, is_leaf=_is_part)
         pieces = zip(self.parts, structure.flatten_up_to(diagonal), strict=True)
         fitted = [term.fit_metric(piece) for term, piece in pieces]
         return None if any(piece is None for piece in fitted) else structure.unflatten(fitted)

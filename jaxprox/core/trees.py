@@ -117,4 +117,4 @@ def scrambled(x: PyTree) -> PyTree:
 
     leaves, structure = jax.tree.flatten(x)
     offsets = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
-    return structure.unflatten(map(fill, leaves, offsets))
+    return jax.tree.unflatten(structure, map(fill, leaves, offsets))

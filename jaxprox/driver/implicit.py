@@ -39,7 +39,7 @@ class Found(NamedTuple):
     sound: Array
 
 
-def _jvp(function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem) -> tuple[PyTree, PyTree]:
+def jvp_of_moving(function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem) -> tuple[PyTree, PyTree]:
     """`jax.jvp` in just the leaves that move, so that fixed data cost no products."""
     leaves, structure = jax.tree.flatten(problem)
     moving = {
@@ -47,7 +47,7 @@ def _jvp(function: Callable[[Problem], PyTree], problem: Problem, tangent: Probl
     }
 
     def of_moving(values: dict[int, Array]) -> PyTree:
-        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
@@ -74,7 +74,7 @@ def _minimiser_jvp(throw: bool, primals: tuple[Problem, Found], tangents: tuple[
         pull = times_steps(steps, gradient_of(problem, x))
         return problem.h.apply_prox(trees.sub(x, pull), steps), pull
 
-    (_, pull), (push, _) = _jvp(step, problem, tangents[0])
+    (_, pull), (push, _) = jvp_of_moving(step, problem, tangents[0])
     system = linearise(problem, x, trees.sub(x, pull), steps)
     frozen = lax.stop_gradient((problem, x, pull))
 
@@ -118,5 +118,5 @@ def _minimum_jvp(primals: tuple[Problem, PyTree, Found], tangents: tuple[Problem
             + trees.inner(gradient, moved)
         )
 
-    change = _jvp(envelope, problem, tangents[0])[1]
+    change = jvp_of_moving(envelope, problem, tangents[0])[1]
     return minimum(problem, x, found), change * jnp.where(found.sound, 1, jnp.nan).astype(change.dtype)

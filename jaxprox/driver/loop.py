@@ -87,7 +87,7 @@ def iterate(step: Callable[[Any], Any], state: Any, target: Array, deadline: Arr
     return lax.while_loop(lambda state: ~is_due(state, target, deadline), step, state)
 
 
-def take_steps(job: Job, run: Run, most: Array | None = None) -> Run:
+def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
     """The steps up to the next review, or `most` calls of `step` if that is sooner."""
 
     def going(carry: tuple[Any, History | None, Array]) -> Array:
@@ -179,7 +179,7 @@ def review(job: Job, run: Run, gradient: PyTree = None) -> Run:
     )
 
 
-def advance(job: Job, run: Run, most: Array) -> Run:
+def advance(job: Job, run: Run, most: int) -> Run:
     """At most `most` calls of `step`, and the review if it is then due. A finished run stays as it is."""
     run = take_steps(job, run, most)
     return trees.where(

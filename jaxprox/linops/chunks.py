@@ -71,13 +71,14 @@ def lay_out(values: Any, lines: np.ndarray, positions: np.ndarray, count: int) -
     span = int(positions.max(initial=0)) + 1
     places, entry = np.unique(lines.astype(np.int64) * span + positions, return_inverse=True)
     lengths = np.bincount(places // span, minlength=count)
-    typical = len(places) / max(1, np.count_nonzero(lengths))
+    typical = len(places) / max(1, int(np.count_nonzero(lengths)))
     width = 2 ** min(4, max(0, round(math.log2(max(typical, 1) / 2))))
     per_line = -(-lengths // width)
     starts = np.concatenate([[0], np.cumsum(per_line)]).astype(np.int32)
     total = round_up(int(starts[-1]))
     rank = np.arange(len(places)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     slots = ((rank % width)[entry], (np.repeat(starts[:-1], lengths) + rank // width)[entry])
+    table: Any
     if is_traced(values):
         table = jnp.zeros((width, total), values.dtype).at[slots].add(values)
     else:

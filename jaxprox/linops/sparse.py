@@ -27,7 +27,7 @@ def _entries(A: Any) -> tuple[Any, Any, Any]:
     """The values, rows and columns. An entry may occur twice, and then counts as the sum."""
     if not is_sparse_matrix(A):
         raise TypeError(f"`A` must be a SciPy sparse matrix, a BCOO or a BCSR; got {type(A).__name__}.")
-    if len(A.shape) != 2 or 0 in A.shape or getattr(A, "n_batch", 0) or getattr(A, "n_dense", 0):
+    if len(A.shape) != 2 or 0 in A.shape or getattr(A, "n_batch", 0) + getattr(A, "n_dense", 0) > 0:
         raise ValueError(
             f"`A` must be a 2-D sparse matrix, not empty, with no batch or dense axes; got shape {A.shape}. "
             "Use `jax.vmap` for a batch."

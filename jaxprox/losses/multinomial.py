@@ -21,8 +21,8 @@ _SHARES = Range(
 class Multinomial(LinearModel):
     """Softmax regression: f(X) = Σᵢ weightsᵢ·(log Σₖ exp(Zᵢₖ) − Zᵢ,yᵢ), where Z = AX.
 
-    X has a column for each class. Adding one number to all the intercepts changes nothing, so only their
-    differences are determined.
+    X has a column for each class. Adding one number to all the intercepts changes nothing, so `solve`
+    returns them with mean zero.
 
     Args:
         A: A dense array or a sparse matrix.

@@ -96,6 +96,8 @@ def test_an_interrupted_solve_continues_with_the_same_iterates():
     second = run(first.state, 80, 1e-9)
     assert (first.num_steps, second.num_steps, second.status) == (70, 150, Status.MAX_STEPS)
     assert_allclose(second.x, whole.x, atol=1e-12)
+    faint = jaxprox.solve(losses.LeastSquares(1e-6 * A, 1e-6 * B), prox.L1(2e-14 * TOP), first.state)
+    assert_allclose(faint.x, run(np.zeros(600), 20_000, 1e-9).x, atol=1e-6)
     hopeless = run(np.zeros(600), 20_000, 1e-20)
     assert hopeless.status == Status.PRECISION_LIMIT and hopeless.num_steps < 10_000
 

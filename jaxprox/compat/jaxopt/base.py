@@ -111,7 +111,7 @@ class Solver:
         x = as_arrays(params)
         tol = as_scalar(self.tol, "tol")
         tolerance = Tolerance(0.0, (jnp if is_traced(tol) else np).clip(tol, 0.0, 1e38))
-        adjoint = "implicit" if self.implicit_diff else "unrolled"
+        adjoint: Any = "implicit" if self.implicit_diff else "unrolled"
         problem = self._problem(x, hyperparams, args, kwargs)
         job = read_job(
             problem, x, self._method(), tolerance, self.maxiter, adjoint, progress=False, history=False

@@ -159,14 +159,19 @@ import os
 GROW, TIGHT, LOOSE = (float(v) for v in os.environ.get("WS", "0.3 0.01 0.1").split())
 
 
+def _replayed(job: Job, last: WorkingState) -> WorkingState:
+    """The start of the last round. For data of another scale, whose L and tolerance differ, a fresh start."""
+    earlier = refreshed(job.problem, last.earlier).replace(status=last.status, earlier=last.earlier)
+    fresh = as_working(job.problem, job.method.init(job.problem, last.x).replace(num_steps=last.num_steps, num_trials=last.num_trials))
+    shifts = jax.tree.map(lambda old, new: jnp.abs(jnp.log(new / old)).max(), last.metric.diagonal, fresh.metric.diagonal)
+    return trees.where(trees.total(shifts) < 0.1, earlier, fresh)
+
+
 def run_in_rounds(job: Job) -> Run:
     """The whole solve."""
     run = loop.begin(job)
-    problem, state = job.problem, run.state
-    if job.resumed:
-        state = refreshed(problem, state.earlier).replace(status=state.status, earlier=state.earlier)
-    else:
-        state = as_working(problem, state)
+    problem = job.problem
+    state = _replayed(job, run.state) if job.resumed else as_working(problem, run.state)
     state = _certified(problem, state, problem.gradient_at(state.point))
 
     def advance(run: Run) -> Run:
