@@ -21,7 +21,7 @@ def _add_up(arrays: list[Array]) -> list[Array]:
     first = arrays[0]
     if first.size >= _SHORT or first.size <= 1:
         return [jnp.sum(array) for array in arrays]
-    operands = tuple(arrays) if len(arrays) > 1 else (first, -first)  # XLA would split a lone sum again
+    operands = tuple(arrays) if len(arrays) > 1 else (first, first * first)  # XLA would split a lone sum again
     zeros = (jnp.zeros((), first.dtype),) * len(operands)
     return lax.reduce(operands, zeros, lambda a, b: tuple(map(operator.add, a, b)), range(first.ndim))
 
@@ -49,20 +49,27 @@ def inner(x: PyTree, y: PyTree) -> Array:
     return sums(products(x, y))[0]
 
 
+def _squares(sizes: PyTree, factor: float) -> PyTree:
+    # The `where` keeps the compiler from taking the factor out of the square. A maximum can lose a NaN.
+    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0, leaf * factor) ** 2, sizes)
+
+
 def norms(*vectors: PyTree) -> list[Array]:
-    """The norm of each tree. Each is summed at three scales, of which one neither overflows nor underflows."""
+    """The norm of each tree, safe from overflow and underflow of the squares.
+
+    In float32 the squares are summed at three scales. In float64, the ℓ1 norm stands in beyond 1e±140.
+    """
     sizes = [jax.tree.map(jnp.abs, vector) for vector in vectors]
     limits = jnp.finfo(jax.tree.leaves(sizes)[0].dtype)
-    shift = 2.0 ** (limits.maxexp * 3 // 4)
-
-    def squares(size: PyTree, factor: float) -> PyTree:
-        # The `where` keeps the compiler from taking the factor out of the square. A maximum can lose a NaN.
-        return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0, leaf * factor) ** 2, size)
-
-    totals = sums(*(squares(size, factor) for size in sizes for factor in (shift, 1.0, 1 / shift)))
+    least, shift = limits.tiny / limits.eps**2, 2.0**96
+    if limits.bits > 32:
+        totals = sums(*(terms for size in sizes for terms in (products(size, size), size)))
+        pairs = zip(totals[::2], totals[1::2], strict=True)
+        return [jnp.where((square < least) | jnp.isinf(square), total, jnp.sqrt(square)) for square, total in pairs]
+    totals = sums(*(_squares(size, factor) for size in sizes for factor in (shift, 1.0, 1 / shift)))
     results = []
     for raised, plain, lowered in zip(totals[::3], totals[1::3], totals[2::3], strict=True):
-        small, large = plain < limits.tiny / limits.eps**2, jnp.isinf(plain)
+        small, large = plain < least, jnp.isinf(plain)
         root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
         results.append(jnp.where(small, root / shift, jnp.where(large, root * shift, root)))
     return results

@@ -93,7 +93,7 @@ def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, 
 
 def first_point(problem: Problem, x0: PyTree) -> Point:
     """The point at x0, or at its prox if f is defined only there."""
-    if problem.f.quadratic or isinstance(problem.h, Zero):
+    if problem.f.quadratic or problem.f.has_gram or isinstance(problem.h, Zero):  # f is defined everywhere
         return problem.point(x0)
     point = problem.point(x0)
     inside = jnp.isfinite(problem.smooth_value(point)) | ~trees.all_finite(x0)

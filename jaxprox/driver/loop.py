@@ -1,6 +1,5 @@
 """The one loop. Steps run until their own estimate passes or a deadline comes; then the stopping rule looks."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,6 +36,7 @@ class Run(Node):
     Attributes:
         state: The method's state.
         status: RUNNING, or the verdict.
+        residual: The residual at the last review.
         best: The best point seen so far, and in the end the point to return.
         target: The estimate of the residual at which the stopping rule looks next.
         deadline: The step at which it looks anyway, and asks whether there was progress.
@@ -47,6 +47,7 @@ class Run(Node):
 
     state: Any
     status: Array
+    residual: Array
     best: Finding
     target: Array
     deadline: Array
@@ -67,8 +68,7 @@ def begin(job: Job) -> Run:
     mark = (state.num_steps, state.x, unknown)
     return Run(
         state,
-        jnp.full((), RUNNING, jnp.int32),
-        best,
+        jnp.full((), RUNNING, jnp.int32), unknown, best,
         target,
         deadline,
         limit,
@@ -80,11 +80,6 @@ def begin(job: Job) -> Run:
 def is_due(state: Any, target: Array, deadline: Array) -> Array:
     """Whether the steps should pause. An unfinished search keeps the residual of the step before."""
     return (state.residual <= target) | (state.num_steps >= deadline) | ~is_running(state)
-
-
-def iterate(step: Callable[[Any], Any], state: Any, target: Array, deadline: Array) -> Any:
-    """Takes steps until they are due for a review."""
-    return lax.while_loop(lambda state: ~is_due(state, target, deadline), step, state)
 
 
 def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
@@ -172,6 +167,7 @@ def review(job: Job, run: Run, gradient: PyTree = None) -> Run:
     return run.replace(
         state=state.replace(residual=jnp.where(status == RUNNING, jnp.inf, state.residual)),
         status=status,
+        residual=found.residual,
         best=trees.where(status == RUNNING, best, found),
         target=jnp.where(target >= 0, target, 0),
         deadline=jnp.where(late, jnp.minimum(state.num_steps + window, run.limit), run.deadline),

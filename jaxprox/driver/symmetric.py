@@ -9,7 +9,7 @@ from jaxprox.core.arrays import PyTree
 from jaxprox.core.problem import Problem
 from jaxprox.core.reductions import products, sums
 from jaxprox.driver.linearise import Map, coordinates, linearise
-from jaxprox.driver.working import selection
+from jaxprox.driver.working import costs, selection
 
 
 def conjugate_gradients(apply: Map, rhs: Array, accuracy: float) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ def solve_symmetric(
     problem: Problem, x: PyTree, pull: PyTree, steps: PyTree, rhs: Array
 ) -> tuple[Array, Array]:
     """The u with J(I − KJ)u = rhs at x, where `pull` is γ∇f(x), and whether the solution x is locally unique."""
-    sizes = selection.ladder(problem) if selection.is_sparse_model(problem, x) else []
+    sizes = costs.ladder(problem) if selection.is_sparse_model(problem, x) else []
     if not sizes:
         return _solve(problem, x, pull, steps, rhs, jnp.asarray(True))
     count = min(sizes[-1], max(sizes[0], problem.f.matrix.shape[0] + 8))

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,10 +47,21 @@ class Dense(Matrix):
         return jnp.moveaxis(product, -1, 0)
 
     def column_squares(self, weights: Array) -> Array:
-        return jnp.sum(weights[:, None] * jnp.abs(self.values).astype(weights.dtype) ** 2, axis=0)
+        def squares(rows: Any) -> Array:
+            return weights[rows][..., None] * jnp.abs(self.values[rows]).astype(weights.dtype) ** 2
+
+        rows, columns = self.shape
+        if not 8 <= rows < columns or jax.device_count() > 1:
+            return jnp.sum(squares(slice(None)), axis=0)
+        # On a CPU a sum down wide rows is several times slower than adding eight at a time first.
+        eighth = rows // 8
+        blocks = sum((squares(slice(i * eighth, (i + 1) * eighth)) for i in range(1, 8)), squares(slice(eighth)))
+        total = jnp.matmul(jnp.ones(eighth, blocks.dtype), blocks, precision=HIGHEST)
+        return sum(map(squares, range(8 * eighth, rows)), total)
 
     def take(self, columns: Array) -> Self:
-        return self.replace(values=jnp.asarray(self.values).at[:, columns].get(mode="promise_in_bounds"))
+        places = jnp.broadcast_to(columns[None], (self.shape[0], len(columns)))  # row by row, with no transpose
+        return self.replace(values=jnp.take_along_axis(self.values, places, axis=1, mode="promise_in_bounds"))
 
     def gram(self, roots: Array, scales: Array, means: Array | None) -> Array:
         return block_gram(self.values.astype(roots.dtype), roots, scales, means)

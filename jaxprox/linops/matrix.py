@@ -1,7 +1,5 @@
 """The interface of a stored matrix, whose columns a solver can measure and select."""
 
-from typing import Self
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -63,7 +61,7 @@ class Matrix(Operator):
         """Whether `take`, for `count` columns, has ample room for those in the mask `chosen`."""
         return jnp.asarray(True)
 
-    def take(self, columns: Array) -> Self:
+    def take(self, columns: Array) -> "Matrix":
         """The matrix of these distinct columns. If it runs out of room, the last ones are zero."""
         raise NotImplementedError
 

@@ -12,6 +12,7 @@ from jax.experimental import sparse as jsparse
 from jaxprox.core.arrays import is_traced
 from jaxprox.core.node import static
 from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
+from jaxprox.linops.dense import Dense
 from jaxprox.linops.matrix import Matrix, block_gram
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
@@ -114,12 +115,25 @@ class Sparse(Matrix):
     def can_take(self) -> bool:
         return self.by_column.starts is not None
 
+    def _dense_for(self, count: int) -> bool:
+        """Whether `count` columns are few enough to hold as a dense matrix, whose products are much faster."""
+        return count < self.size[1] and self.size[0] * count <= max(2**20, self.by_column.values.size)
+
     def fits(self, chosen: Array, count: int) -> Array:
+        if self._dense_for(count):
+            return jnp.asarray(True)
         return jnp.sum(jnp.where(chosen, jnp.diff(self.by_column.starts), 0)) <= self._room(count) * 3 // 4
 
-    def take(self, columns: Array) -> Self:
-        taken = self.by_column.select(columns, self._room(len(columns)))
-        return self.replace(by_column=taken, by_row=None, size=(self.size[0], len(columns)))
+    def take(self, columns: Array) -> Matrix:
+        chunks, count = self.by_column, len(columns)
+        if not self._dense_for(count):
+            taken = chunks.select(columns, self._room(count))
+            return self.replace(by_column=taken, by_row=None, size=(self.size[0], count))
+        size, order = self.size[0] * count, jnp.arange(count, dtype=jnp.int32)
+        place = pick(jnp.full(self.size[1], size, jnp.int32).at[columns].set(order), chunks.lines)[None]
+        places = (chunks.positions * count + place).ravel()  # out of range for a column that is not taken
+        table = jnp.zeros(size, self.dtype).at[places].add(chunks.values.ravel(), mode="drop", wrap_negative_indices=False)
+        return Dense(table.reshape(-1, count)).replace(targets=self.targets)
 
     @property
     def gram_ready(self) -> bool:

@@ -5,87 +5,112 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import reductions, trees
-from jaxprox.core.arrays import PyTree
+from jaxprox.core import trees
 from jaxprox.core.metric import Metric
 from jaxprox.core.problem import Point, Problem
+from jaxprox.core.reductions import products, sums
 from jaxprox.core.state import State
-from jaxprox.driver.loop import iterate
+from jaxprox.driver import loop
 from jaxprox.driver.working import model
 from jaxprox.driver.working.selection import least_certificate
 from jaxprox.methods.auto import Auto, AutoState
 
-LEAST_DAMPING = 1e-6  # covers the rounding of the Gram matrix
 _MODEL_GAIN = 1e-4  # what one solve of a model in float32 can take off the residual
+_NEWTON_GAIN = 0.01  # what is worth taking off before a model that is not exact is made anew
+COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
 
 
 class Goal(NamedTuple):
-    """Take the residual from `residual` to `target`, or stop at the step `deadline`."""
+    """Take the residual from `residual` to `enough`, and on towards `final` until the step `spare`.
+
+    Steps up to `spare` cost less than another round would. No step is taken past `deadline`.
+    """
 
     residual: Array
-    target: Array
+    enough: Array
+    final: Array
+    spare: Array
     deadline: Array
 
+    def target(self, state: State) -> Array:
+        """The residual at which to stop now."""
+        return jnp.where(state.num_steps < self.spare, self.final, self.enough)
 
-def _descend(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> AutoState:
-    """Runs `auto` from rest at `point`, with the counts and the L of `state`."""
-    fields = {field.name: getattr(state, field.name) for field in State._fields}
-    start = State(**fields).replace(
-        point=point, metric=metric, subgradient=trees.zeros_like(point.x), residual=state.number(jnp.inf)
+    def at_least(self, floor: Array) -> "Goal":
+        """The goal, with no target below `floor`."""
+        return self._replace(enough=jnp.maximum(self.enough, floor), final=jnp.maximum(self.final, floor))
+
+
+def pursue(problem: Problem, state: AutoState, goal: Goal) -> AutoState:
+    """Runs `auto` until the goal is met."""
+    problem, start = problem.replace(mode="single"), state.replace(residual=state.number(jnp.inf))
+    return lax.while_loop(
+        lambda state: ~loop.is_due(state, goal.target(state), goal.deadline),
+        lambda state: Auto().step(problem, state),
+        start,
     )
-    method, problem = Auto(), problem.replace(mode="single")
-    first = method.begin(problem, start.replace(retries=jnp.zeros_like(state.retries)))
-    return iterate(lambda state: method.step(problem, state), first, goal.target, goal.deadline)
 
 
-def directly(
-    problem: Problem, x: PyTree, image: PyTree, metric: Metric, state: State, goal: Goal
-) -> AutoState:
-    """Steps on the problem itself."""
-    return _descend(problem, problem.completed(Point(x, image)), metric, state, goal)
+def _plain(state: State) -> State:
+    return State(**{field.name: getattr(state, field.name) for field in State._fields})
 
 
-def by_model(
-    problem: Problem, point: Point, metric: Metric, state: State, goal: Goal, damping: Array, refine: bool
-) -> tuple[State, Array]:
-    """A damped proximal Newton step from a point that has its gradient. Returns the state and the new damping.
+def from_rest(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> AutoState:
+    """`pursue` from rest at `point`, with the counts and the L of `state`."""
+    start = _plain(state).replace(point=point, metric=metric, subgradient=trees.zeros_like(point.x))
+    return pursue(problem, Auto().begin(problem, start.replace(retries=jnp.zeros_like(state.retries))), goal)
 
-    The step is dropped if f curves much more along it than the model does. With `refine`, further steps use
-    the same Gram matrix until the goal is met.
-    """
-    gram = model.gram_at(problem, point, metric, damping)
 
-    def newton(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, residual, _ = carry
-        old = state.point
-        unit = trees.norm(metric.standardise(old.gradient)) + state.origin.dual_gradient
-        local = model.Model(gram, metric, old.x, old.gradient, jnp.where(unit > 0, unit, 1))
-        target = jnp.maximum(goal.target, _MODEL_GAIN * residual)
-        start = Point(old.x, trees.zeros_like(old.x))
-        moved = _descend(problem.replace(f=local), start, metric, state, goal._replace(target=target))
-        step, new = trees.sub(moved.x, old.x), Point(moved.x, problem.f.image(moved.x))
-        change = model.slope_at(problem, new) - model.slope_at(problem, old)
-        bend = problem.f.pair(change, step, new.image - old.image)
-        modelled, size = reductions.sums(
-            reductions.products(moved.point.image, step), reductions.products(metric.apply(old.x), old.x)
-        )
-        good = bend <= 1.8 * modelled + (8 * trees.epsilon(step)) ** 2 * size
-        new = trees.where(good, new, old.replace(gradient=None))
-        counts = {name: getattr(moved, name) for name in ("lipschitz", "num_steps", "num_trials", "restarts")}
-        if not refine:
-            return state.replace(point=new, **counts), residual, good
-        gradient = problem.gradient_at(new)
-        left = trees.norm(least_certificate(problem, metric, new.x, gradient))
-        return (
-            state.replace(point=new.replace(gradient=gradient), **counts),
-            jnp.where(left < residual / 2, left, 0),
-            good,
-        )
+class Newton(NamedTuple):
+    """Proximal Newton steps in progress. The state's point has its gradient."""
 
-    def going(carry: tuple[State, Array, Array]) -> Array:
-        state, residual, _ = carry
-        return (residual > goal.target) & (state.num_steps < goal.deadline)
+    state: State
+    residual: Array
+    useful: Array
 
-    first = (state.replace(point=point), goal.residual, jnp.asarray(True))
-    state, _, good = lax.while_loop(going, newton, first) if refine else newton(first)
-    return state, jnp.where(good, jnp.maximum(damping / 10, LEAST_DAMPING), jnp.maximum(damping * 10, 1e-3))
+
+def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
+    """The first share in 1, ½, ¼, … of a step over which the slope of f rises by at most `allowed`, or 0."""
+    first, change = model.slope_at(problem, old), new.image - old.image
+
+    def too_long(share: Array) -> Array:
+        slope = model.slope_at(problem, old.replace(image=old.image + share * change))
+        return (share > 0) & ~(sums(products(slope - first, change))[0] <= allowed)
+
+    return lax.while_loop(too_long, lambda share: jnp.where(share > 1e-6, share / 2, 0), jnp.ones_like(allowed))
+
+
+def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last: Newton) -> Newton:
+    """Minimises the model, and goes as far towards that as the model holds."""
+    state, old = last.state, last.state.point
+    unit = jnp.where(state.origin.dual_gradient > 0, state.origin.dual_gradient, 1)
+    local = problem.replace(f=model.Model(gram, metric, old.x, old.gradient, unit))
+    floor = (_MODEL_GAIN if problem.f.quadratic else _NEWTON_GAIN) * last.residual
+    end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, goal.at_least(floor))
+    new, extent = Point(end.x, problem.f.image(end.x)), metric.extent(old.x)
+    modelled, size = sums(products(end.point.image, trees.sub(end.x, old.x)), products(extent, extent))
+    share = _length(problem, old, new, 1.5 * modelled + (8 * trees.epsilon(old.x)) ** 2 * size)
+    start = old.replace(gradient=None)
+    new = trees.where(share > 0, trees.towards(new, start, 1 - share), start)
+    new = new.replace(gradient=problem.gradient_at(new))
+    certificate = least_certificate(problem, metric, new.x, new.gradient)
+    residual = jnp.sqrt(sums(products(certificate, certificate))[0])
+    state = state.replace(point=new, **{name: getattr(end, name) for name in COUNTS})
+    return Newton(state, residual, (residual < 0.7 * last.residual) | ((share > 0) & (share < 1) & (residual > goal.final * 100)))
+
+
+def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> State:
+    """Newton steps from a point that has its gradient, for as long as they help."""
+    exact = model.gram_at(problem, point, metric) if problem.f.quadratic else None
+    outer = goal._replace(final=goal.enough) if exact is None else goal  # a new Gram matrix is never spare
+
+    def going(last: Newton) -> Array:
+        unmet = (last.residual > outer.target(last.state)) | (last.state.num_steps == state.num_steps)
+        return last.useful & unmet & (last.state.num_steps < goal.deadline)
+
+    def step(last: Newton) -> Newton:
+        gram = model.gram_at(problem, last.state.point, metric) if exact is None else exact
+        return _newton_step(problem, metric, gram, goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final)), last)
+
+    start = _plain(state).replace(point=point, subgradient=None, metric=None)
+    return lax.while_loop(going, step, Newton(start, goal.residual, jnp.asarray(True))).state

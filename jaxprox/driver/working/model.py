@@ -10,20 +10,6 @@ from jaxprox.core.loss import Evaluation, Loss
 from jaxprox.core.metric import Metric
 from jaxprox.core.problem import Point, Problem
 
-_GRAM_SPEED = 7  # a matrix product in float32 does this many multiplications in the time a step does one
-_MOST_STEPS = 40  # the Gram matrix may cost as much as this many steps
-
-
-def pays(problem: Problem) -> bool:
-    """Whether the model is cheap to build, and its steps are cheaper than the problem's own."""
-    matrix = problem.f.matrix
-    if not (problem.f.has_gram and matrix.gram_ready):
-        return False
-    samples, columns = matrix.shape
-    return (
-        columns**2 <= 3 * matrix.work and samples * columns**2 <= _MOST_STEPS * _GRAM_SPEED * 2 * matrix.work
-    )
-
 
 def _flat(tree: PyTree) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
@@ -67,11 +53,11 @@ def slope_at(problem: Problem, point: Point) -> Array:
     return problem.f.evaluate(point.x, point.image)[1]()
 
 
-def gram_at(problem: Problem, point: Point, metric: Metric, damping: Array) -> Array:
-    """The `gram` of the model at a point: the Hessian, plus `damping` times the metric."""
+def gram_at(problem: Problem, point: Point, metric: Metric) -> Array:
+    """The `gram` of the model at a point: the Hessian, plus a ridge that covers its rounding."""
     image = point.image
     weights = jax.jvp(lambda z: slope_at(problem, point.replace(image=z)), (image,), (jnp.ones_like(image),))[
         1
     ]
     gram = problem.f.matrix.gram(jnp.sqrt(weights), lax.rsqrt(_flat(metric.diagonal)), metric.means)
-    return gram + damping.astype(jnp.float32) * jnp.eye(len(gram), dtype=jnp.float32)
+    return gram + 1e-6 * jnp.eye(len(gram), dtype=jnp.float32)

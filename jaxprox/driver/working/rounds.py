@@ -1,14 +1,14 @@
 """The rounds: rank the columns, solve on the best, and take the gradient on all."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import reductions, stopping, trees
+from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.state import State
@@ -17,12 +17,10 @@ from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
 from jaxprox.driver.loop import Run
 from jaxprox.driver.resume import refreshed
-from jaxprox.driver.working import inner, model, selection
+from jaxprox.driver.working import costs, inner, selection
 from jaxprox.driver.working.inner import Goal
 from jaxprox.methods.auto import Auto, AutoState
 
-_LEAST_COLUMNS = 512
-_LEAST_WORK = 100_000
 # After this many rounds without a new least residual, `auto` runs on all columns until there is one.
 _PATIENCE = 12
 
@@ -34,7 +32,6 @@ class WorkingState(AutoState):
     """
 
     gradient: PyTree
-    damping: Array
     least: Array
     idle: Array
     earlier: Any
@@ -48,17 +45,7 @@ def applies(job: Job) -> bool:
         return False
     if not selection.is_sparse_model(job.problem, job.start.x if job.resumed else job.start):
         return False
-    matrix = job.problem.f.matrix
-    tall = matrix.shape[0] >= matrix.shape[1] and matrix.work >= _LEAST_WORK
-    return matrix.shape[1] >= _LEAST_COLUMNS or (
-        tall and (model.pays(job.problem) or bool(selection.ladder(job.problem)))
-    )
-
-
-def _certified(problem: Problem, state: WorkingState, gradient: PyTree) -> WorkingState:
-    """The state with this gradient, and with the subgradient that cancels the most of it."""
-    subgradient = trees.sub(selection.least_certificate(problem, state.metric, state.x, gradient), gradient)
-    return state.replace(gradient=gradient, subgradient=subgradient)
+    return costs.worthwhile(job.problem)
 
 
 def as_working(problem: Problem, state: AutoState) -> WorkingState:
@@ -67,7 +54,6 @@ def as_working(problem: Problem, state: AutoState) -> WorkingState:
     working = WorkingState(
         **fields,
         gradient=problem.gradient_at(state.point),
-        damping=state.number(inner.LEAST_DAMPING),
         least=state.number(jnp.inf),
         idle=jnp.zeros_like(state.num_steps),
         earlier=None,
@@ -75,93 +61,79 @@ def as_working(problem: Problem, state: AutoState) -> WorkingState:
     return working.replace(earlier=working)
 
 
-def _at_rest(state: WorkingState, moved: State, x: PyTree) -> WorkingState:
-    """`state` at x, which has the image of `moved`. The gradient is stale."""
-    counts = {
-        name: getattr(moved, name) for name in ("lipschitz", "num_steps", "num_trials", "restarts", "status")
-    }
-    point = state.point.replace(x=x, image=moved.point.image)
-    return state.replace(point=point, age=jnp.zeros_like(state.age), **counts)
+def _moved(problem: Problem, state: WorkingState, inner_state: State, point: Point) -> WorkingState:
+    """`state` at rest at `point`, with the counts of the inner solve and the gradient on all columns."""
+    gradient = problem.gradient_at(point)
+    point = point.replace(gradient=None if state.point.gradient is None else gradient)
+    counts = {name: getattr(inner_state, name) for name in (*inner.COUNTS, "status")}
+    return state.replace(point=point, gradient=gradient, age=jnp.zeros_like(state.age), **counts)
 
 
 def _on_subset(problem: Problem, size: int, state: WorkingState, scores: Array, goal: Goal) -> WorkingState:
     subset = selection.best_rows(problem, scores, size)
     small, x, metric = subset.restricted(state.x), subset.take(state.x), subset.metric(state.metric)
     image = small.f.image(x) if problem.f.free_gradient else state.point.image
-    damping = state.damping
-    if model.pays(small):
+    goal = goal._replace(spare=state.num_steps + costs.spare_steps(problem, small))
+    if costs.model_pays(small):
         point = Point(x, image, subset.take(state.gradient))
-        moved, damping = inner.by_model(small, point, metric, state, goal, damping, refine=False)
+        end = inner.by_model(small, point, metric, state, goal)
     else:
-        moved = inner.directly(small, x, image, metric, state, goal)
-    x = subset.put(moved.x, state.x)
-    if problem.f.free_gradient:  # its image has a row for each column
-        moved = moved.replace(point=problem.point(x))
-    return _at_rest(state, moved, x).replace(damping=damping)
+        end = inner.from_rest(small, small.completed(Point(x, image)), metric, state, goal)
+    x = subset.put(end.x, state.x)
+    image = problem.f.image(x) if problem.f.free_gradient else end.point.image  # that one has a row a column
+    return _moved(problem, state, end, Point(x, image))
 
 
-def _on_model(
-    problem: Problem, state: WorkingState, scores: Array, goal: Goal, tolerance: Array
-) -> WorkingState:
-    refine = problem.f.quadratic  # one Gram matrix then serves to the end
-    goal = goal._replace(target=jnp.minimum(goal.target, tolerance)) if refine else goal
-    point = state.point.replace(gradient=state.gradient)
-    moved, damping = inner.by_model(problem, point, state.metric, state, goal, state.damping, refine)
-    return _at_rest(state, moved, moved.x).replace(damping=damping)
+def _on_model(problem: Problem, state: WorkingState, scores: Array, goal: Goal) -> WorkingState:
+    point, goal = state.point.replace(gradient=state.gradient), goal._replace(enough=goal.final)
+    end = inner.by_model(problem, point, state.metric, state, goal)
+    return _moved(problem, state, end, end.point)
 
 
-def _on_all(job: Job, state: WorkingState, scores: Array, goal: Goal) -> WorkingState:
+def _on_all(problem: Problem, state: WorkingState, scores: Array, goal: Goal) -> WorkingState:
     """Plain `auto`. It keeps its momentum from one such round to the next."""
-    start = state.replace(residual=state.number(jnp.inf))
-    return loop.iterate(lambda state: job.method.step(job.problem, state), start, goal.target, goal.deadline)
+    end = inner.pursue(problem, state, goal)
+    return end.replace(gradient=problem.gradient_at(end.point))
 
 
-def one_round(job: Job, state: WorkingState, limit: Array) -> WorkingState:
-    """The state after a round, with the gradient and the least subgradient at its x."""
-    problem, metric = job.problem, state.metric
-    found = stopping.measure(state, state.gradient, state.x)
-    residual, tolerance = found.residual, job.tolerance.threshold(state, found, 1.0, False)[0]
-    unit = jnp.where((found.even[0] > 0) & (found.even[0] < jnp.inf), found.even[0], 1)
-    scores = selection.priorities(problem, metric, state.x, state.gradient, unit)
-    used = scores == jnp.inf
-    support, wanted = reductions.sums(used.astype(jnp.float32), (scores > 0).astype(jnp.float32))
-    need = jnp.minimum(wanted, support + jnp.maximum(GROW * support, 16))
-
-    branches: list[Callable[..., WorkingState]] = []
-    sizes = selection.ladder(problem)
-    branches += [functools.partial(_on_subset, problem, size) for size in sizes]
-    if model.pays(problem):
-        branches.append(functools.partial(_on_model, problem, tolerance=0.5 * tolerance))
-    branches.append(functools.partial(_on_all, job))
+def one_round(problem: Problem, scales: PyTree, run: Run) -> WorkingState:
+    """The state after a round, for a run that has just been reviewed."""
+    state, residual = run.state.replace(earlier=None), run.residual
+    scores, support, wanted = selection.priorities(problem, state, state.gradient, scales)
+    need = jnp.minimum(wanted, support + jnp.maximum(0.15 * support, 16))
+    sizes = costs.ladder(problem)
+    branches: list[Callable[..., WorkingState]] = [partial(_on_subset, problem, size) for size in sizes]
+    if costs.model_pays(problem):  # then all the columns are cheap, and many violators are reason enough
+        branches.append(partial(_on_model, problem))
+        need = last_need = jnp.where(support > 0, jnp.maximum(need, support + 0.4 * (wanted - support)), need)
+    else:
+        last_need = jnp.minimum(need, support + 4)
+    branches.append(partial(_on_all, problem))
     choice, room = jnp.asarray(len(sizes), jnp.int32), jnp.asarray(jnp.inf, jnp.float32)
     for rung, count in reversed(list(enumerate(sizes))):
-        fits = (need <= count) & problem.f.matrix.fits(used, count)
+        fits = (need if count < sizes[-1] else last_need) <= count
+        fits &= problem.f.matrix.fits(scores == jnp.inf, count)
         choice, room = jnp.where(fits, rung, choice), jnp.where(fits, count, room)
     better = residual < 0.9 * state.least
     idle = jnp.where(better, 0, state.idle + 1)
     choice = jnp.where(idle >= _PATIENCE, len(branches) - 1, choice)
 
-    # A set that holds every violator is probably the last, and worth solving well.
-    gain = state.number(jnp.where(wanted <= room, TIGHT, LOOSE))
-    deadline = jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, 500), limit)
-    goal = Goal(residual, jnp.maximum(gain * residual, 0.5 * tolerance), deadline)
-    start = state.replace(earlier=None, idle=idle, least=jnp.where(better, residual, state.least))
+    # The fewer the violators that are not yet in use, the likelier it is that this set is the last.
+    gain = state.number(jnp.where(wanted <= support, 1e-6, jnp.where(wanted <= room, 0.01, 0.1)))
+    # A loose solve leaves many small coefficients, which must not crowd the largest set.
+    gain = jnp.where((choice == len(sizes) - 1) & (1.5 * need >= room), jnp.minimum(gain, 0.005), gain)
+    final, deadline = run.target / 2, jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, 2000), run.limit)
+    known = jnp.where(jnp.isfinite(residual), residual, state.origin.gradient)  # x0 may be infeasible
+    goal = Goal(known, jnp.maximum(gain * known, final), final, state.num_steps, deadline)
+    start = state.replace(idle=idle, least=jnp.where(better, residual, state.least))
     new = lax.switch(choice, branches, start, scores, goal)
-
-    point = new.point.replace(gradient=None)
-    gradient = problem.gradient_at(point)
-    new = new.replace(point=point if new.point.gradient is None else point.replace(gradient=gradient))
-    return _certified(problem, new, gradient).replace(earlier=state.replace(earlier=None))
-
-
-import os
-
-GROW, TIGHT, LOOSE = (float(v) for v in os.environ.get("WS", "0.3 0.01 0.1").split())
+    return new.replace(earlier=state)
 
 
 def _replayed(job: Job, last: WorkingState) -> WorkingState:
     """The start of the last round. For data of another scale, whose L and tolerance differ, a fresh start."""
     earlier = refreshed(job.problem, last.earlier).replace(status=last.status, earlier=last.earlier)
+    earlier = earlier.replace(gradient=job.problem.gradient_at(earlier.point))
     fresh = as_working(job.problem, job.method.init(job.problem, last.x).replace(num_steps=last.num_steps, num_trials=last.num_trials))
     shifts = jax.tree.map(lambda old, new: jnp.abs(jnp.log(new / old)).max(), last.metric.diagonal, fresh.metric.diagonal)
     return trees.where(trees.total(shifts) < 0.1, earlier, fresh)
@@ -169,18 +141,20 @@ def _replayed(job: Job, last: WorkingState) -> WorkingState:
 
 def run_in_rounds(job: Job) -> Run:
     """The whole solve."""
-    run = loop.begin(job)
-    problem = job.problem
-    state = _replayed(job, run.state) if job.resumed else as_working(problem, run.state)
-    state = _certified(problem, state, problem.gradient_at(state.point))
+    problem, run = job.problem, loop.begin(job)
 
     def advance(run: Run) -> Run:
-        state = one_round(job, run.state, run.limit)
+        state = run.state
+        certificate = selection.least_certificate(problem, state.metric, state.x, state.gradient)
+        state = state.replace(subgradient=trees.sub(certificate, state.gradient), residual=state.number(jnp.inf))
         # Rounds that have stalled may be very short, so each also brings the next look for a stall nearer.
         deadline = jnp.minimum(run.deadline, run.limit - 1) - jnp.maximum(state.num_steps // 16, 4)
         run = loop.review(job, run.replace(state=state, deadline=deadline), state.gradient)
         if job.progress:
-            progress.report(state.num_steps - (run.limit - job.max_steps), job.max_steps, run.best.residual)
-        return run
+            progress.report(state.num_steps - (run.limit - job.max_steps), job.max_steps, run.residual)
+        state = lax.cond(run.status == RUNNING, partial(one_round, problem, scales), lambda run: run.state.replace(residual=run.residual), run)
+        return run.replace(state=state)
 
-    return lax.while_loop(lambda run: run.status == RUNNING, advance, run.replace(state=state))
+    first = _replayed(job, run.state) if job.resumed else as_working(problem, run.state)
+    scales = jax.tree.map(lax.rsqrt, first.metric.diagonal)
+    return lax.while_loop(lambda run: run.status == RUNNING, advance, run.replace(state=first))

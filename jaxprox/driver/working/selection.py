@@ -1,6 +1,5 @@
 """Choosing the rows of a sparse solution that matter, and the problem on those alone."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,9 @@ from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.metric import Metric
 from jaxprox.core.problem import Problem
+from jaxprox.core.reductions import sums
+from jaxprox.core.state import State
 from jaxprox.core.term import Separable, Term
-
-_SMALLEST = 64
-_MOST_SIZES = 4  # each is compiled apart
 
 
 def coefficients(problem: Problem, tree: PyTree) -> Array:
@@ -42,17 +40,6 @@ def is_sparse_model(problem: Problem, x: PyTree) -> bool:
     )
 
 
-def ladder(problem: Problem) -> list[int]:
-    """The sizes of working set that are worth compiling. A lasso has at most a nonzero for each sample."""
-    samples, columns = problem.f.matrix.shape
-    largest = min(columns // 3, max(2 * samples, 2 * _SMALLEST))
-    if largest < _SMALLEST:
-        return []
-    count = min(_MOST_SIZES, 1 + round(math.log(largest / _SMALLEST, 2.4)))
-    ratio = (largest / _SMALLEST) ** (1 / max(count - 1, 1))
-    return [8 * round(_SMALLEST * ratio**rung / 8) for rung in range(count)]
-
-
 def _violation(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> PyTree:
     """The element of ∂F(x) with the least norm, for centred columns."""
     centred = metric.shear_dual(gradient, -1)
@@ -71,19 +58,23 @@ def row_sizes(problem: Problem, tree: PyTree) -> Array:
     return penalty(problem).pool(part if part.ndim == 1 else jnp.max(part.reshape(len(part), -1), axis=1))
 
 
-def priorities(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree, unit: Array) -> Array:
-    """A rank for each row: infinite if it is in use, positive if it violates optimality, negative otherwise.
+def priorities(problem: Problem, state: State, gradient: PyTree, scales: PyTree) -> tuple[Array, Array, Array]:
+    """A score for each row, the number of rows in use, and that of those in use or violating optimality.
 
-    Among the last, those rank higher that would violate it more if the gradient were larger.
+    Rows in use come first and violators next. The rest rank by how they would violate under a larger gradient.
     """
+    metric, x, unit = state.metric, state.x, state.origin.dual_gradient
     violation, nearness = (
-        row_sizes(problem, metric.whiten(_violation(problem, metric, x, trees.scale(factor, gradient)))) / unit
+        row_sizes(problem, trees.multiply(scales, _violation(problem, metric, x, trees.scale(factor, gradient))))
         for factor in (1, 2)
     )
-    score = jnp.where(violation > 0, jnp.minimum(violation, 1e30), -1 / nearness)
-    return jnp.where(row_sizes(problem, x) > 0, jnp.inf, score).astype(
-        jnp.float32
-    )  # `top_k` is fast in float32
+    unit = jnp.where(unit > 0, unit, 1)
+    violating = jnp.clip(violation, 1e-15 * unit, 1e15 * unit)
+    score = jnp.where(violation > 0, violating, jnp.minimum(1e-18 * nearness, 1e-16 * unit))
+    # `top_k` is fast only in float32. XLA would repeat all this for each use, unless a division comes last.
+    scores = (jnp.where(row_sizes(problem, x) > 0, jnp.inf, score) / unit).astype(jnp.float32)
+    support, wanted = sums((scores == jnp.inf).astype(jnp.float32), (scores > 5e-16).astype(jnp.float32))
+    return scores, support, wanted
 
 
 class Subset(NamedTuple):
