@@ -9,7 +9,18 @@ from pathlib import Path
 
 import jaxprox
 
-PUBLIC = ["", ".losses", ".prox", ".linops", ".methods", ".plot", ".compat.optax", ".compat.jaxopt", ".compat.jaxopt.prox", ".compat.jaxopt.projection"]
+PUBLIC = [
+    "",
+    ".losses",
+    ".prox",
+    ".linops",
+    ".methods",
+    ".plot",
+    ".compat.optax",
+    ".compat.jaxopt",
+    ".compat.jaxopt.prox",
+    ".compat.jaxopt.projection",
+]
 LAYERS = ["core", "linops", "losses", "prox", "methods", "driver", "compat", "plot"]
 MEMBERS = {
     "Problem": ["__call__", "gradient"],
@@ -25,7 +36,9 @@ MEMBERS = {
 def _signature(item):
     signature = inspect.signature(item)
     parameters = [
-        p.replace(annotation=p.empty, default=p.default.__name__ if inspect.isfunction(p.default) else p.default)
+        p.replace(
+            annotation=p.empty, default=p.default.__name__ if inspect.isfunction(p.default) else p.default
+        )
         for p in signature.parameters.values()
     ]
     return str(signature.replace(parameters=parameters, return_annotation=signature.empty))
@@ -42,7 +55,9 @@ def public_api():
                 yield full
             else:
                 yield full + _signature(item)
-                yield from (f"{full}.{member}{_signature(getattr(item, member))}" for member in MEMBERS.get(name, []))
+                yield from (
+                    f"{full}.{member}{_signature(getattr(item, member))}" for member in MEMBERS.get(name, [])
+                )
 
 
 def test_the_public_names_and_signatures_are_those_pinned():

@@ -34,7 +34,9 @@ def _interior_point(Q: np.ndarray, c: np.ndarray, simplex: bool) -> Solver:
     return run
 
 
-def _in_jax(f: Any, h: Any, plain: Callable[..., Any], data: Any, projection: Any, x0: Any) -> tuple[Solver, Solver]:
+def _in_jax(
+    f: Any, h: Any, plain: Callable[..., Any], data: Any, projection: Any, x0: Any
+) -> tuple[Solver, Solver]:
     """Our solver and JAXopt's."""
     data, unit = jax.tree.map(lambda part: jnp.asarray(part, x0.dtype), data), float(np.abs(data[1]).max())
     prox_map = jaxopt.prox.make_prox_from_projection(projection)
@@ -56,18 +58,25 @@ def _nonnegative(setting: Setting, samples: int, features: int) -> Race:
         return float((residual @ residual / 2 + dual @ dual / 2 + dual @ b) / (residual @ residual / 2))
 
     f, x0 = losses.LeastSquares(A.astype(setting.dtype), b), np.zeros(features, setting.dtype)
-    ours, peer = _in_jax(f, prox.NonNegative(), solvers.squares, (A, b), jaxopt.projection.projection_non_negative, x0)
+    ours, peer = _in_jax(
+        f, prox.NonNegative(), solvers.squares, (A, b), jaxopt.projection.projection_non_negative, x0
+    )
     peers = {
         "JAXopt": measure(peer, gap, setting.gap),
         "Clarabel": measure(_interior_point(gram, -b @ A, simplex=False), gap, setting.gap),
-        "SciPy nnls": Timing(least_time(lambda: scipy.optimize.nnls(A, b)), 0, gap(scipy.optimize.nnls(A, b)[0]) <= setting.gap),
+        "SciPy nnls": Timing(
+            least_time(lambda: scipy.optimize.nnls(A, b)), 0, gap(scipy.optimize.nnls(A, b)[0]) <= setting.gap
+        ),
     }
     return Race(f"nonnegative {samples}×{features}", measure(ours, gap, setting.gap), peers, ("JAXopt",))
 
 
 def _simplex(setting: Setting, size: int) -> Race:
     returns, _ = problems.correlated(size // 2, size, correlation=0.9)
-    Q, c = returns.T @ returns / len(returns) + 1e-3 * np.eye(size), -0.05 * np.random.default_rng(1).random(size)
+    Q, c = (
+        returns.T @ returns / len(returns) + 1e-3 * np.eye(size),
+        -0.05 * np.random.default_rng(1).random(size),
+    )
 
     def gap(x: Any) -> float:
         """The Frank-Wolfe gap."""
@@ -76,8 +85,18 @@ def _simplex(setting: Setting, size: int) -> Race:
         return float((gradient @ x - gradient.min()) / abs(x @ Q @ x / 2 + c @ x))
 
     f, x0 = losses.Quadratic(Q.astype(setting.dtype), c), np.full(size, 1 / size, setting.dtype)
-    ours, peer = _in_jax(f, prox.Simplex(), lambda x, Q, c: x @ (Q @ x / 2 + c), (Q, c), jaxopt.projection.projection_simplex, x0)
-    peers = {"JAXopt": measure(peer, gap, setting.gap), "Clarabel": measure(_interior_point(Q, c, simplex=True), gap, setting.gap)}
+    ours, peer = _in_jax(
+        f,
+        prox.Simplex(),
+        lambda x, Q, c: x @ (Q @ x / 2 + c),
+        (Q, c),
+        jaxopt.projection.projection_simplex,
+        x0,
+    )
+    peers = {
+        "JAXopt": measure(peer, gap, setting.gap),
+        "Clarabel": measure(_interior_point(Q, c, simplex=True), gap, setting.gap),
+    }
     return Race(f"simplex {size}", measure(ours, gap, setting.gap), peers, ("JAXopt",))
 
 

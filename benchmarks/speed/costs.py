@@ -40,15 +40,25 @@ def derivative(setting: Setting) -> str:
             x = np.asarray(ours(weight, data))
             exact = -np.linalg.solve(A[:, x != 0].T @ A[:, x != 0], np.sign(x[x != 0])).sum()
             (_, slope), _ = clock(partial(both, weight, data))
+            clock(partial(total, weight, data))
             alone, together = (least_time(partial(call, weight, data)) for call in (total, both))
             times = f"{alone * 1e3:.4g}", f"{together * 1e3:.4g}", f"{together / alone:.2f}"
             rows.append([f"{label}, {share}", f"{abs(float(slope) / exact - 1):.1e}", *times])
     memory: list[Any] = [
-        jax.jit(jax.grad(lambda w, data, n=n: ours(w, data, n).sum())).lower(top, data).compile().memory_analysis()
+        jax.jit(jax.grad(lambda w, data, n=n: ours(w, data, n).sum()))
+        .lower(top, data)
+        .compile()
+        .memory_analysis()
         for n in (100, 1_000_000)
     ]
     sizes = " and ".join(f"{analysis.temp_size_in_bytes / 1e6:.2f} MB" for analysis in memory)
-    header = [f"Solver and share of λ_max, on {name}", "Relative error", "Solve, ms", "With gradient, ms", "Ratio"]
+    header = [
+        f"Solver and share of λ_max, on {name}",
+        "Relative error",
+        "Solve, ms",
+        "With gradient, ms",
+        "Ratio",
+    ]
     return f"{table(header, rows)}\nOur scratch memory for the gradient, with `max_steps` 100 and 1,000,000: {sizes}.\n"
 
 

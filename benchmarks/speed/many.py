@@ -31,8 +31,12 @@ def _path_race(setting: Setting, name: str, problem: Sparsity) -> Race:
     ours = jax.jit(lambda f, weights, tolerance: jaxprox.path(f, prox.L1, weights, rtol=tolerance).x)
     alphas = (weights / len(b)).astype(setting.dtype)
     peers = {
-        "celer_path": time(lambda t: celer.celer_path(A, b, "lasso", alphas=alphas, tol=t, max_iter=100, prune=1)[1].T),
-        "lasso_path": time(lambda t: lasso_path(A, b, alphas=alphas, tol=t, max_iter=solvers.MOST_STEPS)[1].T),
+        "celer_path": time(
+            lambda t: celer.celer_path(A, b, "lasso", alphas=alphas, tol=t, max_iter=100, prune=1)[1].T
+        ),
+        "lasso_path": time(
+            lambda t: lasso_path(A, b, alphas=alphas, tol=t, max_iter=solvers.MOST_STEPS)[1].T
+        ),
     }
     return Race(name, time(lambda tolerance: ours(f, weights, tolerance)), peers, ("celer_path",))
 
@@ -48,7 +52,11 @@ def sweep(setting: Setting) -> Iterator[Race]:
     problem = Sparsity(*problems.correlated(200, 1000))
     weights = problem.lambda_max * np.geomspace(1, 0.01, 64)
     ours, peer = (
-        measure(solvers.in_jax(problem, kind, setting.dtype, batched=True)(weights), partial(_worst_gap, problem, weights), setting.gap)
+        measure(
+            solvers.in_jax(problem, kind, setting.dtype, batched=True)(weights),
+            partial(_worst_gap, problem, weights),
+            setting.gap,
+        )
         for kind in ("loss", "jaxopt")
     )
     yield Race("64 weights, 200×1000", ours, {"JAXopt": peer})
@@ -67,7 +75,9 @@ def _coding_race(setting: Setting, weight: float) -> Race:
     time = partial(measure, error=worst, accuracy=setting.gap)
     A, B = np.asfortranarray(atoms, setting.dtype), signals.astype(setting.dtype)
     on_device = jnp.asarray(A), jnp.asarray(B)
-    code = jax.jit(jax.vmap(lambda A, b, t: solvers.ours(losses.LeastSquares(A, b), prox.L1(weight), t), (None, 0, None)))
+    code = jax.jit(
+        jax.vmap(lambda A, b, t: solvers.ours(losses.LeastSquares(A, b), prox.L1(weight), t), (None, 0, None))
+    )
 
     def descent(tolerance: float) -> Any:
         options = {"tol": tolerance, "fit_intercept": False, "max_iter": solvers.MOST_STEPS}

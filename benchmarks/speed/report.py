@@ -34,15 +34,26 @@ def summary(races: list[Race]) -> str:
     """The table of warm times, the ratios' geometric mean, and the longest first calls."""
     names = list(dict.fromkeys(name for race in races for name in race.peers))
     rows = [
-        [race.problem, race.ours, *(race.peers.get(name, "") for name in names), f"{race.ratio:.3g}" if race.ours.reached else "missed"]
+        [
+            race.problem,
+            race.ours,
+            *(race.peers.get(name, "") for name in names),
+            f"{race.ratio:.3g}" if race.ours.reached else "missed",
+        ]
         for race in races
     ]
     ratios = [race.ratio for race in races if race.ours.reached]
     first = {"jaxprox": max(race.ours.first for race in races)}
     first |= {name: max(race.peers[name].first for race in races if name in race.peers) for name in names}
     compiled = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items() if seconds >= 0.2)
-    mean = f"Ratio: **{geometric_mean(ratios):.3g}** in geometric mean, {min(ratios):.3g} at least. " if ratios else ""
-    return f"{table(['Problem', 'jaxprox, ms', *names, 'Ratio'], rows)}\n{mean}Longest first call: {compiled}.\n"
+    mean = (
+        f"Ratio: **{geometric_mean(ratios):.3g}** in geometric mean, {min(ratios):.3g} at least. "
+        if ratios
+        else ""
+    )
+    return (
+        f"{table(['Problem', 'jaxprox, ms', *names, 'Ratio'], rows)}\n{mean}Longest first call: {compiled}.\n"
+    )
 
 
 def chart(races: list[Race], path: Path) -> None:
@@ -52,9 +63,15 @@ def chart(races: list[Race], path: Path) -> None:
     ratios = [race.ratio for race in races]
     colours = ["tab:blue" if ratio >= 1 else "tab:red" for ratio in ratios]
     bars = axes.barh([race.problem for race in races], [ratio - 1 for ratio in ratios], left=1, color=colours)
-    axes.bar_label(bars, [f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios], padding=2, fontsize=8)
+    axes.bar_label(
+        bars, [f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios], padding=2, fontsize=8
+    )
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(min(0.7, 0.7 * min(ratios)), 1.4 * max(*ratios, 1)), xlabel="best peer's time / our time")
+    axes.set(
+        xscale="log",
+        xlim=(min(0.7, 0.7 * min(ratios)), 1.4 * max(*ratios, 1)),
+        xlabel="best peer's time / our time",
+    )
     axes.invert_yaxis()
     axes.tick_params(labelsize=8)
     figure.savefig(path, dpi=90)

@@ -14,7 +14,9 @@ SHARES = (0.1, 0.03, 0.01)
 Peers = Callable[[Sparsity, float, Any], dict[str, Solver]]
 
 
-def _specialists(setting: Setting, sets: dict[str, Data], peers: Peers, logistic: bool = False) -> Iterator[Race]:
+def _specialists(
+    setting: Setting, sets: dict[str, Data], peers: Peers, logistic: bool = False
+) -> Iterator[Race]:
     for name, data in sets.items():
         problem = Sparsity(*data, logistic)
         ours = solvers.in_jax(problem, "loss", setting.dtype)
@@ -46,7 +48,10 @@ _JAXOPT_TIMES: dict[tuple[str, Setting], Timing] = {}  # it is slow, and serves 
 def _against_jaxopt(setting: Setting, kind: str) -> Iterator[Race]:
     sets = {**problems.dense_sets(setting.data), "tall 2000×500": problems.correlated(2000, 500)}
     for name, (A, b) in sets.items():
-        for model, problem in {"lasso": Sparsity(A, b), "logistic": Sparsity(A, problems.labels(b), True)}.items():
+        for model, problem in {
+            "lasso": Sparsity(A, b),
+            "logistic": Sparsity(A, problems.labels(b), True),
+        }.items():
             ours, peer = (solvers.in_jax(problem, which, setting.dtype) for which in (kind, "jaxopt"))
             for share in SHARES[::2]:
                 weight, label = share * problem.lambda_max, f"{name}, {model}, {share}"

@@ -17,7 +17,9 @@ def partitioned(function: Callable[..., Any], *arguments: Any) -> Any:
 
     On explicit axes JAX would ask for the placement of every sum over rows, the user's own included.
     """
-    mesh = explicit_mesh(jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
+    mesh = explicit_mesh(
+        jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)
+    )
     if mesh is None:
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):

@@ -21,7 +21,9 @@ def _add_up(arrays: list[Array]) -> list[Array]:
     first = arrays[0]
     if first.size >= _SHORT or first.size <= 1:
         return [jnp.sum(array) for array in arrays]
-    operands = tuple(arrays) if len(arrays) > 1 else (first, first * first)  # XLA would split a lone sum again
+    operands = (
+        tuple(arrays) if len(arrays) > 1 else (first, first * first)
+    )  # XLA would split a lone sum again
     zeros = (jnp.zeros((), first.dtype),) * len(operands)
     return lax.reduce(operands, zeros, lambda a, b: tuple(map(operator.add, a, b)), range(first.ndim))
 
@@ -65,7 +67,10 @@ def norms(*vectors: PyTree) -> list[Array]:
     if limits.bits > 32:
         totals = sums(*(terms for size in sizes for terms in (products(size, size), size)))
         pairs = zip(totals[::2], totals[1::2], strict=True)
-        return [jnp.where((square < least) | jnp.isinf(square), total, jnp.sqrt(square)) for square, total in pairs]
+        return [
+            jnp.where((square < least) | jnp.isinf(square), total, jnp.sqrt(square))
+            for square, total in pairs
+        ]
     totals = sums(*(_squares(size, factor) for size in sizes for factor in (shift, 1.0, 1 / shift)))
     results = []
     for raised, plain, lowered in zip(totals[::3], totals[1::3], totals[2::3], strict=True):

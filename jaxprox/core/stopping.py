@@ -85,15 +85,23 @@ class Tolerance(Node):
 
         def floor(reach: Array, slope: Array, first_slope: Array) -> Array:
             # An x that has grown far beyond x0, perhaps without bound, must not raise it to meet its residual.
-            most = jnp.where(sizes.reach * trusted <= 4 * first_reach, reach, 2.5e-4 / epsilon * jnp.maximum(first_slope, slope))
+            most = jnp.where(
+                sizes.reach * trusted <= 4 * first_reach,
+                reach,
+                2.5e-4 / epsilon * jnp.maximum(first_slope, slope),
+            )
             return rounding * (jnp.minimum(reach, most) + slope)
 
         threshold = jnp.maximum(threshold, floor(reach, sizes.gradient, origin.gradient))
         if sizes.even:  # large columns rule the norms above, and must not excuse a poor fit of the small ones
             residual, slope, even_reach = sizes.even
             even_scale = jnp.maximum(slope, jnp.minimum(origin.dual_gradient, even_reach))
-            allowed = jnp.maximum(Tolerance().relative_to(even_scale), floor(even_reach, slope, origin.dual_gradient))
-            stricter = jnp.maximum(self.relative_to(jnp.zeros_like(scale)), sizes.residual * allowed / residual)
+            allowed = jnp.maximum(
+                Tolerance().relative_to(even_scale), floor(even_reach, slope, origin.dual_gradient)
+            )
+            stricter = jnp.maximum(
+                self.relative_to(jnp.zeros_like(scale)), sizes.residual * allowed / residual
+            )
             threshold = jnp.where((sizes.residual <= threshold) & (residual > allowed), stricter, threshold)
         # Only x0 gives a scale to a solution at zero. A distant x0 must not loosen the test for another.
         from_start = jnp.where(stalled, epsilon, max(epsilon**2, 2e-16)) * first_reach

@@ -15,7 +15,7 @@ from jaxprox.driver.job import Job
 from jaxprox.driver.loop import Run
 from jaxprox.driver.working import rounds
 
-_ROUND = 32  # trials between two choices of the lanes to work on
+_ROUND = 16  # trials between two choices of the lanes to work on
 
 
 class Lanes(NamedTuple):
@@ -41,7 +41,7 @@ def _quiet(job: Job) -> Job:
 def _advance_some(lanes: Lanes, own: list[Array | None], runs: Run) -> Run:
     """A round on some of the lanes: enough for efficient matrix products, and few enough to leave little idle."""
     count = len(runs.status)
-    width = min(count, max(WIDTH, math.ceil(count / SHARE)))
+    width = min(count, max(8, math.ceil(count / 8)))
 
     def advance(job: Job, run: Run) -> Run:
         return loop.advance(_quiet(job), run, _ROUND)
@@ -53,11 +53,6 @@ def _advance_some(lanes: Lanes, own: list[Array | None], runs: Run) -> Run:
     chosen = lax.top_k(lag, width)[1]
     moved = lanes.map(advance, *jax.tree.map(lambda leaf: leaf[chosen], (own, runs)))
     return jax.tree.map(lambda whole, part: whole.at[chosen].set(part, unique_indices=True), runs, moved)
-
-
-import os
-
-WIDTH, SHARE = (int(v) for v in os.environ.get("LN", "8 8").split())
 
 
 def _together(lanes: Lanes, count: int, job: Job) -> Run:

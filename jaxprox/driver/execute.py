@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox.core import trees
+from jaxprox.core.devices import partitioned
 from jaxprox.core.problem import Point
 from jaxprox.core.solution import Solution
 from jaxprox.core.status import Status
 from jaxprox.driver import batching, implicit, progress
-from jaxprox.core.devices import partitioned
 from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
 from jaxprox.driver.loop import Run

@@ -39,7 +39,9 @@ class Found(NamedTuple):
     sound: Array
 
 
-def jvp_of_moving(function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem) -> tuple[PyTree, PyTree]:
+def jvp_of_moving(
+    function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem
+) -> tuple[PyTree, PyTree]:
     """`jax.jvp` in just the leaves that move, so that fixed data cost no products."""
     leaves, structure = jax.tree.flatten(problem)
     moving = {

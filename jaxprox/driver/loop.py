@@ -9,7 +9,6 @@ from jaxprox.core import stopping, trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.method import is_running
 from jaxprox.core.node import Node, is_valid
-from jaxprox.core.problem import Problem
 from jaxprox.core.solution import History
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.driver import monitor
@@ -68,7 +67,9 @@ def begin(job: Job) -> Run:
     mark = (state.num_steps, state.x, unknown)
     return Run(
         state,
-        jnp.full((), RUNNING, jnp.int32), unknown, best,
+        jnp.full((), RUNNING, jnp.int32),
+        unknown,
+        best,
         target,
         deadline,
         limit,
@@ -112,7 +113,9 @@ def examine(job: Job, run: Run, gradient: PyTree = None) -> tuple[Any, Finding, 
     since, earlier, record = run.mark
     sizes = stopping.measure(state, gradient, earlier)
     # There is no subgradient outside the domain of h, and a method has none before its first step.
-    known = jnp.isfinite(problem.h.value(state.x)) if vouched else run.state.num_steps > run.limit - job.max_steps
+    known = (
+        jnp.isfinite(problem.h.value(state.x)) if vouched else run.state.num_steps > run.limit - job.max_steps
+    )
     sizes = sizes._replace(residual=jnp.where(known, sizes.residual, jnp.inf))
     steps, best = (
         jnp.maximum(run.state.num_steps - since, _FIRST_WINDOW),

@@ -45,7 +45,14 @@ def conjugate_gradients(apply: Map, rhs: Array, accuracy: float) -> tuple[Array,
         )
 
     square = trees.squared_norm(rhs)
-    start: tuple[Array, ...] = (jnp.zeros_like(rhs), rhs, rhs, square, jnp.zeros_like(square), jnp.asarray(most, jnp.int32))
+    start: tuple[Array, ...] = (
+        jnp.zeros_like(rhs),
+        rhs,
+        rhs,
+        square,
+        jnp.zeros_like(square),
+        jnp.asarray(most, jnp.int32),
+    )
     solution, _, _, square, _, _ = lax.while_loop(going, step, start)
     return unit * solution, square <= accuracy**2
 

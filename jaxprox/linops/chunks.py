@@ -39,7 +39,10 @@ class Chunks(Node):
 
     def gather_product(self, x: Array, count: int) -> Array:
         """The inner product of each of the `count` lines with x."""
-        terms = [values * pick(x, places) for values, places in zip(self._values_like(x), self.positions, strict=True)]
+        terms = [
+            values * pick(x, places)
+            for values, places in zip(self._values_like(x), self.positions, strict=True)
+        ]
         return scatter(sum(terms[1:], terms[0]), self.lines, count)
 
     def scatter_product(self, x: Array, length: int) -> Array:

@@ -55,12 +55,16 @@ class Dense(Matrix):
             return jnp.sum(squares(slice(None)), axis=0)
         # On a CPU a sum down wide rows is several times slower than adding eight at a time first.
         eighth = rows // 8
-        blocks = sum((squares(slice(i * eighth, (i + 1) * eighth)) for i in range(1, 8)), squares(slice(eighth)))
+        blocks = sum(
+            (squares(slice(i * eighth, (i + 1) * eighth)) for i in range(1, 8)), squares(slice(eighth))
+        )
         total = jnp.matmul(jnp.ones(eighth, blocks.dtype), blocks, precision=HIGHEST)
         return sum(map(squares, range(8 * eighth, rows)), total)
 
     def take(self, columns: Array) -> Self:
-        places = jnp.broadcast_to(columns[None], (self.shape[0], len(columns)))  # row by row, with no transpose
+        places = jnp.broadcast_to(
+            columns[None], (self.shape[0], len(columns))
+        )  # row by row, with no transpose
         return self.replace(values=jnp.take_along_axis(self.values, places, axis=1, mode="promise_in_bounds"))
 
     def gram(self, roots: Array, scales: Array, means: Array | None) -> Array:

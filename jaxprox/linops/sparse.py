@@ -1,7 +1,7 @@
 """A sparse matrix as an operator, stored for fast products in both directions."""
 
 import math
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,11 @@ class Sparse(Matrix):
         size, order = self.size[0] * count, jnp.arange(count, dtype=jnp.int32)
         place = pick(jnp.full(self.size[1], size, jnp.int32).at[columns].set(order), chunks.lines)[None]
         places = (chunks.positions * count + place).ravel()  # out of range for a column that is not taken
-        table = jnp.zeros(size, self.dtype).at[places].add(chunks.values.ravel(), mode="drop", wrap_negative_indices=False)
+        table = (
+            jnp.zeros(size, self.dtype)
+            .at[places]
+            .add(chunks.values.ravel(), mode="drop", wrap_negative_indices=False)
+        )
         return Dense(table.reshape(-1, count)).replace(targets=self.targets)
 
     @property

@@ -14,7 +14,9 @@ def design(samples, features, seed=0):
 def violation(x, gradient, weight):
     """The distance from 0 to gradient + ∂(weight·‖x‖₁)."""
     x = np.asarray(x, float)
-    return np.linalg.norm(np.where(x == 0, np.maximum(abs(gradient) - weight, 0), gradient + weight * np.sign(x)))
+    return np.linalg.norm(
+        np.where(x == 0, np.maximum(abs(gradient) - weight, 0), gradient + weight * np.sign(x))
+    )
 
 
 def lasso_slope(A, x):

@@ -48,7 +48,9 @@ def test_finished_lanes_stop_costing():
         return prox.L1(weight).prox(v, step)
 
     weights = np.r_[0.01, np.full(255, 1e3)]
-    sols = jax.vmap(lambda w: jaxprox.solve(losses.LeastSquares(A, B), prox.Custom(counted, params=(w,)), max_steps=150))(weights)
+    sols = jax.vmap(
+        lambda w: jaxprox.solve(losses.LeastSquares(A, B), prox.Custom(counted, params=(w,)), max_steps=150)
+    )(weights)
     jax.effects_barrier()
     assert sols.num_trials[0] > 150 and len(calls) < 64 * sols.num_trials[0]
 
@@ -93,8 +95,12 @@ def test_cross_validation_is_a_vmap_over_weights():
 def test_lambda_max_against_its_formulas():
     y, two = B > 1, np.stack([B, B**2], axis=1)
     assert_allclose(jaxprox.lambda_max(losses.LeastSquares(A, B)), abs(B @ A).max())
-    assert_allclose(jaxprox.lambda_max(losses.Logistic(A, y, intercept=True)), abs((y - y.mean()) @ A).max(), rtol=1e-7)
-    assert_allclose(jaxprox.lambda_max(losses.LeastSquares(A, two), axis=1), np.linalg.norm(A.T @ two, axis=1).max())
+    assert_allclose(
+        jaxprox.lambda_max(losses.Logistic(A, y, intercept=True)), abs((y - y.mean()) @ A).max(), rtol=1e-7
+    )
+    assert_allclose(
+        jaxprox.lambda_max(losses.LeastSquares(A, two), axis=1), np.linalg.norm(A.T @ two, axis=1).max()
+    )
 
 
 def split(array, kind):
@@ -135,7 +141,10 @@ def test_lanes_split_over_devices_stay_there(kind):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_solves_and_their_gradients_lower_for_accelerators(platform):
-    dense, sparse = losses.LeastSquares(WIDE.astype("f"), TARGET), losses.Logistic(scipy.sparse.csr_array(A.astype("f")), B > 0)
+    dense, sparse = (
+        losses.LeastSquares(WIDE.astype("f"), TARGET),
+        losses.Logistic(scipy.sparse.csr_array(A.astype("f")), B > 0),
+    )
 
     def total(weights):
         batch = jax.vmap(lambda w: jaxprox.solve(sparse, prox.L1Ball(w), method="sr2_fista").x)(weights)

@@ -24,7 +24,9 @@ def check(problem_at, x0, steps, **options):
         result, forward, converged = jax.linearize(solved, theta, has_aux=True)
         slope = forward(1.0)
         (squared,) = jax.linear_transpose(forward, theta)(slope)
-        unrolled = jax.jvp(lambda t: solved(t, adjoint="unrolled", max_steps=steps)[0][0], (theta,), (1.0,))[1]
+        unrolled = jax.jvp(lambda t: solved(t, adjoint="unrolled", max_steps=steps)[0][0], (theta,), (1.0,))[
+            1
+        ]
         return result, slope, squared, unrolled, converged
 
     (above, *_), (below, *_), (_, slope, squared, unrolled, converged) = (

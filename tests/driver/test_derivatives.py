@@ -40,7 +40,9 @@ def test_a_group_at_zero():
 def test_the_lasso_at_any_scale_of_the_objective(method):
     @jax.jit
     def slope(factor):
-        return jax.jvp(lambda w: jaxprox.solve(factor * LASSO, prox.L1(factor * w), method=method).x, (1.0,), (1.0,))
+        return jax.jvp(
+            lambda w: jaxprox.solve(factor * LASSO, prox.L1(factor * w), method=method).x, (1.0,), (1.0,)
+        )
 
     for factor in (1e-8, 1.0, 1e8):
         x, change = slope(factor)
@@ -61,11 +63,15 @@ def test_the_value_in_dense_data_sparse_values_and_weights():
     pattern = BCOO.fromdense(A).indices
 
     def value(matrix, entries, weights):
-        f = losses.LeastSquares(matrix, B, weights=weights) + losses.LeastSquares(BCOO((entries, pattern), shape=A.shape), B)
+        f = losses.LeastSquares(matrix, B, weights=weights) + losses.LeastSquares(
+            BCOO((entries, pattern), shape=A.shape), B
+        )
         sol = jaxprox.solve(f, prox.L1(1.0))
         return sol.value, sol.x
 
-    (in_matrix, in_entries, in_weights), x = jax.grad(value, (0, 1, 2), has_aux=True)(A, A.ravel(), np.ones(12))
+    (in_matrix, in_entries, in_weights), x = jax.grad(value, (0, 1, 2), has_aux=True)(
+        A, A.ravel(), np.ones(12)
+    )
     residual = A @ np.asarray(x) - B
     assert_allclose([in_matrix, in_entries.reshape(A.shape)], [np.outer(residual, x)] * 2, atol=1e-8)
     assert_allclose(in_weights, residual**2 / 2, atol=1e-8)
@@ -78,7 +84,9 @@ def test_an_operator_parameter():
 
     kernel, move = np.array([0.2, 1.0, -0.4]), np.array([1.0, -2.0, 0.5])
     run = jax.jit(lambda kernel: jax.jvp(x, (kernel,), (move,)))
-    assert_allclose(run(kernel)[1], (run(kernel + 1e-6 * move)[0] - run(kernel - 1e-6 * move)[0]) / 2e-6, atol=1e-6)
+    assert_allclose(
+        run(kernel)[1], (run(kernel + 1e-6 * move)[0] - run(kernel - 1e-6 * move)[0]) / 2e-6, atol=1e-6
+    )
 
 
 def test_a_complex_pytree_with_args_and_aux():

@@ -32,7 +32,9 @@ def test_a_wide_lasso_from_any_start_and_at_any_scale(dtype):
         weight = share * TOP * unit**2
         f = losses.LeastSquares((unit * matrix).astype(dtype), unit * b)
         sol = solve(f, prox.L1(weight), np.full(600, start, dtype))
-        reference = Lasso(share * TOP / 40, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(matrix, b).coef_
+        reference = (
+            Lasso(share * TOP / 40, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(matrix, b).coef_
+        )
         assert_allclose(sol.x, reference, atol=2e-3 if dtype == "float32" else 1e-6)
         data, target = np.asarray(f.A.values, float), np.asarray(f.target, float)
         certified(sol, (data @ np.asarray(sol.x, float) - target) @ data, weight)
@@ -59,7 +61,9 @@ def test_logistic_regression_with_weights_and_an_intercept(shape, sparse):
     matrix, b = design(*shape)
     matrix, y = matrix * (abs(matrix) > 1) if sparse else matrix + 30, np.where(b > 1, 1.0, -1.0)
     weights = np.arange(shape[0]) % 3
-    f = losses.Logistic(scipy.sparse.csr_array(matrix) if sparse else matrix, y, weights=weights, intercept=True)
+    f = losses.Logistic(
+        scipy.sparse.csr_array(matrix) if sparse else matrix, y, weights=weights, intercept=True
+    )
     sol = solve(f, prox.L1(1.0))
     slope = -weights * y * expit(-y * (matrix @ sol.x[0] + sol.x[1]))
     certified(sol, slope @ matrix, 1.0, sol.x[0])
@@ -91,7 +95,11 @@ def test_a_quadratic_and_a_weakly_convex_term():
 
 
 def test_an_interrupted_solve_continues_with_the_same_iterates():
-    run = jax.jit(lambda start, steps, rtol: jaxprox.solve(losses.LeastSquares(A, B), prox.L1(0.02 * TOP), start, max_steps=steps, rtol=rtol))
+    run = jax.jit(
+        lambda start, steps, rtol: jaxprox.solve(
+            losses.LeastSquares(A, B), prox.L1(0.02 * TOP), start, max_steps=steps, rtol=rtol
+        )
+    )
     first, whole = run(np.zeros(600), 70, 1e-9), run(np.zeros(600), 150, 1e-9)
     second = run(first.state, 80, 1e-9)
     assert (first.num_steps, second.num_steps, second.status) == (70, 150, Status.MAX_STEPS)

@@ -60,5 +60,7 @@ def as_minimiser(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) 
 @functools.partial(as_minimiser.defjvp, symbolic_zeros=True)
 def _as_minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
     found = _finished(*lax.stop_gradient(primals))
-    change = implicit.jvp_of_moving(lambda problem: implicit.minimiser(False, problem, found), primals[0], tangents[0])
+    change = implicit.jvp_of_moving(
+        lambda problem: implicit.minimiser(False, problem, found), primals[0], tangents[0]
+    )
     return as_minimiser(*primals), change[1]

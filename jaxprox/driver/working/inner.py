@@ -77,7 +77,9 @@ def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
         slope = model.slope_at(problem, old.replace(image=old.image + share * change))
         return (share > 0) & ~(sums(products(slope - first, change))[0] <= allowed)
 
-    return lax.while_loop(too_long, lambda share: jnp.where(share > 1e-6, share / 2, 0), jnp.ones_like(allowed))
+    return lax.while_loop(
+        too_long, lambda share: jnp.where(share > 1e-6, share / 2, 0), jnp.ones_like(allowed)
+    )
 
 
 def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last: Newton) -> Newton:
@@ -96,7 +98,11 @@ def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last
     certificate = least_certificate(problem, metric, new.x, new.gradient)
     residual = jnp.sqrt(sums(products(certificate, certificate))[0])
     state = state.replace(point=new, **{name: getattr(end, name) for name in COUNTS})
-    return Newton(state, residual, (residual < 0.7 * last.residual) | ((share > 0) & (share < 1) & (residual > goal.final * 100)))
+    return Newton(
+        state,
+        residual,
+        (residual < 0.7 * last.residual) | ((share > 0) & (share < 1) & (residual > goal.final * 100)),
+    )
 
 
 def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> State:
@@ -110,7 +116,9 @@ def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal:
 
     def step(last: Newton) -> Newton:
         gram = model.gram_at(problem, last.state.point, metric) if exact is None else exact
-        return _newton_step(problem, metric, gram, goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final)), last)
+        return _newton_step(
+            problem, metric, gram, goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final)), last
+        )
 
     start = _plain(state).replace(point=point, subgradient=None, metric=None)
     return lax.while_loop(going, step, Newton(start, goal.residual, jnp.asarray(True))).state

@@ -122,7 +122,10 @@ def one_round(problem: Problem, scales: PyTree, run: Run) -> WorkingState:
     gain = state.number(jnp.where(wanted <= support, 1e-6, jnp.where(wanted <= room, 0.01, 0.1)))
     # A loose solve leaves many small coefficients, which must not crowd the largest set.
     gain = jnp.where((choice == len(sizes) - 1) & (1.5 * need >= room), jnp.minimum(gain, 0.005), gain)
-    final, deadline = run.target / 2, jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, 2000), run.limit)
+    final, deadline = (
+        run.target / 2,
+        jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, 2000), run.limit),
+    )
     known = jnp.where(jnp.isfinite(residual), residual, state.origin.gradient)  # x0 may be infeasible
     goal = Goal(known, jnp.maximum(gain * known, final), final, state.num_steps, deadline)
     start = state.replace(idle=idle, least=jnp.where(better, residual, state.least))
@@ -134,8 +137,13 @@ def _replayed(job: Job, last: WorkingState) -> WorkingState:
     """The start of the last round. For data of another scale, whose L and tolerance differ, a fresh start."""
     earlier = refreshed(job.problem, last.earlier).replace(status=last.status, earlier=last.earlier)
     earlier = earlier.replace(gradient=job.problem.gradient_at(earlier.point))
-    fresh = as_working(job.problem, job.method.init(job.problem, last.x).replace(num_steps=last.num_steps, num_trials=last.num_trials))
-    shifts = jax.tree.map(lambda old, new: jnp.abs(jnp.log(new / old)).max(), last.metric.diagonal, fresh.metric.diagonal)
+    fresh = as_working(
+        job.problem,
+        job.method.init(job.problem, last.x).replace(num_steps=last.num_steps, num_trials=last.num_trials),
+    )
+    shifts = jax.tree.map(
+        lambda old, new: jnp.abs(jnp.log(new / old)).max(), last.metric.diagonal, fresh.metric.diagonal
+    )
     return trees.where(trees.total(shifts) < 0.1, earlier, fresh)
 
 
@@ -146,13 +154,20 @@ def run_in_rounds(job: Job) -> Run:
     def advance(run: Run) -> Run:
         state = run.state
         certificate = selection.least_certificate(problem, state.metric, state.x, state.gradient)
-        state = state.replace(subgradient=trees.sub(certificate, state.gradient), residual=state.number(jnp.inf))
+        state = state.replace(
+            subgradient=trees.sub(certificate, state.gradient), residual=state.number(jnp.inf)
+        )
         # Rounds that have stalled may be very short, so each also brings the next look for a stall nearer.
         deadline = jnp.minimum(run.deadline, run.limit - 1) - jnp.maximum(state.num_steps // 16, 4)
         run = loop.review(job, run.replace(state=state, deadline=deadline), state.gradient)
         if job.progress:
             progress.report(state.num_steps - (run.limit - job.max_steps), job.max_steps, run.residual)
-        state = lax.cond(run.status == RUNNING, partial(one_round, problem, scales), lambda run: run.state.replace(residual=run.residual), run)
+        state = lax.cond(
+            run.status == RUNNING,
+            partial(one_round, problem, scales),
+            lambda run: run.state.replace(residual=run.residual),
+            run,
+        )
         return run.replace(state=state)
 
     first = _replayed(job, run.state) if job.resumed else as_working(problem, run.state)
