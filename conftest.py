@@ -9,8 +9,8 @@ import pytest
 
 import jaxprox
 
-# The suite's time is compilation, which these flags cut to a quarter. The notebooks, the demo and the benchmarks
-# run with XLA's defaults.
+# The suite's time is compilation, which these flags cut to a quarter. The notebooks, the demo and the
+# benchmarks run with XLA's defaults.
 _QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
     _QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

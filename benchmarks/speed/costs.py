@@ -59,7 +59,7 @@ def derivative(setting: Setting) -> str:
         "With gradient, ms",
         "Ratio",
     ]
-    return f"{table(header, rows)}\nOur scratch memory for the gradient, with `max_steps` 100 and 1,000,000: {sizes}.\n"
+    return f"{table(header, rows)}\nOur scratch memory with `max_steps` 100 and 1,000,000: {sizes}.\n"
 
 
 def _growth_row(name: str, A: Any, b: np.ndarray) -> list[str]:
@@ -86,7 +86,7 @@ def _growth_row(name: str, A: Any, b: np.ndarray) -> list[str]:
 
 
 def growth(setting: Setting) -> str:
-    """A step of `auto` against its two bare products, and a lasso's peak memory, at two sizes ten times apart."""
+    """A step against its two bare products, and a lasso's peak memory, at sizes ten times apart."""
     rng, rows = np.random.default_rng(0), []
     for shape in ((1000, 5000), (2500, 20000)):
         A = rng.normal(size=shape).astype(setting.dtype)

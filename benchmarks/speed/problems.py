@@ -46,7 +46,7 @@ def standardised(A: np.ndarray, b: np.ndarray) -> Data:
 
 
 def correlated(samples: int, features: int, seed: int = 0, correlation: float = 0.6) -> Data:
-    """Gaussian columns with correlation ρ^|i − j|, a sparse truth, and noise a third the size of the signal."""
+    """Gaussian columns with correlation ρ^|i − j|, a sparse truth, and noise a third of the signal."""
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(samples, features))
     for j in range(1, features):

@@ -11,7 +11,7 @@ from benchmarks.speed.timing import Timing, geometric_mean
 
 @dataclasses.dataclass(frozen=True)
 class Race:
-    """Our time on one problem, and the peers'. The ratio is to the best of `rivals`, by default of all peers."""
+    """Our time on one problem, and the peers'. The ratio is to the best of `rivals`, or of all."""
 
     problem: str
     ours: Timing

@@ -50,7 +50,7 @@ def theirs(f: Any, prox_map: Any, parameter: Any, tolerance: Any, x0: Any, args:
 
 
 def in_jax(problem: Sparsity, kind: str, dtype: Any, batched: bool = False) -> Callable[[Any], Solver]:
-    """weight -> solver, jitted once, for the `kind` "loss", "plain" or "jaxopt". `batched` maps over weights."""
+    """weight -> solver, for the `kind` "loss", "plain" or "jaxopt". `batched` maps over weights."""
     plain, x0 = logistic if problem.logistic else squares, np.zeros(problem.A.shape[1], dtype)
 
     def run(weight: Any, data: Any, tolerance: Any) -> Any:

@@ -19,7 +19,7 @@ Solver = Callable[[float], Any]
 
 @dataclasses.dataclass(frozen=True)
 class Timing:
-    """The least warm time and the first call's extra time, in seconds. Unless `reached`, `warm` is a lower bound."""
+    """The seconds of a warm call, and the extra of the first. Unless `reached`, `warm` is a lower bound."""
 
     warm: float
     first: float
@@ -39,7 +39,7 @@ def clock(call: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def least_time(call: Callable[[], Any], known: float = math.inf) -> float:
-    """The least time over up to 30 runs within about 0.4 s. A `known` time of over a second is not repeated."""
+    """The least time of up to 30 runs in about 0.4 s. A `known` time over a second is not repeated."""
     times = [] if math.isinf(known) else [known]
     while len(times) < 30 and sum(times) < (1.0 if len(times) < 3 else 0.4):
         times.append(clock(call)[1])

@@ -73,7 +73,7 @@ class Metric(Node):
         return functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(self.diagonal)))
 
     def descend(self, h: Term, y: PyTree, gradient: PyTree, weight: Array) -> tuple[PyTree, PyTree]:
-        """The minimiser x of ⟨gradient, x⟩ + h(x) + (weight/2)‖x − y‖², and the subgradient of h it proves."""
+        """The minimiser x of ⟨gradient, x⟩ + h(x) + (weight/2)‖x − y‖², and a subgradient of h there."""
         if self.diagonal is None:
             u = trees.axpy(-1 / weight, gradient, y)
             x = h.apply_prox(u, 1 / weight)

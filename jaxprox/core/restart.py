@@ -44,7 +44,7 @@ def first_objective(problem: Problem, restart: Restart, point: Point) -> Array |
 def should_restart(
     problem: Problem, restart: Restart, last: Array | None, trial: Trial
 ) -> tuple[Array, Array | None]:
-    """The verdict of the test, and the F to remember. The gradient test stands in where F is too close to call."""
+    """The verdict, and the F to remember. The gradient test stands in where F is too close to call."""
     if restart is None:
         return jnp.asarray(False), None
     if last is None:

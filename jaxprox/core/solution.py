@@ -73,8 +73,9 @@ class Solution(Node):
             counts = ", ".join(f"{n} {kind.name}" for kind in Status if (n := np.sum(status == kind)))
             return f"Solution({counts}; x: {shapes}; at most {steps.max(initial=0)} steps)"
         kind = Status(int(status))
+        digits = 7 if value.itemsize == 4 else 10
         advice = "" if kind is Status.CONVERGED else f"\n  {kind.message}"
         return (
             f"Solution({kind.name} after {steps} steps and {trials} trials; x: {shapes}\n"
-            f"  value {value:.{7 if value.itemsize == 4 else 10}g}, residual {residual:.2e}, tolerance {tolerance:.2e}){advice}"
+            f"  value {value:.{digits}g}, residual {residual:.2e}, tolerance {tolerance:.2e}){advice}"
         )

@@ -45,7 +45,7 @@ class FixedStep(Method):
         super().check(problem)
         if self.lipschitz is None and jax.eval_shape(lambda f: f.lipschitz_bound(), problem.f) is None:
             raise ValueError(
-                f"`method` {type(self).__name__} must know the Lipschitz constant of ∇f, and this `f` gives no "
+                f"`method` {type(self).__name__} must know the Lipschitz constant of ∇f, and `f` gives no "
                 'bound. Pass `lipschitz=`, or use a method that searches, such as "auto".'
             )
 

@@ -84,7 +84,7 @@ class Tolerance(Node):
         rounding = jnp.where(stalled, 8, 2) * epsilon
 
         def floor(reach: Array, slope: Array, first_slope: Array) -> Array:
-            # An x that has grown far beyond x0, perhaps without bound, must not raise it to meet its residual.
+            # An x far beyond x0, perhaps growing without bound, must not raise it to meet its residual.
             most = jnp.where(
                 sizes.reach * trusted <= 4 * first_reach,
                 reach,
@@ -109,7 +109,7 @@ class Tolerance(Node):
 
 
 def has_stalled(state: State, sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
-    """Whether rounding has ended the progress: `steps` steps took the least residual from `record` to `best`."""
+    """Whether rounding has ended the progress: `steps` took the least residual from `record` to `best`."""
     noise = trees.epsilon(state.x) * (sizes.reach + sizes.gradient + state.lipschitz * state.origin.size)
     # Real progress moves x by at least a residual over L in each step, and by more than its last digits.
     idle = sizes.travel <= 0.25 * state.number(steps) * sizes.residual

@@ -55,7 +55,7 @@ class Term(Node):
 
     @property
     def convexity(self) -> Scalar:
-        """A scalar μ such that h − (μ/2)‖x‖² is convex: negative if h is weakly convex, −∞ if there is none."""
+        """A μ such that h − (μ/2)‖x‖² is convex: negative if h is weakly convex, −∞ if there is none."""
         return 0.0
 
     @property
@@ -73,7 +73,7 @@ class Term(Node):
         raise NotImplementedError
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        """The prox, in the dtypes of v. `step` is a real scalar, or a tree like v that `fit_metric` allows."""
+        """The prox, in the dtypes of v. `step` is a real scalar, or a tree that `fit_metric` allows."""
         raise NotImplementedError
 
     def bind(self, x: PyTree) -> Self:
@@ -186,7 +186,7 @@ class Separable(Term):
             pieces = structure.flatten_up_to(x)
         except (TypeError, ValueError):
             raise ValueError(
-                f"`h` has the structure {structure}, which is not a prefix of that of x, {jax.tree.structure(x)}. "
+                f"`h` has the structure {structure}, not a prefix of that of x, {jax.tree.structure(x)}. "
                 "Give one term, or None, for each part of x. To add terms on one variable, write `h1 + h2`."
             ) from None
         bound = [term.bind(piece) for term, piece in zip(self.parts, pieces, strict=True)]

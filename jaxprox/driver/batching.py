@@ -39,7 +39,7 @@ def _quiet(job: Job) -> Job:
 
 
 def _advance_some(lanes: Lanes, own: list[Array | None], runs: Run) -> Run:
-    """A round on some of the lanes: enough for efficient matrix products, and few enough to leave little idle."""
+    """A round on some lanes: enough for efficient products, and few enough to leave little idle."""
     count = len(runs.status)
     width = min(count, max(8, math.ceil(count / 8)))
 
@@ -56,7 +56,7 @@ def _advance_some(lanes: Lanes, own: list[Array | None], runs: Run) -> Run:
 
 
 def _together(lanes: Lanes, count: int, job: Job) -> Run:
-    """All lanes, in rounds on those still running. Lanes that may be split over devices stay where they are."""
+    """All lanes, in rounds on those still running. Lanes split over devices stay where they are."""
     devices = jax.device_count()
     groups = devices if count % devices == 0 else 1
     runs = lanes.map(lambda job: loop.begin(_quiet(job)), lanes.own)

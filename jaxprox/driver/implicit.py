@@ -24,8 +24,8 @@ from jaxprox.driver.outcome import insist
 from jaxprox.driver.symmetric import solve_symmetric
 
 _UNSOUND = (
-    "The solution has no certified derivative. Either the solve did not converge, or the solution is not unique "
-    "(duplicate columns, or more free variables than samples), or it is too ill-conditioned for this precision. "
+    "The solution has no certified derivative. Either the solve did not converge, or it is not unique "
+    "(duplicate columns, or more free variables than samples), or too ill-conditioned for this dtype. "
     "Add a small ridge penalty, tighten `rtol`, or use float64."
 )
 

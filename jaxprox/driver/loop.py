@@ -1,4 +1,4 @@
-"""The one loop. Steps run until their own estimate passes or a deadline comes; then the stopping rule looks."""
+"""The one loop. Steps run until their estimate passes or a deadline comes; then the stopping rule looks."""
 
 from typing import Any, NamedTuple
 

@@ -55,7 +55,7 @@ def _follow(job: Job, make_term: Staged, values: PyTree) -> Solution:
 def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None, **options: Any) -> Solution:
     """Solves for `make_h(value)` at each of `values` in turn, each time from the solution before.
 
-    It works under `jit`, `vmap` and differentiation. For a sparse model, list the weights from large to small.
+    It works under `jit`, `vmap` and differentiation. For a sparse model, go from large weights to small.
 
     Args:
         f: The smooth term, as for `solve`.

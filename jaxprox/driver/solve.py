@@ -42,7 +42,8 @@ def solve(
             shape. The `state` of an earlier solution continues that run.
         args: Further arguments of a plain function.
         method: The name of a method, an object from `methods`, or your own with `init` and `step`.
-        rtol: The relative tolerance. Default: 1e-9 in float64 and 1e-6 in float32, or as near as rounding allows.
+        rtol: The relative tolerance. Default: 1e-9 in float64 and 1e-6 in float32, or as near as
+            rounding allows.
         atol: The absolute tolerance. With `rtol=0.0` it is the only one.
         max_steps: The most steps that this call takes.
         has_aux: Whether a plain function returns the pair (value, aux).

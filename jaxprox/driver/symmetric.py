@@ -1,4 +1,4 @@
-"""Solving J(I − KJ)u = rhs by conjugate gradients, on the support if it is small, with a test of uniqueness."""
+"""Solving J(I − KJ)u = rhs by conjugate gradients, on a small support, with a test of uniqueness."""
 
 import jax
 import jax.numpy as jnp
@@ -58,14 +58,14 @@ def conjugate_gradients(apply: Map, rhs: Array, accuracy: float) -> tuple[Array,
 
 
 def _past_kinks(x: PyTree, pull: PyTree) -> PyTree:
-    """The argument of the prox, pushed a little further. A variable that could leave zero for free then has."""
+    """The argument of the prox, pushed on a little, so that a variable free to leave zero does."""
     return trees.axpy(-1 - min(trees.epsilon(x) ** 0.5, 1e-5), pull, x)
 
 
 def _solve(
     problem: Problem, x: PyTree, pull: PyTree, steps: PyTree, rhs: Array, wanted: Array
 ) -> tuple[Array, Array]:
-    """The solution, and whether the matrix is regular on the range of J. Unless `wanted`, it takes no step."""
+    """The solution, and whether the matrix is regular on the range of J. It idles unless `wanted`."""
     epsilon = trees.epsilon(x)
     system = linearise(problem, x, trees.sub(x, pull), steps)
     wider = linearise(problem, x, _past_kinks(x, pull), steps)
@@ -79,7 +79,7 @@ def _solve(
 def solve_symmetric(
     problem: Problem, x: PyTree, pull: PyTree, steps: PyTree, rhs: Array
 ) -> tuple[Array, Array]:
-    """The u with J(I − KJ)u = rhs at x, where `pull` is γ∇f(x), and whether the solution x is locally unique."""
+    """The u with J(I − KJ)u = rhs at x, where `pull` is γ∇f(x), and whether x is locally unique."""
     sizes = costs.ladder(problem) if selection.is_sparse_model(problem, x) else []
     if not sizes:
         return _solve(problem, x, pull, steps, rhs, jnp.asarray(True))

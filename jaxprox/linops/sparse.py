@@ -116,7 +116,7 @@ class Sparse(Matrix):
         return self.by_column.starts is not None
 
     def _dense_for(self, count: int) -> bool:
-        """Whether `count` columns are few enough to hold as a dense matrix, whose products are much faster."""
+        """Whether `count` columns are few enough to hold as a dense matrix, which is much faster."""
         return count < self.size[1] and self.size[0] * count <= max(2**20, self.by_column.values.size)
 
     def fits(self, chosen: Array, count: int) -> Array:

@@ -35,9 +35,9 @@ class Auto(Backtracking):
     Where the loss knows its columns and h is separable, steps are scaled to the columns. `solve` adds working
     sets for sparse models.
 
-    A safeguard guarantees convergence. If the residual has not fallen by a tenth within as many steps again as
-    were taken so far (200 at least), the method runs as FISTA with monotone backtracking until it has. If h is
-    not convex, it runs as ISTA then, and the certificate shows a stationary point.
+    A safeguard guarantees convergence. If the residual has not fallen by a tenth within as many steps again
+    as were taken so far (200 at least), the method runs as FISTA with monotone backtracking until it has.
+    If h is not convex, it runs as ISTA then, and the certificate shows a stationary point.
 
     Args:
         lipschitz: A known L: a fixed step, with no search and no scaling.

@@ -1,4 +1,4 @@
-"""Every term and every loss in the catalogues: both modes against finite differences and the unrolled steps."""
+"""Every term and loss in the catalogues: both modes against finite differences and the unrolled steps."""
 
 import jax
 import jax.numpy as jnp

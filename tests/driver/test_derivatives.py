@@ -1,4 +1,4 @@
-"""Implicit and unrolled derivatives against closed forms, in every order of transformation, and when they fail."""
+"""Derivatives against closed forms, in every order of transformation, and when they fail."""
 
 import jax
 import jax.numpy as jnp

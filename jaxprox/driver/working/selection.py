@@ -63,7 +63,7 @@ def priorities(
 ) -> tuple[Array, Array, Array]:
     """A score for each row, the number of rows in use, and that of those in use or violating optimality.
 
-    Rows in use come first and violators next. The rest rank by how they would violate under a larger gradient.
+    Rows in use come first and violators next. The rest rank by their violation under twice the gradient.
     """
     metric, x, unit = state.metric, state.x, state.origin.dual_gradient
     violation, nearness = (

@@ -1,0 +1,40 @@
+site_name: jaxprox
+theme:
+  name: material
+  font: false
+exclude_docs: |
+  figures/*.md
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            filters: ["!^(bind|value|apply_prox|fit_metric|is_sparse|least_subgradient|restrict|pool|rules|replace|image|evaluate|gradient_from|pair|gauge|gauged|curvature|matrix|template|start|quadratic|convex|free_gradient|has_.*|aux|lipschitz_bound|begin|plan|schedule|test|check|admits|metric|restart_from|least_lipschitz|first_estimate|unaided|forward|backward|point|completed|prepare|gradient_at|smooth_value|objective|free_intercept|parts|nonconvex)$", "!^_"]
+nav:
+  - index.md
+  - solving.md
+  - methods.md
+  - losses.md
+  - terms.md
+  - structured-terms.md
+  - operators.md
+  - derivatives.md
+  - batches.md
+  - jaxopt.md
+  - optax.md
+  - benchmarks.md
+  - experiments.md
+  - architecture.md
+  - api.md
