@@ -152,9 +152,8 @@ def review(job: Job, run: Run, gradient: PyTree = None) -> Run:
     best = trees.where(found.residual > run.best.residual, run.best, found)
     found = trees.where(stalled & (found.residual > found.tolerance), best, found)
     # An L far above the curvature, that the search itself chose, is the mark of a kink or a wrong gradient.
-    kinked = (trusted < 1e-3) & (
-        getattr(job.method, "searches", False) & (state.num_trials > state.num_steps + 8)
-    )
+    suspect = getattr(job.method, "searches", False) and not (job.problem.f.convex or job.problem.f.quadratic)
+    kinked = suspect & (trusted < 0.1) & (state.num_trials > state.num_steps + 8)
     why = jnp.where(kinked, Status.LINE_SEARCH_FAILED.value, Status.PRECISION_LIMIT.value)
     status = verdict(state, found, run.limit, stalled, why)
     if isinstance(job.method, Foreign):  # without a verdict in its favour, return the user's own iterate

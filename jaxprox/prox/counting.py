@@ -17,7 +17,9 @@ from jaxprox.prox.pieces import indicator, split_infinite
 _COUNT = Range(lambda v: (v >= 0) & (v < np.inf) & (v % 1 == 0), "a whole number, zero or positive")
 
 
-class _Nonconvex(Term):
+class Nonconvex(Term):
+    """A term that is not even weakly convex."""
+
     @property
     def convexity(self) -> Scalar:
         return -np.inf
@@ -27,7 +29,7 @@ class _Nonconvex(Term):
         return True
 
 
-class L0(_Nonconvex, Entrywise):
+class L0(Nonconvex, Entrywise):
     """h(x) = the sum of wᵢ over the nonzero xᵢ. Its prox is hard thresholding at √(2·step·wᵢ).
 
     Args:
@@ -79,7 +81,7 @@ def _largest(sizes: Array, k: Array) -> Array:
     return chosen | tied & (jnp.cumsum(tied, dtype=jnp.int32) <= places)
 
 
-class KSparse(_Nonconvex):
+class KSparse(Nonconvex):
     """The constraint that x has at most k nonzero entries. Its prox keeps the k largest.
 
     Args:

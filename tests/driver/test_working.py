@@ -131,7 +131,20 @@ def test_the_gram_matrix_of_dense_and_sparse_storage(centred):
         assert_allclose(gram, rows.T @ rows, atol=1e-4)
 
 
-def test_sparse_columns_that_do_not_fit_are_left_empty():
+@pytest.fixture
+def as_if_huge(monkeypatch):
+    """Working sets of a sparse matrix stay sparse, as they do when it has very many rows."""
+    monkeypatch.setattr(linops.Sparse, "_dense_for", lambda self, count: False)
+
+
+def test_working_sets_that_stay_sparse(as_if_huge):
+    matrix, b = design(50, 700)
+    matrix *= abs(matrix) > 1.5
+    sol = solve(losses.LeastSquares(scipy.sparse.csr_array(matrix), b), prox.L1(3.0))
+    certified(sol, (matrix @ sol.x - b) @ matrix, 3.0)
+
+
+def test_sparse_columns_that_do_not_fit_are_left_empty(as_if_huge):
     matrix = np.eye(64, 400)
     matrix[:, :3] = 1
     stored = linops.Sparse(scipy.sparse.csr_array(matrix))

@@ -201,7 +201,7 @@ def test_modulus_is_the_least_finite_weight():
         (lambda: prox.L1(1, nonnegative="yes"), TypeError, "`nonnegative`"),
         (lambda: prox.SCAD(1, 1), ValueError, "`a` must be"),
         (lambda: prox.L2Ball([1, 2, 3]), ValueError, "`radius` must be a scalar"),
-        (lambda: prox.Box(1, 0), ValueError, "`lower` must be at most `upper`; got 1. and 0."),
+        (lambda: prox.Box(1, 0), ValueError, "`lower` must be at most `upper`; got 1 and 0."),
         (lambda: prox.Box([0, 2, 0], np.ones(3)), ValueError, "`lower` must be at most `upper`"),
         (lambda: prox.Box(np.zeros(2), np.ones(3)), ValueError, r"`lower` has shape \(2,\)"),
         (lambda: prox.Hinge(labels=[1, 2, 1]), ValueError, "`labels`"),

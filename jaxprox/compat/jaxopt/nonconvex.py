@@ -11,23 +11,15 @@ from jax.flatten_util import ravel_pytree
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar
 from jaxprox.core.node import FINITE_NONNEGATIVE, scalar, static
-from jaxprox.core.term import Term
+from jaxprox.prox.counting import Nonconvex
 from jaxprox.prox.pieces import like, norms
 from jaxprox.prox.simplex import project_simplex
 
 
-class NonconvexSet(Term):
+class NonconvexSet(Nonconvex):
     """A set whose size is `radius`. Only its projection is needed."""
 
     radius: Scalar = scalar(FINITE_NONNEGATIVE)
-
-    @property
-    def convexity(self) -> Scalar:
-        return -np.inf
-
-    @property
-    def nonconvex(self) -> bool:
-        return True
 
     @property
     def has_value(self) -> bool:

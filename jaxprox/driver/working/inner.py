@@ -9,7 +9,7 @@ from jaxprox.core import trees
 from jaxprox.core.metric import Metric
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.reductions import products, sums
-from jaxprox.core.state import State
+from jaxprox.core.state import S, State
 from jaxprox.driver import loop
 from jaxprox.driver.working import model
 from jaxprox.driver.working.selection import least_certificate
@@ -41,7 +41,7 @@ class Goal(NamedTuple):
         return self._replace(enough=jnp.maximum(self.enough, floor), final=jnp.maximum(self.final, floor))
 
 
-def pursue(problem: Problem, state: AutoState, goal: Goal) -> AutoState:
+def pursue(problem: Problem, state: S, goal: Goal) -> S:
     """Runs `auto` until the goal is met."""
     problem, start = problem.replace(mode="single"), state.replace(residual=state.number(jnp.inf))
     return lax.while_loop(
