@@ -84,7 +84,7 @@ def lasso_peers(problem: Sparsity, weight: float, dtype: Any) -> dict[str, Solve
 
     def sklearn_path(tolerance: float, gram: bool) -> Any:
         made = {"precompute": A.T @ A, "Xy": A.T @ b} if gram else {"precompute": False}
-        options = {"tol": tolerance, "max_iter": MOST_STEPS, "check_input": False, "copy_X": False}
+        options = {"tol": tolerance, "max_iter": 10_000, "check_input": False, "copy_X": False}
         return lasso_path(A, b, alphas=[alpha], **made, **options)[1][:, 0]
 
     peers: dict[str, Solver] = {
@@ -103,7 +103,7 @@ def lasso_peers(problem: Sparsity, weight: float, dtype: Any) -> dict[str, Solve
 
 def logistic_peers(problem: Sparsity, weight: float, dtype: Any) -> dict[str, Solver]:
     """liblinear, through scikit-learn, and skglm's proximal Newton method."""
-    A, b = by_columns(problem, dtype)
+    A, b = by_columns(problem, np.float64)  # skglm's logistic loss fails on float32
     rows, unit = problem.A.astype(dtype), problem.lambda_max / len(b)
 
     def liblinear(tolerance: float) -> Any:

@@ -40,7 +40,10 @@ def clock(call: Callable[[], Any]) -> tuple[Any, float]:
 
 def least_time(call: Callable[[], Any], known: float = math.inf) -> float:
     """The least time of up to 30 runs in about 0.4 s. A `known` time over a second is not repeated."""
+    if math.isinf(known):
+        clock(call)  # this one may compile
     times = [] if math.isinf(known) else [known]
+    time.sleep(0.3)  # the threads of the library that ran last keep spinning for a while
     while len(times) < 30 and sum(times) < (1.0 if len(times) < 3 else 0.4):
         times.append(clock(call)[1])
     return min(times)
@@ -60,9 +63,11 @@ def measure(solver: Solver, error: Callable[[Any], float], accuracy: float) -> T
                 runs[index] = error(result), seconds
             return runs[index][0]
 
-        index, last = 0, len(TOLERANCES) - 1
+        index, last, earlier = 0, len(TOLERANCES) - 1, math.inf
         while not (miss := run(index)) <= accuracy:
-            if index == last or runs[index][1] > _GIVE_UP:
+            stuck = TOLERANCES[index] < 1e-3 * accuracy and miss > earlier / 2
+            earlier = miss
+            if index == last or stuck or runs[index][1] > _GIVE_UP:
                 return Timing(runs[index][1], first, reached=False)
             index = min(last, index + int(np.clip(2 * np.log10(np.nan_to_num(miss, nan=1) / accuracy), 1, 6)))
         while index > 0 and run(index - 1) <= accuracy:

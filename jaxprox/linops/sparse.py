@@ -109,7 +109,7 @@ class Sparse(Matrix):
     def _room(self, count: int) -> int:
         """The chunks allowed to `count` columns. Selected columns tend to be much fuller than the average."""
         chunks = self.by_column.lines.size
-        return min(chunks, max(4 * count, math.ceil(chunks * math.sqrt(count / self.size[1]))))
+        return min(chunks, max(4 * count, math.ceil(2 * chunks * math.sqrt(count / self.size[1]))))
 
     @property
     def can_take(self) -> bool:

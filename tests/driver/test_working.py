@@ -145,9 +145,9 @@ def test_working_sets_that_stay_sparse(as_if_huge):
 
 
 def test_sparse_columns_that_do_not_fit_are_left_empty(as_if_huge):
-    matrix = np.eye(64, 400)
+    matrix = np.eye(64, 1600)
     matrix[:, :3] = 1
     stored = linops.Sparse(scipy.sparse.csr_array(matrix))
-    assert not stored.fits(np.arange(400) < 3, 4) and stored.fits(np.arange(400) == 9, 4)
+    assert not stored.fits(np.arange(1600) < 3, 4) and stored.fits(np.arange(1600) == 9, 4)
     taken = stored.take(jax.numpy.array([9, 0, 1, 2]))
     assert_array_equal(jax.vmap(taken)(np.eye(4)).T, matrix[:, [9, 0, 1, 2]] * [1, 0, 0, 0])
