@@ -83,21 +83,19 @@ class Tolerance(Node):
             return threshold, scale
         rounding = jnp.where(stalled, 8, 2) * epsilon
 
-        def floor(reach: Array, slope: Array, first_slope: Array) -> Array:
+        def floor(reach: Array, slope: Array, first_slope: Array, share: Scalar) -> Array:
             # An x far beyond x0, perhaps growing without bound, must not raise it to meet its residual.
-            most = jnp.where(
-                sizes.reach * trusted <= 4 * first_reach,
-                reach,
-                2.5e-4 / epsilon * jnp.maximum(first_slope, slope),
-            )
-            return rounding * (jnp.minimum(reach, most) + slope)
+            near = sizes.reach * trusted <= 4 * first_reach
+            most = jnp.where(near, jnp.inf, share * jnp.maximum(first_slope, slope))
+            return jnp.minimum(rounding * reach, most) + rounding * slope
 
-        threshold = jnp.maximum(threshold, floor(reach, sizes.gradient, origin.gradient))
+        share = 2.5e-4 * rounding / epsilon
+        threshold = jnp.maximum(threshold, floor(reach, sizes.gradient, origin.gradient, share))
         if sizes.even:  # large columns rule the norms above, and must not excuse a poor fit of the small ones
             residual, slope, even_reach = sizes.even
             even_scale = jnp.maximum(slope, jnp.minimum(origin.dual_gradient, even_reach))
             allowed = jnp.maximum(
-                Tolerance().relative_to(even_scale), floor(even_reach, slope, origin.dual_gradient)
+                Tolerance().relative_to(even_scale), floor(even_reach, slope, origin.dual_gradient, 3e-5)
             )
             stricter = jnp.maximum(
                 self.relative_to(jnp.zeros_like(scale)), sizes.residual * allowed / residual

@@ -7,6 +7,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 from scipy.special import expit
+from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import jaxprox
@@ -151,3 +152,15 @@ def test_sparse_columns_that_do_not_fit_are_left_empty(as_if_huge):
     assert not stored.fits(np.arange(1600) < 3, 4) and stored.fits(np.arange(1600) == 9, 4)
     taken = stored.take(jax.numpy.array([9, 0, 1, 2]))
     assert_array_equal(jax.vmap(taken)(np.eye(4)).T, matrix[:, [9, 0, 1, 2]] * [1, 0, 0, 0])
+
+
+def test_float32_columns_with_large_means_never_pass_off_a_poor_fit():
+    matrix, y = load_breast_cancer(return_X_y=True)
+    for offset in (1e2, 1e3, 1e4):
+        data = (matrix + offset).astype("float32")
+        sol, exact = (
+            solve(losses.Logistic(data.astype(dtype), y, intercept=True), prox.L1(0.01))
+            for dtype in ("float32", "float64")
+        )
+        assert exact.converged
+        assert not sol.converged or float(sol.value) <= 1.01 * float(exact.value)
