@@ -130,7 +130,7 @@ def convergence(
             one problem (lane by lane, if batched), and F* is the least value that any of them reached.
         ax: The axes to draw on. Default: those of a new figure.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 2.0], [0.0, 1.0]], [3.0, 0.5])
         >>> jaxprox.plot.convergence(jaxprox.solve(f, prox.L1(0.1), history=True)).get_ylabel()
         'residual'

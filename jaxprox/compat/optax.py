@@ -55,7 +55,7 @@ def proximal(
     Returns:
         A transformation whose `update` needs `params`, and passes extra arguments on to the optimiser.
 
-    Example:
+    Examples:
         >>> import optax
         >>> from jaxprox.compat.optax import proximal
         >>> optimizer = proximal(optax.sgd, prox.L1(1.0), 0.5)

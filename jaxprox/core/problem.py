@@ -38,7 +38,7 @@ class Problem(Node):
         f: The smooth term. `problem.f(x)` is its value.
         h: The nonsmooth term, as one term. `problem.h.prox(v, step)` is its proximal map.
 
-    Example:
+    Examples:
         >>> problem = jaxprox.Problem(lambda x: 0.5 * (x - 3.0) ** 2, prox.L1(1.0))
         >>> float(problem(2.0)), float(problem.gradient(2.0))
         (2.5, -1.0)

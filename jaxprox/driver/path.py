@@ -67,7 +67,7 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
     Returns:
         A `Solution` whose fields have the path as their leading axis.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])
         >>> jaxprox.path(f, prox.L1, [3.0, 1.0, 0.25]).x.round(6).tolist()
         [[0.0, 0.0], [2.0, 0.0], [2.75, 0.25]]
@@ -120,7 +120,7 @@ def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tupl
         axis: For `prox.GroupL1(weight, axis=axis)`: the axis along which the norms are taken.
         args: Further arguments of a plain function.
 
-    Example:
+    Examples:
         >>> float(jaxprox.lambda_max(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])))
         3.0
     """

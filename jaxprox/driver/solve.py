@@ -57,7 +57,7 @@ def solve(
     Returns:
         The `Solution`. Check `converged` or `status` if the call was traced.
 
-    Example:
+    Examples:
         >>> sol = jaxprox.solve(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5]), prox.L1(1.0))
         >>> sol.x.round(6).tolist(), bool(sol.converged)
         ([2.0, 0.0], True)

@@ -17,7 +17,7 @@ class Operator(Node):
 
     `A(x)` and `A @ x` apply it. `A @ B`, `c * A`, `-A`, `A.H` and `A.T` are operators too.
 
-    Example:
+    Examples:
         >>> from jaxprox import linops
         >>> A = 2 * linops.Dense([[1.0, 1.0, 0.0]]) @ linops.Mask([True, False, True])
         >>> print(A([1.0, 2.0, 3.0]), A.H([1.0]))

@@ -42,7 +42,7 @@ class Convolution(OnGrid):
         boundary: How x continues past its edges: `"reflexive"` (b a | a b c | c b) or `"periodic"`
             (b c | a b c | a b).
 
-    Example:
+    Examples:
         >>> from jaxprox import linops
         >>> print(linops.Convolution([0.25, 0.5, 0.25], 4)([4.0, 0.0, 0.0, 8.0]))
         [3. 1. 2. 6.]

@@ -17,7 +17,7 @@ class Identity(OnGrid):
     Args:
         shape: The shape of x.
 
-    Example:
+    Examples:
         >>> from jaxprox import linops
         >>> print(linops.Identity(2)([1.0, 2.0]))
         [1. 2.]
@@ -46,7 +46,7 @@ class Mask(Operator):
     Args:
         mask: An array with the shape of x: booleans, true where x is kept, or real or complex weights.
 
-    Example:
+    Examples:
         >>> from jaxprox import linops
         >>> print(linops.Mask([True, False, True])([1.0, 2.0, 3.0]))
         [1. 0. 3.]

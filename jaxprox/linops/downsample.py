@@ -30,7 +30,7 @@ class Downsample(OnGrid):
         mode: `"subsample"` keeps the first entry of each block, as `x[::factor]` does. `"sum"` and `"mean"`
             add and average its entries, and need `factor` to divide `shape`.
 
-    Example:
+    Examples:
         >>> from jaxprox import linops
         >>> print(linops.Downsample(4, 2, mode="sum")([1.0, 2.0, 3.0, 4.0]))
         [3. 7.]

@@ -30,7 +30,7 @@ class FromFunction(OnGrid):
         dtype: The dtype to call the function with, if it takes only one. A real function is then applied
             to the two parts of a complex x in turn. By default it is called with the dtype of x.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxprox import linops
         >>> A = linops.FromFunction(jnp.cumsum, 3)

@@ -26,7 +26,7 @@ class Gradient(OnGrid):
     Args:
         shape: The shape of x.
 
-    Example:
+    Examples:
         >>> from jaxprox import linops
         >>> print(linops.Gradient(4)([1.0, 2.0, 4.0, 7.0]))
         [[1. 2. 3. 0.]]

@@ -72,7 +72,7 @@ class Wavelet(OnGrid):
         wavelet: `"haar"`, or `"db1"` to `"db10"`: Daubechies's wavelet with that many vanishing moments.
         levels: How many times the approximation is split.
 
-    Example:
+    Examples:
         >>> from jaxprox import linops
         >>> print(linops.Wavelet(4, "haar", levels=2)([4.0, 2.0, 2.0, 0.0]).round(3))
         [4.    2.    1.414 1.414]

@@ -35,7 +35,7 @@ class Poisson(Counts):
         weights: A weight for each sample. For exposures, pass them here, with `y` the counts per exposure.
         intercept: Whether x is a pair of coefficients and intercept.
 
-    Example:
+    Examples:
         >>> jaxprox.solve(losses.Poisson([[1.0], [1.0]], [1, 3])).x.round(4).tolist()  # log 2
         [0.6931]
     """
@@ -63,7 +63,7 @@ class PoissonKL(Counts):
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
 
-    Example:
+    Examples:
         >>> f = losses.PoissonKL([[1.0], [1.0]], [2, 4], background=1.0)
         >>> jaxprox.solve(f, prox.NonNegative()).x.round(4).tolist()
         [2.0]

@@ -25,7 +25,7 @@ class MoreauEnvelope(Loss):
         term: A convex term from `prox` that has a value, or a pytree of those.
         step: The smoothing. The gradient has the Lipschitz constant 1/step.
 
-    Example:
+    Examples:
         >>> float(losses.MoreauEnvelope(prox.L1(1.0), step=1.0)([3.0, 0.5]))
         2.625
     """

@@ -54,7 +54,7 @@ class Logistic(Margin):
         weights: A weight for each sample. A 0/1 mask selects a fold.
         intercept: Whether x is a pair of coefficients and intercept. A single `h` applies to the first alone.
 
-    Example:
+    Examples:
         >>> f = losses.Logistic([[1.0], [1.0], [1.0]], [1, 1, 0])
         >>> jaxprox.solve(f).x.round(4).tolist()  # log 2
         [0.6931]
@@ -84,7 +84,7 @@ class SquaredHinge(Margin):
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
 
-    Example:
+    Examples:
         >>> float(losses.SquaredHinge([[1.0], [2.0]], [-1, 1])([1.0]))
         4.0
     """
@@ -112,7 +112,7 @@ class SmoothedHinge(Margin):
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
 
-    Example:
+    Examples:
         >>> float(losses.SmoothedHinge([[1.0], [2.0]], [-1, 1], delta=1.0)([1.0]))
         1.5
     """

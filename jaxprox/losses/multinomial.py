@@ -31,7 +31,7 @@ class Multinomial(LinearModel):
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercepts.
 
-    Example:
+    Examples:
         >>> f = losses.Multinomial([[1.0]] * 4, [0, 1, 2, 2])
         >>> jax.nn.softmax(jaxprox.solve(f).x).round(4).tolist()
         [[0.25, 0.25, 0.5]]

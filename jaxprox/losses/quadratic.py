@@ -25,7 +25,7 @@ class Quadratic(Loss):
         c: The linear coefficients. Default: zeros.
         symmetric: Whether Q is known to be symmetric (Hermitian). It is then used as it is, unchecked.
 
-    Example:
+    Examples:
         >>> f = losses.Quadratic([[2.0, 0.0], [0.0, 2.0]], [-1.0, 0.0])
         >>> jaxprox.solve(f, prox.Simplex()).x.round(4).tolist()
         [0.75, 0.25]

@@ -19,7 +19,7 @@ class LeastSquares(LinearModel):
         weights: A weight for each sample, or each entry of `b`. A 0/1 mask selects a fold.
         intercept: Whether x is a pair of coefficients and intercept. A single `h` applies to the first alone.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], intercept=True)
         >>> slope, intercept = jaxprox.solve(f).x
         >>> slope.round(4).tolist(), round(float(intercept), 4)
@@ -54,7 +54,7 @@ class Huber(LinearModel):
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
 
-    Example:
+    Examples:
         >>> f = losses.Huber([[1.0], [1.0], [1.0]], [1.0, 1.0, 100.0], delta=1.0)
         >>> jaxprox.solve(f).x.round(4).tolist()
         [1.5]

@@ -44,7 +44,7 @@ class AREG(SFISTA):
         epsilon: The ε of the paper, which should equal `atol`. By default the current certificate of F stands
             in for it, which suits any tolerance and spares the early rounds a needless accuracy.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="a_reg").x.round(4).tolist()
         [2.0, 1.75]

@@ -71,7 +71,7 @@ class ACGM(Extrapolating, Backtracking):
         decrease: The factor r_d on L at the start of each step.
         restart: None, "gradient" or "function".
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.ElasticNet(1.0, 3.0), method="acgm").x.round(4).tolist()
         [0.5, 1.0]

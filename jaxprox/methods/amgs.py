@@ -54,7 +54,7 @@ class AMGS(UsesModuli, Restartable, Backtracking):
         decrease: The factor on L at the start of each step.
         restart: None, "gradient" or "function".
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.ElasticNet(1.0, 3.0), method="amgs").x.round(4).tolist()
         [0.5, 1.0]

@@ -43,7 +43,7 @@ class Auto(Backtracking):
         lipschitz: A known L: a fixed step, with no search and no scaling.
         initial_lipschitz: The first estimate for the search, which then uses no scaling.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method=methods.Auto()).x.round(4).tolist()
         [2.0, 1.75]

@@ -34,7 +34,7 @@ class FISTA(Restartable, Momentum, Backtracking):
         increase: The factor on L after a rejected trial.
         restart: None, "gradient" to drop the momentum when it points uphill, or "function" when F rises.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="fista", restart="function").x.round(4).tolist()
         [2.0, 1.75]

@@ -30,7 +30,7 @@ class FISTAAdaBT(Backtracking):
         decrease: The factor δ on L at the start of each step.
         min_lipschitz: The floor L_min of the search.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="fista_adabt").x.round(4).tolist()
         [2.0, 1.75]

@@ -21,7 +21,7 @@ class FISTACP(Extrapolating, FixedStep):
         mu_h: The convexity modulus of h. Default: what the term declares.
         restart: None, "gradient" or "function".
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.ElasticNet(1.0, 3.0), method="fista_cp").x.round(4).tolist()
         [0.5, 1.0]

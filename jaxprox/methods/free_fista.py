@@ -38,7 +38,7 @@ class FreeFISTA(NeedsValues, FISTAAdaBT):
         min_lipschitz: The floor L_min of the search.
         cycle_constant: C. The guarantee needs C > 4/√ρ. Default: 6.38/√ρ.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="free_fista").x.round(4).tolist()
         [2.0, 1.75]

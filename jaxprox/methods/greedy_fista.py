@@ -36,7 +36,7 @@ class GreedyFISTA(Momentum, FixedStep):
         shrink: ξ.
         safeguard: S.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="greedy_fista").x.round(4).tolist()
         [2.0, 1.75]

@@ -23,7 +23,7 @@ class ISTA(Backtracking):
         increase: The factor on L after a rejected trial.
         decrease: The factor on L at the start of each step. With 1, L never falls.
 
-    Example:
+    Examples:
         >>> method = methods.ISTA(lipschitz=2.0)
         >>> problem = jaxprox.Problem(lambda x: 0.5 * (x - 3.0) ** 2, prox.L1(1.0))
         >>> state = method.step(problem, method.init(problem, 0.0))

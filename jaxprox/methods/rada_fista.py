@@ -39,7 +39,7 @@ class RADAFISTA(FixedStep):
         q: The constant q.
         r: The first r, at most 4.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="rada_fista").x.round(4).tolist()
         [2.0, 1.75]

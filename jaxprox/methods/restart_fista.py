@@ -29,7 +29,7 @@ class RestartFISTA(NeedsValues, Momentum, FixedStep):
         lipschitz: L. Default: a safe bound from the loss. A plain function has none.
         cycle_constant: C. The guarantee needs C > 4.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="restart_fista").x.round(4).tolist()
         [2.0, 1.75]

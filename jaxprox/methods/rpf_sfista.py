@@ -36,7 +36,7 @@ class RPFSFISTA(SFISTA):
         chi: χ.
         initial_mu: μ₀. Default: the least L with which the first step would have passed.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
         >>> jaxprox.solve(f, prox.L1(1.0), method="rpf_sfista").x.round(4).tolist()
         [2.0, 1.75]

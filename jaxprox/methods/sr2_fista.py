@@ -47,7 +47,7 @@ class SR2FISTA(UsesModuli, Backtracking):
         decrease: The factor on L at the start of each step.
         restart: None, "gradient" or "function". Default: "gradient" with a search, and None without.
 
-    Example:
+    Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [2.0, 8.0])
         >>> jaxprox.solve(f, prox.MCP(1.0, 3.0), method="sr2_fista", mu_f=1.0).x.round(4).tolist()
         [1.5, 4.0]

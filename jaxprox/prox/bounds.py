@@ -33,7 +33,7 @@ def _clip(v: Array, lower: Array, upper: Array) -> Array:
 class NonNegative(Entrywise):
     """The constraint x ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.NonNegative().prox([2.0, -1.0]))
         [2. 0.]
@@ -61,7 +61,7 @@ class Box(Entrywise):
         lower: A scalar, an array or a pytree like x. −∞ means no bound.
         upper: Likewise, with ∞ for no bound.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Box(0, 1).prox([2.0, -1.0, 0.5]))
         [1.  0.  0.5]
@@ -108,7 +108,7 @@ class LInfBall(Entrywise):
     Args:
         radius: A scalar, an array or a pytree like x. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.LInfBall(1.0).prox([2.0, -0.5]))
         [ 1.  -0.5]

@@ -23,7 +23,7 @@ class MCP(SparsePenalty):
         gamma: γ > 0. The penalty nears the ℓ1 norm as γ grows.
         nonnegative: Whether to add the constraint x ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.MCP(1.0, 3.0).prox([0.5, 2.0, 4.0]).round(6))
         [0.  1.5 4. ]
@@ -61,7 +61,7 @@ class SCAD(SparsePenalty):
         a: A number above 1. The usual choice is 3.7.
         nonnegative: Whether to add the constraint x ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.SCAD(1.0, 3.0).prox([1.5, 2.5, 4.0]).round(6))
         [0.5 2.  4. ]

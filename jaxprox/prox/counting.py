@@ -35,7 +35,7 @@ class L0(Nonconvex, Entrywise):
     Args:
         weight: A scalar, an array or a pytree like x. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.L0(2.0).prox([3.0, -1.5]))
         [3. 0.]
@@ -87,7 +87,7 @@ class KSparse(Nonconvex):
     Args:
         k: A whole number. It may be traced.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.KSparse(2).prox([3.0, 1.0, -2.0]))
         [ 3.  0. -2.]

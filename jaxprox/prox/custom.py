@@ -64,7 +64,7 @@ class Custom(Term):
         params: A tuple of further arguments for both functions.
         convexity: The modulus of h: negative if h is weakly convex, and −∞ if it is not even that.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxprox import prox
         >>> at_least = prox.Custom(lambda v, step, floor: jnp.maximum(v, floor), params=(1.0,))

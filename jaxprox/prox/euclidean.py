@@ -59,7 +59,7 @@ class L2(Term):
     Args:
         weight: A scalar, an array or a pytree like x. 0 leaves an entry free, and ∞ holds it at zero.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.L2(1.0).prox([3.0, 4.0]).round(6))
         [2.4 3.2]
@@ -99,7 +99,7 @@ class L2Ball(Term):
     Args:
         radius: A scalar. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.L2Ball(1.0).prox([3.0, 4.0]).round(6))
         [0.6 0.8]

@@ -63,7 +63,7 @@ class GroupL1(_Grouped):
         axis: The axis or axes along which norms are taken: `axis=1` makes each row of a matrix a group.
         nonnegative: Whether to add the constraint x ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.GroupL1(1.0, groups=[0, 0, 1]).prox([3.0, 4.0, 0.5]).round(6))
         [2.4 3.2 0. ]
@@ -127,7 +127,7 @@ class SparseGroupL1(GroupL1):
         axis: The axis or axes along which norms are taken.
         nonnegative: Whether to add the constraint x ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.SparseGroupL1(1.0, 1.0, groups=[0, 0, 0]).prox([4.0, 5.0, 0.5]).round(6))
         [2.4 3.2 0. ]
@@ -160,7 +160,7 @@ class GroupL2Ball(_Grouped):
         groups: An integer label for each entry of x, as for `GroupL1`.
         axis: The axis or axes along which norms are taken.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.GroupL2Ball(1.0, axis=1).prox([[3.0, 4.0], [0.1, 0.2]]).round(6))
         [[0.6 0.8]

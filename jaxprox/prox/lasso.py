@@ -26,7 +26,7 @@ class L1(SparsePenalty):
         weight: A scalar, an array or a pytree like x. 0 leaves an entry free, and ∞ holds it at zero.
         nonnegative: Whether to add the constraint x ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.L1(1.0).prox([3.0, -0.5]))
         [2. 0.]
@@ -50,7 +50,7 @@ class SquaredL2(Entrywise):
     Args:
         weight: A scalar, an array or a pytree like x. 0 leaves an entry free, and ∞ holds it at zero.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.SquaredL2(1.0).prox([3.0, -1.0]))
         [ 1.5 -0.5]
@@ -78,7 +78,7 @@ class ElasticNet(SparsePenalty):
         l2: The weight of the ridge penalty, likewise.
         nonnegative: Whether to add the constraint x ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.ElasticNet(1.0, 1.0).prox([3.0, -0.5]))
         [1. 0.]

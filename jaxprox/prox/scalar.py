@@ -21,7 +21,7 @@ class Huber(Entrywise):
     Args:
         delta: δ, as a scalar, an array or a pytree like x. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Huber(1.0).prox([1.5, 4.0]))
         [0.75 3.  ]
@@ -48,7 +48,7 @@ class Hinge(Entrywise):
         weight: A scalar, an array or a pytree like x. ∞ gives the constraint yᵢxᵢ ≥ 1.
         labels: y, likewise: 1 or −1, with 0 read as −1.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Hinge(1.0).prox([-2.0, 0.5, 3.0]))
         [-1.  1.  3.]
@@ -75,7 +75,7 @@ class LogBarrier(Entrywise):
     Args:
         weight: A finite scalar, array or pytree like x. 0 leaves only the constraint xᵢ ≥ 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.LogBarrier(2.0).prox([1.0, -1.0]).round(6))
         [2. 1.]

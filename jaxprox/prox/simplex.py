@@ -98,7 +98,7 @@ class Simplex(Term):
     Args:
         total: The sum, zero or positive.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Simplex().prox([1.0, 0.5, -1.0]))
         [0.75 0.25 0.  ]
@@ -125,7 +125,7 @@ class L1Ball(Term):
     Args:
         radius: A scalar. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.L1Ball(1.0).prox([1.0, -0.5, 0.1]))
         [ 0.75 -0.25  0.  ]
@@ -149,7 +149,7 @@ class LInf(Term):
     Args:
         weight: A scalar. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.LInf(1.0).prox([3.0, -2.5, 1.0]))
         [ 2.25 -2.25  1.  ]

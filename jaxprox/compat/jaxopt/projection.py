@@ -69,7 +69,7 @@ def projection_non_negative(x: PyTree, hyperparams: Any = None) -> PyTree:
 def projection_box(x: PyTree, hyperparams: Any) -> PyTree:
     """The projection on lower ≤ y ≤ upper, for `hyperparams = (lower, upper)`. None means no bound.
 
-    Example:
+    Examples:
         >>> from jaxprox.compat import jaxopt
         >>> jaxopt.projection.projection_box(jnp.array([2.0, -1.0, 0.5]), (0.0, 1.0)).tolist()
         [1.0, 0.0, 0.5]

@@ -61,7 +61,7 @@ def prox_none(x: PyTree, hyperparams: Any = None, scaling: Scalar = 1.0) -> PyTr
 def prox_lasso(x: PyTree, l1reg: Any = None, scaling: Scalar = 1.0) -> PyTree:
     """The prox of l1reg·‖y‖₁. `l1reg` is a scalar or a pytree like x, and None means 1.
 
-    Example:
+    Examples:
         >>> from jaxprox.compat import jaxopt
         >>> jaxopt.prox.prox_lasso(jnp.array([3.0, -0.5]), 2.0, 0.5).tolist()
         [2.0, 0.0]

@@ -45,7 +45,7 @@ class ProximalGradient(Solver, _WithProx):
         jit: The solver is always compiled. With False, Python numbers among the data reach `fun` as they are.
         unroll: No effect: `implicit_diff` decides.
 
-    Example:
+    Examples:
         >>> from jaxprox.compat import jaxopt
         >>> solver = jaxopt.ProximalGradient(lambda x, b: 0.5 * jnp.sum((x - b) ** 2), jaxopt.prox.prox_lasso)
         >>> params, state = solver.run(jnp.zeros(2), hyperparams_prox=1.0, b=jnp.array([3.0, 0.5]))
@@ -85,7 +85,7 @@ class ProjectedGradient(Solver, _WithProjection):
         fun: The smooth function. JAX must be able to trace it.
         projection: A function from `jaxopt.projection`, or your own `projection(x, hyperparams)`.
 
-    Example:
+    Examples:
         >>> from jaxprox.compat import jaxopt
         >>> box = jaxopt.projection.projection_box
         >>> solver = jaxopt.ProjectedGradient(lambda x: jnp.sum((x - 3) ** 2), box)

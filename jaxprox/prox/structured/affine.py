@@ -63,7 +63,7 @@ class AffineSet(Term):
         A: A dense m×n matrix, real or complex, where n is the number of entries of x.
         b: A vector of m numbers, or a scalar for all.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> h = prox.AffineSet([[1.0, 1.0, 0.0], [0.0, 0.0, 2.0]], [1.0, 4.0])
         >>> print(h.prox([0.0, 0.0, 0.0]).round(6))

@@ -33,7 +33,7 @@ class BoxHyperplane(Term):
         a: The normal: a scalar, an array or a pytree like x, with entries of any sign.
         b: A scalar that ⟨a, x⟩ reaches on the box.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.BoxHyperplane(0.0, 1.0, 1.0, 1.5).prox([3.0, 0.5, -1.0]).round(6))
         [1.  0.5 0. ]

@@ -40,7 +40,7 @@ class TV1D(Term):
     Args:
         weight: A scalar. It may be 0, or ∞, which makes x constant.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.TV1D(1.0).prox([0.0, 1.0, 5.0]).round(6))
         [1. 1. 4.]
@@ -71,7 +71,7 @@ class TV1D(Term):
 class Isotonic(Term):
     """The constraint x₁ ≤ x₂ ≤ … ≤ xₙ. The projection is exact and takes linear time.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Isotonic().prox([1.0, 3.0, 2.0]))
         [1.  2.5 2.5]
@@ -107,7 +107,7 @@ class Slope(Term):
     Args:
         weights: A nonincreasing, nonnegative vector with one weight for each entry of x, or a scalar.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Slope([2.0, 1.0, 0.5]).prox([4.0, -3.5, 0.25]))
         [ 2.25 -2.25  0.  ]

@@ -25,7 +25,7 @@ class SecondOrderCone(Term):
 
     x may be a vector, or a pytree such as the pair `(t, z)`.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.SecondOrderCone().prox([0.0, 3.0, 4.0]).round(6))
         [2.5 1.5 2. ]
@@ -58,7 +58,7 @@ def _projection(frozen: tuple[Array, Array], v: Array) -> Array:
 class PSDCone(Term):
     """The constraint that the square matrix x is symmetric (Hermitian) and positive semidefinite.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> prox.PSDCone().prox([[0.0, 2.0], [2.0, 0.0]]).round(6).tolist()
         [[1.0, 1.0], [1.0, 1.0]]

@@ -73,7 +73,7 @@ class Hyperplane(_Linear):
         a: The normal: a scalar, an array or a pytree like x.
         b: A real scalar.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Hyperplane(1.0, 1.0).prox([2.0, 0.0]).round(6))
         [ 1.5 -0.5]
@@ -97,7 +97,7 @@ class Halfspace(_Linear):
         a: The outward normal: a scalar, an array or a pytree like x.
         b: A real scalar. It may be ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Halfspace([1.0, 0.0], 1.0).prox([2.0, 3.0]).round(6))
         [1. 3.]

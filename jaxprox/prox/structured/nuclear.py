@@ -107,7 +107,7 @@ class Nuclear(_Spectral):
     Args:
         weight: A scalar. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> prox.Nuclear(2.0).prox([[2.0, 1.0], [1.0, 2.0]]).round(6).tolist()
         [[0.5, 0.5], [0.5, 0.5]]
@@ -135,7 +135,7 @@ class NuclearBall(_Spectral):
     Args:
         radius: A scalar. It may be 0 or ∞.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> prox.NuclearBall(1.0).prox([[2.0, 1.0], [1.0, 2.0]]).round(6).tolist()
         [[0.5, 0.5], [0.5, 0.5]]

@@ -31,7 +31,7 @@ class Scaled(Transform):
         term: The term h.
         factor: A finite scalar, zero or positive. A factor of zero keeps the constraints of h.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> prox.Scaled(prox.L1(1.0), 2.0).prox([3.0, 1.0]).tolist()
         [1.0, 0.0]
@@ -72,7 +72,7 @@ class PlusLinear(Transform):
         term: The term h.
         slope: A scalar, an array or a pytree like x.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> prox.PlusLinear(prox.NonNegative(), 1.0).prox([3.0, 0.5]).tolist()
         [2.0, 0.0]
@@ -120,7 +120,7 @@ class PlusQuadratic(Transform):
             array or a pytree like x. ∞ holds an entry at the centre, which must then be in the domain of h.
         center: A scalar, an array or a pytree like x. The default is 0.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> h = prox.PlusQuadratic(prox.L1(1.0), 1.0)
         >>> h.prox([5.0, 0.5]).tolist(), float(h.convexity)

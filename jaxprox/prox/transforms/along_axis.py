@@ -21,7 +21,7 @@ class AlongAxis(Transform):
         term: The term h. Its parameters fit one slice, and all slices share them.
         axis: The axis, or a tuple of axes, that a slice spans. For a matrix, 1 gives h each row.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> prox.AlongAxis(prox.Simplex(), 1).prox([[3.0, 0.0], [1.0, 1.0]]).tolist()
         [[1.0, 0.0], [0.5, 0.5]]

@@ -30,7 +30,7 @@ class Conjugate(Transform):
     Args:
         term: The term h.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> print(prox.Conjugate(prox.L1(1.0)).prox([3.0, 0.5]))
         [1.  0.5]

@@ -41,7 +41,7 @@ class Translated(Transform):
         term: The term h.
         shift: A scalar, an array or a pytree like x.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> prox.Translated(prox.L1(1.0), 2.0).prox([5.0, 2.5]).tolist()
         [4.0, 2.0]
@@ -85,7 +85,7 @@ class Precomposed(Transform):
         operator: W, as a square matrix or an operator from `jaxprox.linops`. A matrix acts on the first
             axis of x. Orthogonality is checked on a test vector.
 
-    Example:
+    Examples:
         >>> from jaxprox import prox
         >>> h = prox.Precomposed(prox.L1(1.0), [[0.6, 0.8], [-0.8, 0.6]])
         >>> print(h.prox([3.0, 4.0]).round(6))
