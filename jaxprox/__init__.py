@@ -6,6 +6,7 @@ from jaxprox.core.solution import History, Solution
 from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status
 from jaxprox.driver.path import lambda_max, path
 from jaxprox.driver.solve import solve
+from jaxprox.driver.storage import load_state, save_state
 
 __all__ = [
     "ConvergenceError",
@@ -16,10 +17,12 @@ __all__ = [
     "Status",
     "lambda_max",
     "linops",
+    "load_state",
     "losses",
     "methods",
     "path",
     "plot",
     "prox",
+    "save_state",
     "solve",
 ]

@@ -1,14 +1,18 @@
 """What the package promises as a whole: its public names, its layers, and a quiet import."""
 
 import ast
+import hashlib
 import importlib
 import inspect
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxprox
 
+PINNED = Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
 PUBLIC = [
     "",
     ".losses",
@@ -60,8 +64,65 @@ def public_api():
                 )
 
 
-def test_the_public_names_and_signatures_are_those_pinned():
-    assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
+def _parameters(line):
+    """The positional parameters and the keyword-only ones, with their defaults, and the starred ones."""
+    given = ast.parse(f"def f{line[line.index('(') :]}: pass").body[0].args
+    ordered = [(p.arg, p in given.posonlyargs) for p in given.posonlyargs + given.args]
+    defaults = [None] * (len(ordered) - len(given.defaults)) + [ast.unparse(d) for d in given.defaults]
+    keywords = {
+        (p.arg, d and ast.unparse(d)) for p, d in zip(given.kwonlyargs, given.kw_defaults, strict=True)
+    }
+    return list(zip(ordered, defaults, strict=True)), keywords, (bool(given.vararg), bool(given.kwarg))
+
+
+def honours(line, pinned):
+    """Whether `line` is `pinned`, but for further arguments with defaults that displace none."""
+    if "(" not in pinned or not line.startswith(pinned[: pinned.index("(") + 1]):
+        return line == pinned
+    (ordered, keywords, stars), (old_ordered, old_keywords, old_stars) = map(_parameters, (line, pinned))
+    appended = ordered[len(old_ordered) :]
+    return (
+        ordered[: len(old_ordered)] == old_ordered
+        and keywords >= old_keywords
+        and stars == old_stars
+        and not (appended and stars[0])
+        and all(default is not None for _, default in [*appended, *(keywords - old_keywords)])
+    )
+
+
+def test_every_public_name_and_signature_is_pinned():
+    new = [line for line in public_api() if line not in PINNED]
+    assert not new, "Append to tests/public_api.txt:\n" + "\n".join(new)
+
+
+def test_every_pinned_call_still_works():
+    lines = list(public_api())
+    assert not [pinned for pinned in PINNED if not any(honours(line, pinned) for line in lines)]
+
+
+def test_the_released_lines_are_unchanged():
+    digest = hashlib.sha256("".join(line + "\n" for line in PINNED[:154]).encode()).hexdigest()
+    assert digest == "067be7380854da32e1af66e99b9adfc913af75c64ad467035a9f8adcbbf4c077"
+
+
+@pytest.mark.parametrize(
+    ("line", "allowed"),
+    [
+        ("m.f(a, b=1, *, c=None)", True),
+        ("m.f(a, b=1, d=2, *, e=False, c=None)", True),
+        ("m.f(a, d=2, b=1, *, c=None)", False),
+        ("m.f(a, b=1, *, c=None, e)", False),
+        ("m.f(a, b=2, *, c=None)", False),
+        ("m.f(a, b=1, *, c=0)", False),
+        ("m.f(a, *, b=1, c=None)", False),
+        ("m.f(a, /, b=1, *, c=None)", False),
+        ("m.f(z, b=1, *, c=None)", False),
+        ("m.f(a, b=1)", False),
+        ("m.g(a, b=1, *, c=None)", False),
+    ],
+)
+def test_a_signature_may_only_gain_arguments_with_defaults(line, allowed):
+    assert honours(line, "m.f(a, b=1, *, c=None)") == allowed
 
 
 def _imports(path):

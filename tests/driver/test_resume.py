@@ -13,10 +13,8 @@ LASSO = losses.LeastSquares(A, B), prox.L1(2.0)
 
 
 def through_a_file(state, like, file):
-    """The recipe of the manual."""
-    np.savez(file, **{jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)})
-    with np.load(file) as saved:
-        return jax.tree.map_with_path(lambda path, _: saved[jax.tree_util.keystr(path)], like)
+    jaxprox.save_state(file, state)
+    return jaxprox.load_state(file, like)
 
 
 @pytest.mark.parametrize(
