@@ -1,4 +1,4 @@
-"""Tests and docstring examples run with float64 available, on four simulated devices."""
+"""Tests and docstring examples run on four simulated devices: by default in x64, and compiled quickly."""
 
 import os
 
@@ -14,10 +14,46 @@ import jaxprox
 _QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
     _QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICK}"
-os.environ.setdefault("MPLBACKEND", "Agg")
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
+
+_CASES = ("test_cases.py", "test_hard_cases.py", "test_units.py")
+"""The files whose tests also run with x64 off wherever a parameter is np.float32 or np.complex64."""
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--no-x64",
+        action="store_true",
+        help="leave x64 off, and run the float32 cases, the examples and the tests marked float32",
+    )
+    parser.addoption("--xla-defaults", action="store_true", help="compile with XLA's optimiser on")
+
+
+def pytest_configure(config):
+    if not config.getoption("--xla-defaults"):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICK}"
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    jax.config.update("jax_enable_x64", not config.getoption("--no-x64"))
+    jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_report_header(config):
+    flags = os.environ.get("XLA_FLAGS", "").strip() or "none"
+    return f"jax {jax.__version__}, x64 {'off' if config.getoption('--no-x64') else 'on'}, XLA flags: {flags}"
+
+
+def _runs(item, x64):
+    marker = item.get_closest_marker("float32")
+    if x64:
+        return not (marker and marker.kwargs.get("only"))
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    single = any(value is np.float32 or value is np.complex64 for value in parameters)
+    return bool(marker) or isinstance(item, pytest.DoctestItem) or (single and item.path.name in _CASES)
+
+
+def pytest_collection_modifyitems(config, items):
+    x64 = not config.getoption("--no-x64")
+    config.hook.pytest_deselected(items=[item for item in items if not _runs(item, x64)])
+    items[:] = [item for item in items if _runs(item, x64)]
 
 
 @pytest.fixture(autouse=True, scope="session")

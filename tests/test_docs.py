@@ -12,6 +12,7 @@ PAGES = {
 }
 
 
+@pytest.mark.float32
 @pytest.mark.lenient
 @pytest.mark.parametrize(
     "page", [page for page, blocks in PAGES.items() if blocks], ids=lambda page: page.name

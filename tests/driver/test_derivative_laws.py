@@ -1,5 +1,11 @@
-"""Every term and loss in the catalogues: both modes against finite differences and the unrolled steps."""
+"""Every term and loss in the catalogues: both modes against finite differences and the unrolled steps.
 
+With x64 off, the same solves run at the default tolerance, against differences taken in float64.
+"""
+
+import functools
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +16,12 @@ import jaxprox
 from jaxprox import prox
 from tests.losses import catalogue as loss_catalogue
 from tests.prox.catalogue import CATALOGUE, THETA
+from tests.sampling import sampled
+
+# tests/prox/test_laws.py tests the Jacobian of every prox, so a quick run solves with one term of each sort.
+QUICK_TERMS = ["L1", "MCP", "GroupL1-labels", "Simplex", "TV1D", "AffineSet", "Custom"]
+each_term = sampled("entry", CATALOGUE, quick=QUICK_TERMS)
+each_loss = sampled("entry", loss_catalogue.CATALOGUE, quick=["LeastSquares", "Multinomial", "f + function"])
 
 
 def check(problem_at, x0, steps, **options):
@@ -39,8 +51,35 @@ def check(problem_at, x0, steps, **options):
     assert_allclose(unrolled, slope[0], atol=1e-7, rtol=1e-7)
 
 
-@pytest.mark.parametrize("entry", CATALOGUE, ids=lambda entry: entry.name)
-def test_each_term(entry):
+def check_float32(problem_at, x0):
+    """The default solve, as a user calls it. Its x is right to about 1e-6 times the condition number."""
+
+    def solved(theta, **options):
+        sol = jaxprox.solve(*problem_at(theta), x0, **options)
+        return (sol.x, sol.value), sol.converged
+
+    @jax.jit
+    def derivatives(theta):
+        _, forward, converged = jax.linearize(solved, theta, has_aux=True)
+        slope = forward(1.0)
+        return slope, jax.linear_transpose(forward, theta)(slope)[0], converged
+
+    with jax.enable_x64(True):
+        exactly = jax.jit(functools.partial(solved, method="ista", rtol=1e-13))
+        (above, first), (below, second) = (jax.device_get(exactly(THETA + d)) for d in (1e-5, -1e-5))
+    assert first and second and above[0].dtype == np.float64
+    expected = jax.tree.map(lambda high, low: (high - low) / 2e-5, above, below)
+
+    slope, squared, converged = jax.device_get(derivatives(THETA))
+    assert converged
+    chex.assert_type([*slope, squared], np.float32)
+    chex.assert_tree_all_finite((slope, squared))
+    chex.assert_trees_all_close(slope, expected, rtol=1e-4, atol=1e-4)
+    assert_allclose(squared, np.sum(expected[0] ** 2) + expected[1] ** 2, rtol=2e-4, atol=1e-4)
+
+
+def with_term(entry):
+    """A well-conditioned least squares problem with that term, and a start."""
     rng, size = np.random.default_rng(3), int(np.prod(entry.shape))
     A = np.eye(size) + 0.15 * rng.normal(size=(size, size)) / size**0.5
     b, tilt = 1.5 * rng.normal(size=size), 0.3 * rng.normal(size=size)
@@ -48,10 +87,30 @@ def test_each_term(entry):
     def problem_at(theta):
         return lambda x: jnp.sum((A @ x.ravel() - b - theta * tilt) ** 2) / 2, entry.make(theta)
 
-    check(problem_at, np.zeros(entry.shape), 144, method="ista", lipschitz=1.8)
+    return problem_at, np.zeros(entry.shape)
 
 
-@pytest.mark.parametrize("entry", loss_catalogue.CATALOGUE, ids=lambda entry: entry.name)
+def with_loss(entry):
+    return lambda theta: (entry.make(theta), prox.L1(loss_catalogue.WEIGHT)), entry.x0
+
+
+@each_term
+def test_each_term(entry):
+    check(*with_term(entry), 144, method="ista", lipschitz=1.8)
+
+
+@each_loss
 def test_each_loss(entry):
-    h = prox.L1(loss_catalogue.WEIGHT)
-    check(lambda theta: (entry.make(theta), h), entry.x0, 2500, method="ista")
+    check(*with_loss(entry), 2500, method="ista")
+
+
+@pytest.mark.float32(only=True)
+@each_term
+def test_each_term_in_float32(entry):
+    check_float32(*with_term(entry))
+
+
+@pytest.mark.float32(only=True)
+@each_loss
+def test_each_loss_in_float32(entry):
+    check_float32(*with_loss(entry))

@@ -13,6 +13,7 @@ import pytest
 import jaxprox
 from jaxprox import Status, prox
 from tests.methods.catalogue import FIXED_STEP, KINDS, required
+from tests.sampling import sampled
 
 FUNCTIONS = {
     "scaled": lambda w, z, c: c / 2 * (w[0] - 1) ** 2,
@@ -57,6 +58,8 @@ CASES = {
     "NaN in the data": Case("toy", None, np.nan),
     "infinite start": Case("toy", None, 3, start=np.inf),
 }
+# `make test` runs each method in one precision.
+QUICK_IN_FLOAT64 = KINDS.keys() - {"sr2_fista", "fista", "rpf_sfista", "greedy_fista"}
 
 
 def term_prox(v, step, weight, simplex):
@@ -94,14 +97,15 @@ def faults(name, case, result, tolerance):
     return status != Status.CONVERGED or not error <= tolerance * (np.abs(case.expected).max() or 1)
 
 
-@pytest.mark.parametrize("name", KINDS)
+@sampled("name", KINDS, quick=QUICK_IN_FLOAT64)
 def test_hard_cases_in_float64(name):
     solve = jax.jit(solver(name))
     results = {label: jax.device_get(solve(*arguments(case, np.float64))) for label, case in CASES.items()}
     assert not {label: r for label, r in results.items() if faults(name, CASES[label], r, 1e-7)}
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.float32
+@sampled("name", KINDS, quick=KINDS.keys() - QUICK_IN_FLOAT64)
 def test_hard_cases_under_jit_and_vmap_in_float32(name):
     columns = map(np.array, zip(*(arguments(case, np.float32) for case in CASES.values()), strict=True))
     batch = jax.device_get(jax.jit(jax.vmap(solver(name)))(*columns))
