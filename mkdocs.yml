@@ -35,6 +35,7 @@ nav:
   - batches.md
   - jaxopt.md
   - optax.md
+  - trust.md
   - benchmarks.md
   - experiments.md
   - architecture.md
