@@ -68,12 +68,11 @@ def _has_custom_rule(jaxpr: Jaxpr, inside_jit: bool) -> bool:
 
 
 def _parameter_key(value: Any) -> Hashable:
-    if isinstance(value, ClosedJaxpr):
-        return _parameter_key(value.jaxpr), tuple(map(_constant_key, value.consts))
-    if isinstance(value, Jaxpr):
-        if value not in _known_programs:
-            _known_programs[value] = _program_key(value)
-        return _known_programs[value]
+    if isinstance(value, ClosedJaxpr | Jaxpr):  # one class since JAX 0.11
+        jaxpr = getattr(value, "jaxpr", value)
+        if jaxpr not in _known_programs:
+            _known_programs[jaxpr] = _program_key(jaxpr)
+        return _known_programs[jaxpr], tuple(map(_constant_key, getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return tuple(map(_parameter_key, value))
     if isinstance(value, np.ndarray):
@@ -119,15 +118,22 @@ def _jitted_rules(jaxpr: Jaxpr) -> Iterator[_Identity]:
                 yield _Identity(inner)
 
 
+def _with_inputs(jaxpr: Jaxpr, inputs: list[Any], equations: list[Any]) -> Jaxpr:
+    """A program that holds no constants, and takes these arguments."""
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
+
+
 class Program:
     """A traced function, equal to any other that does the same operations on its constants."""
 
     def __init__(self, jaxpr: Jaxpr, inputs: Any, outputs: Any) -> None:
+        self.mesh = explicit_mesh(v.aval for v in jaxpr.constvars) or jax.sharding.get_abstract_mesh()
+        self._count = len(jaxpr.constvars)
+        jaxpr = _with_inputs(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns)
         self._traced, self.inputs, self.outputs = jaxpr, inputs, outputs
         self.literals: list[Any] = [
             atom for eqn in jaxpr.eqns for atom in eqn.invars if _is_hoisted(eqn, atom)
         ]
-        self.mesh = explicit_mesh(v.aval for v in jaxpr.constvars) or jax.sharding.get_abstract_mesh()
         rules = self._derivative_key() if _has_custom_rule(jaxpr, inside_jit=False) else None
         operations = _program_key(jaxpr, hoist=True)
         self._key = (operations, inputs, outputs, self.mesh, rules, *_jitted_rules(jaxpr))
@@ -144,22 +150,24 @@ class Program:
             eqn.replace(invars=[next(supply) if _is_hoisted(eqn, atom) else atom for atom in eqn.invars])
             for eqn in self._traced.eqns
         ]
-        return self._traced.replace(constvars=[*self._traced.constvars, *fresh], eqns=equations)
+        given = self._traced.invars
+        return _with_inputs(self._traced, [*given[: self._count], *fresh, *given[self._count :]], equations)
 
     def _derivative_key(self) -> Hashable:
         """A custom rule can close over data of its own, which only the derivative's program shows."""
 
         def pull_back(constants: list[Any], *inputs: Any) -> Any:
             def run(*arguments: Any) -> list[Any]:
-                results = jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
+                results = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *arguments)
                 return [result for result in map(jnp.asarray, results) if is_inexact(result)]
 
             results, transpose = jax.vjp(run, *inputs)
             return transpose(results)
 
-        constants = [_abstract(variable.aval) for variable in self.jaxpr.constvars]
+        types = [_abstract(variable.aval) for variable in self.jaxpr.invars]
+        count = self._count + len(self.literals)
         try:
-            traced = jax.make_jaxpr(pull_back)(constants, *(_abstract(v.aval) for v in self.jaxpr.invars))
+            traced = jax.make_jaxpr(pull_back)(types[:count], *types[count:])
         except (TypeError, ValueError, NotImplementedError):  # not differentiable, so nothing to compare
             return _Identity(self._traced)
         return _parameter_key(traced)
@@ -183,12 +191,12 @@ class Staged(Node):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         flat = self.program.inputs.flatten_up_to(arguments)
-        jaxpr, count = self.program.jaxpr, len(self.constants)
+        jaxpr = self.program.jaxpr
 
         def run(*values: Any) -> list[Any]:
-            return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+            return jax.core.eval_jaxpr(jaxpr, [], *values)
 
-        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        types = [variable.aval for variable in jaxpr.invars]
         results = as_traced(run, self.program.mesh, types, *self.constants, *flat)
         return self.program.outputs.unflatten(map(jnp.asarray, results))
 
