@@ -3,7 +3,8 @@
 With x64 off, the same solves run at the default tolerance, against differences taken in float64.
 """
 
-import functools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import chex
 import jax
@@ -51,33 +52,6 @@ def check(problem_at, x0, steps, **options):
     assert_allclose(unrolled, slope[0], atol=1e-7, rtol=1e-7)
 
 
-def check_float32(problem_at, x0):
-    """The default solve, as a user calls it. Its x is right to about 1e-6 times the condition number."""
-
-    def solved(theta, **options):
-        sol = jaxprox.solve(*problem_at(theta), x0, **options)
-        return (sol.x, sol.value), sol.converged
-
-    @jax.jit
-    def derivatives(theta):
-        _, forward, converged = jax.linearize(solved, theta, has_aux=True)
-        slope = forward(1.0)
-        return slope, jax.linear_transpose(forward, theta)(slope)[0], converged
-
-    with jax.enable_x64(True):
-        exactly = jax.jit(functools.partial(solved, method="ista", rtol=1e-13))
-        (above, first), (below, second) = (jax.device_get(exactly(THETA + d)) for d in (1e-5, -1e-5))
-    assert first and second and above[0].dtype == np.float64
-    expected = jax.tree.map(lambda high, low: (high - low) / 2e-5, above, below)
-
-    slope, squared, converged = jax.device_get(derivatives(THETA))
-    assert converged
-    chex.assert_type([*slope, squared], np.float32)
-    chex.assert_tree_all_finite((slope, squared))
-    chex.assert_trees_all_close(slope, expected, rtol=1e-4, atol=1e-4)
-    assert_allclose(squared, np.sum(expected[0] ** 2) + expected[1] ** 2, rtol=2e-4, atol=1e-4)
-
-
 def with_term(entry):
     """A well-conditioned least squares problem with that term, and a start."""
     rng, size = np.random.default_rng(3), int(np.prod(entry.shape))
@@ -104,13 +78,54 @@ def test_each_loss(entry):
     check(*with_loss(entry), 2500, method="ista")
 
 
+def differences(setting, name):
+    """The slopes of x and of F, by central differences of float64 solves."""
+    jax.config.update("jax_enable_x64", True)
+    entries = CATALOGUE if setting is with_term else loss_catalogue.CATALOGUE
+    problem_at, x0 = setting(next(entry for entry in entries if entry.name == name))
+    solve = jax.jit(lambda theta: jaxprox.solve(*problem_at(theta), x0, method="ista", rtol=1e-13))
+    above, below = (jax.device_get(solve(THETA + shift)) for shift in (1e-5, -1e-5))
+    assert above.converged and below.converged and above.x.dtype == np.float64
+    return (above.x - below.x) / 2e-5, (above.value - below.value) / 2e-5
+
+
+@pytest.fixture(scope="module")
+def elsewhere():
+    """A process for x64. JAX remembers the dtype that it gave a NumPy array, so the modes must not mix."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+def check_float32(setting, entry, elsewhere):
+    """The default solve, as a user calls it. Its x is right to about 1e-6 times the condition number."""
+    problem_at, x0 = setting(entry)
+
+    def solved(theta):
+        sol = jaxprox.solve(*problem_at(theta), x0)
+        return (sol.x, sol.value), sol.converged
+
+    @jax.jit
+    def derivatives(theta):
+        _, forward, converged = jax.linearize(solved, theta, has_aux=True)
+        slope = forward(1.0)
+        return slope, jax.linear_transpose(forward, theta)(slope)[0], converged
+
+    expected = elsewhere.submit(differences, setting, entry.name).result()
+    slope, squared, converged = jax.device_get(derivatives(THETA))
+    assert converged
+    chex.assert_type([*slope, squared], np.float32)
+    chex.assert_tree_all_finite((slope, squared))
+    chex.assert_trees_all_close(slope, expected, rtol=1e-4, atol=1e-4)
+    assert_allclose(squared, np.sum(expected[0] ** 2) + expected[1] ** 2, rtol=2e-4, atol=1e-4)
+
+
 @pytest.mark.float32(only=True)
 @each_term
-def test_each_term_in_float32(entry):
-    check_float32(*with_term(entry))
+def test_each_term_in_float32(entry, elsewhere):
+    check_float32(with_term, entry, elsewhere)
 
 
 @pytest.mark.float32(only=True)
 @each_loss
-def test_each_loss_in_float32(entry):
-    check_float32(*with_loss(entry))
+def test_each_loss_in_float32(entry, elsewhere):
+    check_float32(with_loss, entry, elsewhere)
