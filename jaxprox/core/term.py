@@ -173,9 +173,11 @@ class Separable(Term):
         return trees.total(self._map(lambda term, part: term.value(part), x))
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        if jax.tree_util.all_leaves([step]):
+        if jax.tree_util.all_leaves([step]) and not jnp.ndim(step):
             return self._map(lambda term, part: term.apply_prox(part, step), v)
-        return self._map(lambda term, part, steps: term.apply_prox(part, steps), v, step)
+        return self._map(
+            lambda term, part, steps: term.apply_prox(part, _step_for(term, part, steps)), v, step
+        )
 
     def bind(self, x: PyTree) -> Self:
         terms = self.terms
@@ -192,11 +194,26 @@ class Separable(Term):
         bound = [term.bind(piece) for term, piece in zip(self.parts, pieces, strict=True)]
         return self.replace(terms=structure.unflatten(bound))
 
-    def fit_metric(self, diagonal: PyTree) -> PyTree | None:
-        structure: Any = jax.tree.structure(self.terms, is_leaf=_is_part)
-        pieces = zip(self.parts, structure.flatten_up_to(diagonal), strict=True)
-        fitted = [term.fit_metric(piece) for term, piece in pieces]
-        return None if any(piece is None for piece in fitted) else structure.unflatten(fitted)
+    def fit_metric(self, diagonal: PyTree) -> PyTree:
+        """Never None: a part whose term takes only a scalar step gets its largest entry throughout."""
+        return self._map(_fitted_or_uniform, diagonal)
+
+
+def _fitted_or_uniform(term: Term, diagonal: PyTree) -> PyTree:
+    fitted = term.fit_metric(diagonal)
+    if fitted is not None:
+        return fitted
+    largest = functools.reduce(jnp.maximum, [jnp.max(leaf, initial=0) for leaf in jax.tree.leaves(diagonal)])
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(largest, jnp.shape(leaf)), diagonal)
+
+
+def _step_for(term: Term, part: PyTree, steps: PyTree) -> PyTree:
+    """`steps`, or their common value if the term takes only a scalar step."""
+    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, trees.real_dtype(part)), part)
+    if jax.eval_shape(lambda diagonal: term.fit_metric(diagonal), like) is not None:
+        return steps
+    filled = (leaf[(0,) * leaf.ndim] for leaf in map(jnp.asarray, jax.tree.leaves(steps)) if leaf.size)
+    return next(filled, jnp.ones((), trees.real_dtype(part)))
 
 
 def _as_part(item: Any) -> Term:
