@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core.arrays import is_traced
-from jaxprox.core.node import Node
+from jaxprox.core.node import Node, static
 
 
 def pick(array: Array, places: Any) -> Array:
@@ -17,9 +17,9 @@ def pick(array: Array, places: Any) -> Array:
 
 
 def scatter(terms: Array, places: Array, count: int) -> Array:
-    """The sum of the terms that go to each of `count` places."""
+    """The sum of the terms that go to each of `count` places. Those that go beyond are dropped."""
     empty = jnp.zeros((count, *terms.shape[1:]), terms.dtype)
-    return empty.at[places].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+    return empty.at[places].add(terms, mode="drop", wrap_negative_indices=False)
 
 
 class Chunks(Node):
@@ -27,28 +27,33 @@ class Chunks(Node):
 
     A product is then a gather, a sum over each chunk and one short scatter. Padding each line to the
     longest would avoid the scatter, but a few long lines would multiply the memory.
+
+    Padding stands at the position `length`, just past the end of a line. It so never meets an entry of x,
+    which might be infinite, and a product needs no mask.
     """
 
     values: Any  # (width, chunks)
     positions: Any  # (width, chunks): where each value stands in its line
     lines: Any  # (chunks,): the line of each chunk
     starts: Any = None  # (lines + 1,): the first chunk of each line, if the chunks are in order
+    length: int = static(kw_only=True)
 
     def _values_like(self, x: Array) -> Array:
         return self.values.astype(x.dtype).reshape(self.values.shape + (1,) * (x.ndim - 1))
 
     def gather_product(self, x: Array, count: int) -> Array:
         """The inner product of each of the `count` lines with x."""
+        extended = jnp.pad(x, [(0, 1)] + [(0, 0)] * (x.ndim - 1))
         terms = [
-            values * pick(x, places)
+            values * pick(extended, places)
             for values, places in zip(self._values_like(x), self.positions, strict=True)
         ]
         return scatter(sum(terms[1:], terms[0]), self.lines, count)
 
-    def scatter_product(self, x: Array, length: int) -> Array:
-        """The sum of the lines, of this length, with the coefficients x."""
+    def scatter_product(self, x: Array) -> Array:
+        """The sum of the lines, with the coefficients x."""
         terms = self._values_like(x) * pick(x, self.lines)[None]
-        return scatter(terms.reshape(-1, *x.shape[1:]), self.positions.reshape(-1), length)
+        return scatter(terms.reshape(-1, *x.shape[1:]), self.positions.reshape(-1), self.length)
 
     def select(self, lines: Array, room: int) -> Self:
         """These lines, numbered from 0, in `room` chunks. Those at the end that do not fit are left empty."""
@@ -60,7 +65,8 @@ class Chunks(Node):
         used = (slots < pick(ends, owners)) & (pick(ends, owners) <= room)
         sources = (slice(None), jnp.where(used, slots + pick(first + counts - ends, owners), 0))
         values = jnp.where(used[None], pick(self.values, sources), 0)
-        return self.replace(values=values, positions=pick(self.positions, sources), lines=owners, starts=None)
+        positions = jnp.where(used[None], pick(self.positions, sources), self.length)
+        return self.replace(values=values, positions=positions, lines=owners, starts=None)
 
 
 def round_up(count: int) -> int:
@@ -69,9 +75,16 @@ def round_up(count: int) -> int:
     return step * max(1, -(-count // step))
 
 
-def lay_out(values: Any, lines: np.ndarray, positions: np.ndarray, count: int) -> tuple[Chunks, np.ndarray]:
-    """The chunks of `count` lines, and their `starts` on the host. Entries at one place are summed."""
-    span = int(positions.max(initial=0)) + 1
+def _narrowed(table: np.ndarray) -> np.ndarray:
+    """Whole numbers in float32, which is less to read, if that holds them exactly."""
+    return table.astype(np.float32) if np.abs(table).max() <= 2**24 else table
+
+
+def lay_out(
+    values: Any, lines: np.ndarray, positions: np.ndarray, shape: tuple[int, int], integral: bool
+) -> tuple[Chunks, np.ndarray]:
+    """The chunks for `shape` = (lines, length), and their `starts` on the host. Duplicates are summed."""
+    count, span = shape
     places, entry = np.unique(lines.astype(np.int64) * span + positions, return_inverse=True)
     lengths = np.bincount(places // span, minlength=count)
     typical = len(places) / max(1, int(np.count_nonzero(lengths)))
@@ -87,8 +100,10 @@ def lay_out(values: Any, lines: np.ndarray, positions: np.ndarray, count: int) -
     else:
         table = np.zeros((width, total), values.dtype)
         np.add.at(table, slots, np.asarray(values))
-    where = np.zeros((width, total), np.int32)
+        table = _narrowed(table) if integral else table
+    where = np.full((width, total), span, np.int32)
     where[slots] = positions
     owners = np.repeat(np.arange(count, dtype=np.int32), per_line)
     owners = np.pad(owners, (0, total - len(owners)), constant_values=count - 1)
-    return Chunks(*map(jnp.asarray, (table, where, owners, starts))), starts
+    values, where, owners, first = map(jnp.asarray, (table, where, owners, starts))
+    return Chunks(values, where, owners, first, length=span), starts

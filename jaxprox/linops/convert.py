@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxprox.linops.base import Operator
 from jaxprox.linops.dense import Dense
-from jaxprox.linops.sparse import Sparse, is_sparse_matrix
+from jaxprox.linops.entries import is_sparse_matrix
+from jaxprox.linops.sparse import Sparse
 
 
 def as_operator(A: Any, name: str = "A") -> Operator:

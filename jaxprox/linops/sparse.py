@@ -3,50 +3,20 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import sparse as jsparse
 
 from jaxprox.core.arrays import is_traced
 from jaxprox.core.node import static
 from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
 from jaxprox.linops.dense import Dense
+from jaxprox.linops.entries import is_sparse_matrix as is_sparse_matrix
+from jaxprox.linops.entries import read_entries
 from jaxprox.linops.matrix import Matrix, block_gram
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
 _BLOCKS = 16  # the Gram matrix makes this share of the rows dense at a time
-
-
-def is_sparse_matrix(A: Any) -> bool:
-    """Whether `A` is a sparse matrix of SciPy or of JAX."""
-    return isinstance(A, jsparse.BCOO | jsparse.BCSR) or hasattr(A, "tocoo")
-
-
-def _entries(A: Any) -> tuple[Any, Any, Any]:
-    """The values, rows and columns. An entry may occur twice, and then counts as the sum."""
-    if not is_sparse_matrix(A):
-        raise TypeError(f"`A` must be a SciPy sparse matrix, a BCOO or a BCSR; got {type(A).__name__}.")
-    if len(A.shape) != 2 or 0 in A.shape or getattr(A, "n_batch", 0) + getattr(A, "n_dense", 0) > 0:
-        raise ValueError(
-            f"`A` must be a 2-D sparse matrix, not empty, with no batch or dense axes; got shape {A.shape}. "
-            "Use `jax.vmap` for a batch."
-        )
-    if hasattr(A, "tocoo"):
-        A = A.tocoo()
-        return A.data, A.row, A.col
-    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
-        pattern = A.indices if isinstance(A, jsparse.BCOO) else _pattern_of_bcsr(A)
-    rows, columns = (pattern if is_traced(pattern) else np.asarray(pattern)).T
-    inside = (rows < A.shape[0]) & (columns < A.shape[1])  # JAX pads with entries that are out of range
-    module: Any = jnp if is_traced((A.data, pattern)) else np
-    values = module.where(inside, A.data, module.zeros((), A.data.dtype))
-    return values, rows * inside.astype(rows.dtype), columns * inside.astype(rows.dtype)
-
-
-def _pattern_of_bcsr(A: jsparse.BCSR) -> Array:
-    return jsparse.BCSR((jnp.zeros(A.data.shape), A.indices, A.indptr), shape=A.shape).to_bcoo().indices
 
 
 class Sparse(Matrix):
@@ -56,26 +26,25 @@ class Sparse(Matrix):
     the operator, or the loss, outside `jit` and pass it in. A traced pattern works too, more slowly.
 
     Args:
-        A: A SciPy sparse matrix or array in any format, a `BCOO` or a `BCSR`.
+        A: A SciPy sparse matrix or array in any format, a `BCOO` or a `BCSR`. Entries at one place are
+            summed as floats, whatever their dtype.
     """
 
     by_column: Chunks
     by_row: Chunks | None
     size: tuple[int, int] = static()
     block_chunks: int = static()  # the most chunks in one block of rows
+    integral: bool = static()  # integers are stored as floats, but have no say in a solve's precision
 
     def __init__(self, A: Any) -> None:
-        values, rows, columns = _entries(A)
+        values, rows, columns, self.integral = read_entries(A)
         self.size, self.targets = (int(A.shape[0]), int(A.shape[1])), ()
         if is_traced((rows, columns)):
-            self.by_column, self.by_row, self.block_chunks = (
-                Chunks(values[None], rows[None], columns),
-                None,
-                0,
-            )
+            self.by_column = Chunks(values[None], rows[None], columns, length=self.size[0])
+            self.by_row, self.block_chunks = None, 0
         else:
-            self.by_column, _ = lay_out(values, columns, rows, self.size[1])
-            self.by_row, starts = lay_out(values, rows, columns, self.size[0])
+            self.by_column, _ = lay_out(values, columns, rows, self.size[::-1], self.integral)
+            self.by_row, starts = lay_out(values, rows, columns, self.size, self.integral)
             edges = starts[np.minimum(np.arange(_BLOCKS + 1) * self._block_rows, self.size[0])]
             self.block_chunks = 2 ** (int(np.diff(edges).max()) - 1).bit_length()
 
@@ -89,7 +58,7 @@ class Sparse(Matrix):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.by_column.values.dtype
+        return np.dtype(np.int32) if self.integral else self.by_column.values.dtype
 
     @property
     def work(self) -> int:
@@ -99,7 +68,7 @@ class Sparse(Matrix):
         if transposed:
             return self.by_column.gather_product(x, self.size[1])
         if self.by_row is None:
-            return self.by_column.scatter_product(x, self.size[0])
+            return self.by_column.scatter_product(x)
         return self.by_row.gather_product(x, self.size[0])
 
     def column_squares(self, weights: Array) -> Array:
@@ -131,9 +100,9 @@ class Sparse(Matrix):
             return self.replace(by_column=taken, by_row=None, size=(self.size[0], count))
         size, order = self.size[0] * count, jnp.arange(count, dtype=jnp.int32)
         place = pick(jnp.full(self.size[1], size, jnp.int32).at[columns].set(order), chunks.lines)[None]
-        places = (chunks.positions * count + place).ravel()  # out of range for a column that is not taken
+        places = (chunks.positions * count + place).ravel()  # out of range for padding and other columns
         table = (
-            jnp.zeros(size, self.dtype)
+            jnp.zeros(size, chunks.values.dtype)
             .at[places]
             .add(chunks.values.ravel(), mode="drop", wrap_negative_indices=False)
         )
