@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox.core.paths import KeyPath, named
+from jaxprox.core.tables import first_bad_entry, table_fault
+
 PyTree = Any
 Scalar = Any
 """A Python number, or a concrete or traced array of shape ()."""
@@ -18,24 +21,41 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_array(value: Any, name: str) -> Any:
-    """A JAX array as it is, and anything else numeric (list, NumPy, pandas) as a NumPy array."""
+def is_key(value: Any) -> bool:
+    """Whether this is an array of typed PRNG keys."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def as_array(value: Any, name: str, path: KeyPath = ()) -> Any:
+    """A JAX array as it is, and anything else numeric (list, NumPy, pandas) as a NumPy array.
+
+    Errors call it the leaf at `path` of the argument `name`.
+    """
+    if is_key(value):
+        raise TypeError(f"{named(name, path)} must hold numbers; got a PRNG key.")
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
-    if np.ma.is_masked(value):
-        raise ValueError(f"`{name}` is a masked array with masked entries. Fill or drop them first.")
+    return _as_numpy(value, named(name, path))
+
+
+def _as_numpy(value: Any, label: str) -> np.ndarray:
+    if fault := table_fault(value):
+        raise TypeError(f"{label} must hold numbers; {fault}")
+    if isinstance(value, np.ndarray) and np.ma.is_masked(value):
+        raise ValueError(f"{label} is a masked array with masked entries. Fill or drop them first.")
     try:
         array = np.asarray(value)
         if array.dtype == object and not any(item is None or isinstance(item, str) for item in array.flat):
             array = np.array(array.tolist())  # pandas gives objects for columns of mixed numeric types
     except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` cannot be read as an array ({error}). Pass rectangular numbers.") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{label} cannot be read as an array ({error}). Pass rectangular numbers.") from None
+    if array.dtype.kind == "m" or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         kind = type(value).__name__ + (f" of dtype {array.dtype}" if array.ndim else "")
         raise TypeError(
-            f"`{name}` must hold numbers; got {kind}. Pass numbers in a dense array, with no missing values."
+            f"{label} must hold numbers; got {kind}{first_bad_entry(array)}. "
+            "Pass numbers in a dense array, with no missing values."
         )
     if array.dtype.char in "gG":  # JAX has no long double
         return array.astype(complex if is_complex(array) else float)
@@ -95,7 +115,7 @@ def _is_number_list(node: Any) -> bool:
 
 def read_variable(x: PyTree, name: str) -> PyTree:
     """A pytree of arrays, with their dtypes as given. A list of plain numbers is one array."""
-    x = jax.tree.map(lambda leaf: as_array(leaf, name), x, is_leaf=_is_number_list)
+    x = jax.tree.map_with_path(lambda path, leaf: as_array(leaf, name, path), x, is_leaf=_is_number_list)
     if not jax.tree.leaves(x):
         raise ValueError(f"`{name}` holds no array; got {x!r}. Pass an array or a pytree of arrays.")
     return x

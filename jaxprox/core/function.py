@@ -1,7 +1,6 @@
 """A plain JAX function as a loss."""
 
-import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -13,8 +12,11 @@ from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact
 from jaxprox.core.loss import Evaluation, Loss
 from jaxprox.core.node import static
+from jaxprox.core.paths import KeyPath, named
 from jaxprox.core.staging import Staged, stage
 from jaxprox.core.term import Term
+
+_MOST_FAULTS = 5  # named in one message
 
 
 class Function(Loss):
@@ -30,8 +32,8 @@ class Function(Loss):
         self, function: Callable[..., Any], args: tuple[Any, ...] = (), has_aux: bool = False
     ) -> None:
         # The function goes in with the arguments, since it may be a pytree that holds arrays.
-        leaves, structure = jax.tree.flatten((function, args))
-        leaves = [_read(leaf) for leaf in leaves]
+        structure = jax.tree.structure((function, args))
+        leaves = [_read(*place) for place in _places(function, args)]
         self.arrays = [leaf if _is_data(leaf) else None for leaf in leaves]
         self.function = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
         self.layout, self.has_aux, self.staged = structure, as_flag(has_aux, "has_aux"), None
@@ -41,17 +43,34 @@ class Function(Loss):
             return self
         try:
             staged, _ = stage(self._run, x)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        except (TypeError, ValueError) as error:
+            self._explain(error)
+            raise
+        return self.replace(function=None, arrays=[], layout=None, staged=staged)
+
+    def _explain(self, error: Exception) -> None:
+        """Adds the likely causes of an error in tracing. Text in `args` is no fault until `f` fails."""
+        faults = [fault for place in _places(*self._given()) if (fault := _fault(*place))]
+        if faults:
+            words = "\n".join(
+                ["`f` was given data that JAX cannot read, which may be the cause:", *faults[:_MOST_FAULTS]]
+            )
+            if type(error) in (TypeError, ValueError):
+                error.args = (f"{error}\n{words}",)
+            else:
+                error.add_note(words)
+        if isinstance(error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
             error.add_note(
                 "jaxprox traces `f`, so write it with `jax.numpy`, and with `jnp.where` in place of `if`. "
                 "Wrap a SciPy matrix in `linops.Sparse`."
             )
-            raise
-        return self.replace(function=None, arrays=[], layout=None, staged=staged)
+
+    def _given(self) -> tuple[Any, tuple[Any, ...]]:
+        pairs = zip(self.arrays, self.function, strict=True)
+        return self.layout.unflatten([fixed if data is None else data for data, fixed in pairs])
 
     def _run(self, x: PyTree) -> tuple[Array, PyTree]:
-        pairs = zip(self.arrays, self.function, strict=True)
-        function, args = self.layout.unflatten([fixed if data is None else data for data, fixed in pairs])
+        function, args = self._given()
         result = function(x, *args)
         if self.has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError(
@@ -73,12 +92,46 @@ class Function(Loss):
         return self._call(x)[1] if self.has_aux else None
 
 
-def _read(leaf: Any) -> Any:
+def _places(function: Any, args: tuple[Any, ...]) -> Iterator[tuple[Any, str, KeyPath]]:
+    """Each leaf, with the argument that holds it and its path there."""
+    for name, tree in (("f", function), ("args", args)):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            yield leaf, name, path
+
+
+def _is_table(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy")
+
+
+def _read(leaf: Any, name: str, path: KeyPath) -> Any:
     """A table or an array of numbers in the form that JAX takes. Anything else is for `f` to read."""
-    if isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy"):
-        with contextlib.suppress(TypeError):
-            return as_array(leaf, "args")
-    return leaf
+    if not _is_table(leaf):
+        return leaf
+    try:
+        array = as_array(leaf, name, path)
+    except TypeError:
+        return leaf
+    return array.astype(float) if _would_wrap(array) else array
+
+
+def _would_wrap(array: np.ndarray) -> bool:
+    """Whether these are integers too large for the type that JAX would give them."""
+    if array.dtype.kind not in "iu" or not array.size:
+        return False
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+    return limits.dtype != array.dtype and bool(array.min() < limits.min or array.max() > limits.max)
+
+
+def _fault(leaf: Any, name: str, path: KeyPath) -> str | None:
+    """What keeps JAX from computing with a leaf that looks like data."""
+    if hasattr(leaf, "tocoo"):
+        return f"{named(name, path)} is a SciPy sparse matrix. Wrap it in `linops.Sparse`."
+    if _is_table(leaf) or isinstance(leaf, str | bytes):
+        try:
+            as_array(leaf, name, path)
+        except TypeError as error:
+            return str(error)
+    return None
 
 
 def _is_data(leaf: Any) -> bool:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox.core.arrays import PyTree, as_array, is_complex, is_inexact, is_traced
+from jaxprox.core.paths import KeyPath, named
 
 
 class Range(NamedTuple):
@@ -40,11 +41,12 @@ ABOVE_ONE = Range(lambda v: (v > 1) & (v < np.inf), "finite and above 1")
 
 
 class Rule(NamedTuple):
-    """The argument `name` is good if `allowed.holds(*values)` is true everywhere."""
+    """The argument `name`, or its leaf at `path`, is good if `allowed.holds(*values)` is true everywhere."""
 
     name: str
     allowed: Range
     values: tuple[Any, ...]
+    path: KeyPath = ()
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
@@ -64,13 +66,15 @@ def entrywise(
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"range": allowed, "entrywise": True})
 
 
-def as_number(value: Any, name: str, real: bool = True) -> Any:
+def as_number(value: Any, name: str, real: bool = True, path: KeyPath = ()) -> Any:
     """A floating array, or a Python number for a host scalar: 1, 1.0 and np.float32(1) compile once."""
     if type(value) is float:
         return value
-    array = as_array(value, name)
+    array = as_array(value, name, path)
     if real and is_complex(array):
-        raise TypeError(f"`{name}` must be real; got dtype {array.dtype}. Pass its real part or its modulus.")
+        raise TypeError(
+            f"{named(name, path)} must be real; got dtype {array.dtype}. Pass its real part or its modulus."
+        )
     array = array if is_inexact(array) else array.astype(float)
     return array.item() if isinstance(array, np.ndarray) and array.ndim == 0 else array
 
@@ -126,8 +130,9 @@ class Node:
         """The conditions on this node's own values. Extend it for conditions that join two fields."""
         for field in self._fields:
             if "range" in field.metadata:
-                for leaf in jax.tree.leaves(getattr(self, field.name)):
-                    yield Rule(field.name, field.metadata["range"], (leaf,))
+                leaves = jax.tree.leaves_with_path(getattr(self, field.name))
+                for path, leaf in leaves:
+                    yield Rule(field.name, field.metadata["range"], (leaf,), path if len(leaves) > 1 else ())
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
@@ -144,9 +149,10 @@ def _read(field: dataclasses.Field[Any], value: Any) -> Any:
     real = field.metadata["range"].real
     if value is None and field.default is None:
         return None
-    if "scalar" in field.metadata:
+    if "scalar" in field.metadata or value is None:
         return as_scalar(value, field.name, real)
-    return jax.tree.map(lambda leaf: as_number(leaf, field.name, real), value, is_leaf=lambda v: v is None)
+    # A None inside a tree may face a None in x, so it is left for `match` to judge.
+    return jax.tree.map_with_path(lambda path, leaf: as_number(leaf, field.name, real, path), value)
 
 
 def _brief(value: Any) -> str:
@@ -165,7 +171,7 @@ def enforce(rule: Rule, owner: str) -> None:
         if good.ndim and all(value.ndim == 0 or value.shape == good.shape for value in values):
             values = [value[~good][0] if value.ndim else value for value in values]
         shown = " and ".join(np.array2string(np.asarray(value), threshold=6).rstrip(".") for value in values)
-        raise ValueError(f"{owner}: `{rule.name}` must be {rule.allowed.words}; got {shown}.")
+        raise ValueError(f"{owner}: {named(rule.name, rule.path)} must be {rule.allowed.words}; got {shown}.")
 
 
 def _nodes(tree: PyTree) -> Iterator[Node]:

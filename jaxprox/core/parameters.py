@@ -6,55 +6,55 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxprox.core.arrays import PyTree, as_array, in_precision, is_complex
 from jaxprox.core.node import as_number
+from jaxprox.core.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
 from jaxprox.core.trees import real_dtype
 
 
-def _is_leaf(tree: PyTree) -> bool:
-    return jax.tree_util.all_leaves([tree])
-
-
-def _children(tree: PyTree) -> tuple[list[Any], Any]:
-    seen = iter([False])
-    return jax.tree.flatten(tree, is_leaf=lambda _: next(seen, True))
-
-
-def _fit_leaf(value: Any, leaf: Any, name: str) -> Any:
+def _fit_leaf(value: Any, leaf: Any, name: str, path: KeyPath) -> Any:
     if isinstance(value, Mapping):
-        raise ValueError(f"`{name}` is a dict where x has an array. Give it the structure of x, or an array.")
-    value = as_number(value, name, real=False)
+        raise ValueError(
+            f"{named(name, path)} is a dict where x has an array. Give it the structure of x, or an array."
+        )
+    value = as_number(value, name, real=False, path=path)
     shape = np.shape(value)
     trailing = zip(shape[::-1], leaf.shape[::-1], strict=False)
     if len(shape) > len(leaf.shape) or any(mine not in (1, theirs) for mine, theirs in trailing):
         raise ValueError(
-            f"`{name}` has shape {shape}, which does not fit x of shape {leaf.shape}. "
-            "Pass a scalar, or an array with the shape of x."
+            f"{named(name, path)} has shape {shape}, which does not fit x{keystr(path)} of shape "
+            f"{leaf.shape}. Pass a scalar, or an array with the shape of x."
         )
     return value
 
 
-def match(value: PyTree, x: PyTree, name: str) -> PyTree:
-    """`value` with the structure of `x`, each leaf checked to broadcast to that of `x`. Touches no device."""
-    if _is_leaf(x):
-        return _fit_leaf(value, x, name)
-    parts, structure = _children(x)
-    if _is_leaf(value):
-        if np.ndim(value) and len(jax.tree.leaves(x)) > 1:
-            raise ValueError(
-                f"`{name}` is one array of shape {np.shape(value)}, but x has several leaves. "
-                f"Pass a scalar, or a pytree like x: {jax.tree.structure(x)}."
-            )
-        return structure.unflatten([match(value, part, name) for part in parts])
-    values, given = _children(value)
-    sequences = isinstance(value, list | tuple) and isinstance(x, list | tuple) and len(value) == len(x)
-    if given != structure and not sequences:
-        raise ValueError(
-            f"`{name}` has the structure {jax.tree.structure(value)}, but x has {jax.tree.structure(x)}. "
-            "Pass a scalar, or a pytree like x."
+def match(value: PyTree, x: PyTree, name: str, path: KeyPath = ()) -> PyTree:
+    """`value` with the structure of `x`, each leaf checked to broadcast to that of `x`. Touches no device.
+
+    Where `x` holds no array, as at a None, `value` may hold anything.
+    """
+    if not jax.tree.leaves(x):
+        return x
+    if value is None:
+        raise TypeError(
+            f"{named(name, path)} must hold numbers; got None, where x has an array. "
+            "Pass a number: a weight of 0, or an infinite bound, leaves that part free."
         )
-    return structure.unflatten([match(item, part, name) for item, part in zip(values, parts, strict=True)])
+    if is_leaf(x):
+        return _fit_leaf(value, x, name, path)
+    parts, structure = children(x)
+    if is_leaf(value) and np.ndim(value) and len(jax.tree.leaves(x)) > 1:
+        raise ValueError(
+            f"{named(name, path)} is one array of shape {np.shape(value)}, but x{keystr(path)} has several "
+            "leaves. Pass a scalar, or a pytree like x."
+        )
+    values = [value] * len(parts) if is_leaf(value) else counterparts(value, x)
+    if values is None:
+        raise ValueError(f"{mismatch(value, x, name, path)} Pass a scalar, or a pytree like x.")
+    pairs = zip(values, parts.items(), strict=True)
+    return structure.unflatten([match(item, part, name, (*path, key)) for item, (key, part) in pairs])
 
 
 def spread(value: PyTree, x: PyTree, name: str) -> PyTree:

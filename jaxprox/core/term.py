@@ -7,11 +7,13 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import keystr
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar, as_variable
 from jaxprox.core.node import NONNEGATIVE, Node, Rule, as_scalar, enforce
 from jaxprox.core.parameters import match, require_real, spread
+from jaxprox.core.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
 
 ALGEBRA: dict[str, Callable[["Term", Any], "Term"]] = {}
 """The functions behind `*` and `+`. `jaxprox.prox` supplies them, as it knows the terms."""
@@ -133,26 +135,27 @@ class Zero(Term):
         return diagonal
 
 
-def _is_part(item: Any) -> bool:
-    return item is None or isinstance(item, Term)
+def _is_term(item: Any) -> bool:
+    return isinstance(item, Term)
 
 
 class Separable(Term):
     """The sum of one term for each part of x.
 
     Args:
-        terms: A pytree of terms that is a prefix of x. `None` leaves that part free.
+        terms: A pytree of terms that is a prefix of x. `None` leaves that part free. A part of x that holds
+            no array, such as an absent bias, is passed over.
     """
 
     terms: PyTree
 
     def __post_init__(self) -> None:
-        self.terms = jax.tree.map(_as_part, self.terms, is_leaf=_is_part)
+        self.terms = jax.tree.map_with_path(_as_part, self.terms, is_leaf=lambda t: t is None or _is_term(t))
 
     @property
     def parts(self) -> list[Term]:
         """The terms, in the order of the leaves."""
-        return jax.tree.leaves(self.terms, is_leaf=_is_part)
+        return jax.tree.leaves(self.terms, is_leaf=_is_term)
 
     @property
     def convexity(self) -> Scalar:
@@ -167,36 +170,46 @@ class Separable(Term):
         return all(term.has_value for term in self.parts)
 
     def _map(self, function: Any, *variables: PyTree) -> PyTree:
-        return jax.tree.map(function, self.terms, *variables, is_leaf=_is_part)
+        return jax.tree.map(function, self.terms, *variables, is_leaf=_is_term)
 
     def value(self, x: PyTree) -> Array:
         return trees.total(self._map(lambda term, part: term.value(part), x))
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        if jax.tree_util.all_leaves([step]) and not jnp.ndim(step):
+        if is_leaf(step) and not jnp.ndim(step):
             return self._map(lambda term, part: term.apply_prox(part, step), v)
         return self._map(
             lambda term, part, steps: term.apply_prox(part, _step_for(term, part, steps)), v, step
         )
 
     def bind(self, x: PyTree) -> Self:
-        terms = self.terms
-        if type(terms) in (list, tuple) and type(x) in (list, tuple):
-            terms = type(x)(terms)
-        structure: Any = jax.tree.structure(terms, is_leaf=_is_part)
-        try:
-            pieces = structure.flatten_up_to(x)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"`h` has the structure {structure}, not a prefix of that of x, {jax.tree.structure(x)}. "
-                "Give one term, or None, for each part of x. To add terms on one variable, write `h1 + h2`."
-            ) from None
-        bound = [term.bind(piece) for term, piece in zip(self.parts, pieces, strict=True)]
-        return self.replace(terms=structure.unflatten(bound))
+        return self.replace(terms=_bind_parts(self.terms, x, ()))
 
     def fit_metric(self, diagonal: PyTree) -> PyTree:
         """Never None: a part whose term takes only a scalar step gets its largest entry throughout."""
         return self._map(_fitted_or_uniform, diagonal)
+
+
+def _bind_parts(terms: PyTree, x: PyTree, path: KeyPath) -> PyTree:
+    """The bound terms in the containers of `x`, with none for a part that holds no array."""
+    if not jax.tree.leaves(x):
+        return x
+    if isinstance(terms, Term):
+        try:
+            return terms.bind(x)
+        except (TypeError, ValueError) as error:
+            if path and type(error) in (TypeError, ValueError):
+                error.args = (f"In the term for x{keystr(path)}: {error}",)
+            raise
+    matched = counterparts(terms, x)
+    if matched is None:
+        raise ValueError(
+            f"{mismatch(terms, x, 'h', path)} Give one term, or None, for each part of x, so that `h` is a "
+            "prefix of x. To add terms on one variable, write `h1 + h2`."
+        )
+    parts, structure = children(x)
+    pairs = zip(matched, parts.items(), strict=True)
+    return structure.unflatten([_bind_parts(term, part, (*path, key)) for term, (key, part) in pairs])
 
 
 def _fitted_or_uniform(term: Term, diagonal: PyTree) -> PyTree:
@@ -216,16 +229,18 @@ def _step_for(term: Term, part: PyTree, steps: PyTree) -> PyTree:
     return next(filled, jnp.ones((), trees.real_dtype(part)))
 
 
-def _as_part(item: Any) -> Term:
+def _as_part(path: KeyPath, item: Any) -> Term:
     if item is None:
         return Zero()
     if isinstance(item, Term):
         return item
+    label = named("h", path)
     if isinstance(item, type) and issubclass(item, Term):
-        raise TypeError(f"`h` is the class {item.__name__}, not a term. Call it: `{item.__name__}(...)`.")
+        raise TypeError(f"{label} is the class {item.__name__}, not a term. Call it: `{item.__name__}(...)`.")
+    advice = "Put None at each leaf that is free. " if path else ""
     raise TypeError(
-        f"`h` must be a term from `jaxprox.prox`, None, or a pytree of those; got {type(item).__name__}. "
-        "Wrap your own proximal map in `prox.Custom`. If this is the start, write `x0=...`."
+        f"{label} must be a term from `jaxprox.prox`, None, or a pytree of those; got {type(item).__name__}. "
+        f"{advice}Wrap your own proximal map in `prox.Custom`. If this is the start, write `x0=...`."
     )
 
 
@@ -235,4 +250,4 @@ def as_term(h: Any) -> Term:
         raise TypeError(
             f"`h` must be a term from `jaxprox.prox`; got {type(h).__name__}. Add a loss to `f` instead."
         )
-    return _as_part(h) if h is None or isinstance(h, Term) or jax.tree_util.all_leaves([h]) else Separable(h)
+    return _as_part((), h) if h is None or isinstance(h, Term) or is_leaf(h) else Separable(h)

@@ -15,6 +15,7 @@ from jaxprox.core.arrays import (
     read_variable,
 )
 from jaxprox.core.loss import Loss
+from jaxprox.core.modules import check_parameters
 
 
 def _states_dtype(leaf: Any) -> bool:
@@ -44,8 +45,9 @@ def starting_point(f: Loss, x0: PyTree) -> PyTree:
         x0 = tuple(x0)
     if isinstance(template, jax.ShapeDtypeStruct) and isinstance(x0, tuple) and all(map(np.isscalar, x0)):
         x0 = list(x0)  # one array, as a list of numbers is
-    stated = [leaf for leaf in jax.tree.leaves(x0) if _states_dtype(leaf)]
+    check_parameters(x0)
     x = read_variable(x0, "x0")
+    stated = [leaf for leaf in jax.tree.leaves(x0) if _states_dtype(leaf)]
     if f.dtype is not None:
         if is_complex(f) and not stated:
             x = jax.tree.map(lambda leaf: leaf.astype(f.dtype), x)

@@ -22,8 +22,8 @@ class ForeignState(State):
     own: Any
 
 
-def is_foreign_state(start: Any) -> bool:
-    """Whether `x0` is the state of a user's method."""
+def has_state_fields(start: Any) -> bool:
+    """Whether this has the fields of a user's state. A variable may have them too."""
     return hasattr(start, "x") and hasattr(start, "residual")
 
 
@@ -38,18 +38,27 @@ class Foreign(Node):
     first: Staged | None = None
     next: Staged | None = None
 
+    def _first_state(self, problem: Problem, x: PyTree) -> Any:
+        state = self.source.init(problem, x)
+        if not has_state_fields(state) or jax.tree_util.all_leaves([state]):
+            raise TypeError(
+                "`method.init` must return a pytree with the attributes `x` and `residual`; "
+                f"got {type(state).__name__}. Use a NamedTuple."
+            )
+        check_shapes(state.x, x, "`method.init`", "Keep the structure of `x0` in `state.x`.")
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
+
+    def owns(self, problem: Problem, start: Any) -> bool:
+        """Whether `start` has the structure and shapes of the state that `init` gives for `start.x`."""
+        if not has_state_fields(start):
+            return False
+        try:
+            return _layout(stage(self._first_state, *problem.prepare(start.x))[1]) == _layout(start)
+        except Exception:  # the user's code may raise anything on what is only one field of its variable
+            return False
+
     def bind(self, problem: Problem, x: PyTree) -> Self:
         """The method for this problem."""
-
-        def first(problem: Problem, x: PyTree) -> Any:
-            state = self.source.init(problem, x)
-            if not is_foreign_state(state) or jax.tree_util.all_leaves([state]):
-                raise TypeError(
-                    "`method.init` must return a pytree with the attributes `x` and `residual`; "
-                    f"got {type(state).__name__}. Use a NamedTuple."
-                )
-            check_shapes(state.x, x, "`method.init`", "Keep the structure of `x0` in `state.x`.")
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
 
         def step(problem: Problem, state: Any) -> Any:
             moved = self.source.step(problem, state)
@@ -60,7 +69,7 @@ class Foreign(Node):
                 )
             return jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), moved, state)
 
-        staged, state = stage(first, problem, x)
+        staged, state = stage(self._first_state, problem, x)
         return self.replace(source=None, first=staged, next=stage(step, problem, state)[0])
 
     def check(self, problem: Problem) -> None:

@@ -12,10 +12,11 @@ from jaxprox.core.arrays import PyTree, as_array, as_flag, is_traced
 from jaxprox.core.method import Method
 from jaxprox.core.node import Node, static
 from jaxprox.core.problem import Problem
+from jaxprox.core.solution import Solution
 from jaxprox.core.state import State
 from jaxprox.core.stopping import Tolerance
 from jaxprox.driver import progress
-from jaxprox.driver.foreign import Foreign, is_foreign_state
+from jaxprox.driver.foreign import Foreign, has_state_fields
 from jaxprox.methods import _BY_NAME
 
 _MOST_STEPS = 2**30
@@ -97,6 +98,44 @@ def _read_steps(max_steps: Any, needed_by: str | None) -> tuple[Any, int | None]
     return np.int32(count), count if needed_by else None
 
 
+def _is_state(x0: PyTree, problem: Problem, method: Any) -> bool:
+    """Whether `x0` is a state to go on from, and not a variable."""
+    if isinstance(x0, Solution):
+        raise TypeError(
+            "`x0` is a Solution. Pass `sol.x` to start from it, or `sol.state` to continue its run."
+        )
+    if not isinstance(method, Foreign):
+        return isinstance(x0, State)
+    owned = method.owns(problem, x0)
+    if isinstance(x0, State) and not owned:
+        raise ValueError(
+            f"`x0` is a {type(x0).__name__} that does not belong to this method and problem. "
+            "Pass the arguments of the earlier solve, or `sol.x` to start afresh from it."
+        )
+    return owned
+
+
+def _fits(problem: Problem, x0: PyTree) -> bool:
+    try:
+        problem.prepare(x0)
+    except Exception:  # `f` may raise anything on a variable that it was not written for
+        return False
+    return True
+
+
+def _prepare_afresh(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
+    """`problem.prepare`, with a plain error for the state of another method than the one given."""
+    try:
+        return problem.prepare(x0)
+    except Exception as error:
+        if has_state_fields(x0) and _fits(problem, x0.x):
+            raise TypeError(
+                "`x0` does not fit the problem, but `x0.x` does. If it is the state of your own method, "
+                "pass the same `method` again, or pass `sol.x`."
+            ) from error
+        raise
+
+
 def read_job(
     problem: Problem,
     x0: PyTree,
@@ -116,14 +155,8 @@ def read_job(
         "`history=True`" if flags["history"] else '`adjoint="unrolled"`' if adjoint == "unrolled" else None
     )
     max_steps, length = _read_steps(max_steps, needed_by)
-    resumed = is_foreign_state(x0)
-    if hasattr(x0, "state") and hasattr(x0, "converged"):
-        raise TypeError(
-            "`x0` is a Solution. Pass `sol.x` to start from it, or `sol.state` to continue its run."
-        )
-    if resumed and not (isinstance(x0, State) or isinstance(method, Foreign)):
-        raise TypeError("`x0` is the state of your own method. Pass that `method` again, or pass `sol.x`.")
-    problem, x = problem.prepare(x0.x if resumed else x0)
+    resumed = _is_state(x0, problem, method)
+    problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
     if resumed and jax.tree.leaves(x)[0].dtype != jax.tree.leaves(x0.x)[0].dtype:
         raise ValueError(
             "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."

@@ -96,3 +96,47 @@ def test_a_malformed_method_is_refused(part, function, message):
     setattr(method, part, function)
     with pytest.raises((TypeError, ValueError), match=message):
         run(method)
+
+
+class Split(NamedTuple):
+    """A variable that looks like a state."""
+
+    x: jax.Array
+    residual: jax.Array
+
+
+class TreeGradient(Gradient):
+    def step(self, problem, state):
+        moved = jax.tree.map(lambda x, g: x - self.size * g, state.x, problem.gradient(state.x))
+        return Iterate(problem.h.prox(moved, self.size), 0.0, state.count + 1)
+
+
+def _by_fields(v):
+    return toy(v.x, 3.0) + toy(v.residual, 3.0)
+
+
+def _by_leaves(v):
+    return sum(toy(leaf, 3.0) for leaf in jax.tree.leaves(v))
+
+
+@pytest.mark.parametrize("method", ["auto", TreeGradient(0.5)], ids=["auto", "own"])
+@pytest.mark.parametrize("f", [_by_fields, _by_leaves])
+def test_a_variable_with_the_fields_of_a_state_is_a_variable(f, method):
+    sol = jaxprox.solve(f, prox.L1(1.0), Split(np.zeros(2), np.zeros(())), method=method)
+    assert isinstance(sol.x, Split)
+    np.testing.assert_allclose(np.hstack(sol.x), 2.0, atol=1e-7)
+
+
+def test_such_a_variable_resumes_too():
+    options = {"method": TreeGradient(0.5), "max_steps": 1}
+    first = attempt(_by_fields, prox.L1(1.0), Split(np.zeros(2), np.zeros(())), **options)
+    sol = attempt(_by_fields, prox.L1(1.0), first.state, **options)
+    assert sol.state.count == 2
+    np.testing.assert_allclose(np.hstack(sol.state.x), 1.5)
+
+
+def test_the_state_of_another_method_is_refused():
+    with pytest.raises(TypeError, match="pass the same `method` again"):
+        run(Gradient(), Split(np.zeros(12), 1.0))
+    with pytest.raises(ValueError, match="does not belong to this method"):
+        run(Gradient(), jaxprox.methods.ISTA().init(jaxprox.Problem(F), np.zeros(12)))

@@ -1,5 +1,7 @@
 """Input as people pass it: the usual forms give the clean result, and mistakes give errors that help."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -242,3 +244,107 @@ def test_a_bad_traced_value_gives_a_failed_status():
     for place, bad in enumerate([-1.0, -1.0, -1.0, 2.0, 1.0]):
         for value in (bad, np.nan):
             assert status(*good[:place], value, *good[place + 1 :]) == Status.NON_FINITE, (place, value)
+
+
+@pytest.mark.parametrize("empty", [None, (), {}, {"inner": None}], ids=str)
+def test_a_part_of_x_may_hold_no_array(empty):
+    x0 = {"w": np.zeros(2), "bias": empty}
+    for h in (
+        {"w": H, "bias": None},
+        {"w": H, "bias": prox.L2Ball(1.0)},
+        {"w": H, "bias": empty},
+        prox.L1({"w": 2.0, "bias": empty}),
+    ):
+        sol = solve(lambda x: toy(x["w"], np.array([3.0, 0.5])), h, x0)
+        assert sol.x["bias"] == empty
+        np.testing.assert_allclose([*sol.x["w"], sol.value], [1, 0, 4.125], atol=1e-7)
+
+
+def test_a_variable_may_have_the_fields_of_a_solution():
+    x0 = collections.namedtuple("Variable", "state converged")(0.0, 0.0)
+    np.testing.assert_allclose(solve(lambda v: toy(jnp.stack(v), 3.0), H, x0).x, [1, 1], atol=1e-7)
+
+
+@pytest.mark.lenient
+def test_integers_in_args_do_not_wrap():
+    def f(x, b, order):
+        return toy(x[order], b)
+
+    with jax.enable_x64(False):
+        sol = solve(f, None, [0, 0], args=(np.array([3_000_000_000, -4_000_000_000]), np.array([1, 0])))
+    np.testing.assert_allclose(sol.x, [-4e9, 3e9], rtol=1e-5)
+
+
+BAD_COLUMNS = {
+    "text": (["a"] * 40, "holds 'a'"),
+    "one word": (pd.Series([1.0] * 39 + ["n/a"], dtype=object), "holds 'n/a'"),
+    "categories": (pd.Categorical(["a", "b"] * 20), "dtype category.*get_dummies"),
+    "numbered categories": (pd.Categorical(CLASSES), "dtype category"),
+    "dates": (pd.date_range("2020", periods=40), "dtype datetime64"),
+    "zoned dates": (pd.date_range("2020", periods=40, tz="UTC"), "dtype datetime64"),
+    "durations": (pd.to_timedelta(CLASSES, unit="s"), "dtype timedelta64"),
+    "None": (pd.Series([1.0] * 39 + [None], dtype=object), r"missing values \(1 of 40\)"),
+    **{
+        dtype: (pd.array([1] * 38 + [None] * 2, dtype), r"missing values \(2 of 40\). Fill")
+        for dtype in ("Int64", "Float64", "boolean")
+    },
+}
+
+
+@pytest.mark.parametrize("name", BAD_COLUMNS)
+def test_a_bad_column_is_named(name):
+    column, fault = BAD_COLUMNS[name]
+    table, words = pd.DataFrame(A[:, :11]).assign(age=column), f"must hold numbers; column 'age' .*{fault}"
+    assert_refused(lambda: losses.LeastSquares(table, B), f"`A` {words}")
+    assert_refused(lambda: losses.LeastSquares(table[["age"]], B), f"`A` {words}")
+    for f in (lambda x, b, data: toy(jnp.dot(data["X"], x), b), lambda x, b, data: toy(data["X"] @ x, b)):
+        assert_refused(
+            lambda f=f: solve(f, H, X0, args=(B, {"X": table})), rf"`args` at \[1\]\['X'\] {words}"
+        )
+    if "categories" not in name:
+        assert_refused(lambda: losses.LeastSquares(A, table["age"]), f"`b` {words}")
+
+
+def test_nan_in_a_table_is_a_number_and_f_may_read_its_own_text():
+    gaps = pd.DataFrame({"plain": [1.0, np.nan], "sparse": pd.arrays.SparseArray([np.nan, 2.0])})
+    np.testing.assert_array_equal(jaxprox.linops.Dense(gaps).values, [[1, np.nan], [np.nan, 2]])
+    table = pd.DataFrame({"name": ["a", "b"], "b": [3.0, 0.5]})
+    sol = solve(lambda x, table, name: toy(x, table[name].to_numpy()), H, [0, 0], args=(table, "b"))
+    np.testing.assert_allclose(sol.x, [1, 0], atol=1e-7)
+
+
+def _on_tree(h=None, **changes):
+    x0 = {"layer": {"w": X0, "b": 0.0, **changes}}
+    return solve(lambda x: toy(x["layer"]["w"], 1.0), h, x0)
+
+
+KEY = jax.random.key(0)
+W, BIAS = r"\['layer'\]\['w'\]", r"\['layer'\]\['b'\]"
+PLACES = [
+    (lambda: _on_tree(b="zero"), f"`x0` at {BIAS} must hold numbers; got str"),
+    (lambda: _on_tree(b=jnp.tanh), f"`x0` at {BIAS} is a function.*close over it"),
+    (lambda: _on_tree(b=KEY), f"`x0` at {BIAS} is a PRNG key"),
+    (lambda: H({"key": KEY}), r"`x` at \['key'\] must hold numbers; got a PRNG key"),
+    (lambda: prox.L1({"layer": {"w": "1", "b": 0}}), f"`weight` at {W} must hold numbers"),
+    (lambda: prox.L1({"layer": {"w": 1j, "b": 0}}), f"`weight` at {W} must be real"),
+    (lambda: prox.L1({"layer": {"w": 1, "b": -1}}), f"`weight` at {BIAS} must be zero or positive"),
+    (lambda: prox.L1(None), "`weight` must hold numbers; got NoneType"),
+    (lambda: solve(F, prox.L1([1, None])), r"`weight` must hold numbers.*None at \[1\]"),
+    (lambda: _on_tree(prox.L1({"layer": {"w": 1, "b": None}})), f"`weight` at {BIAS} must.*got None"),
+    (lambda: _on_tree(prox.L1({"layer": {"w": B**2, "b": 0}})), f"`weight` at {W} has shape .40,"),
+    (lambda: _on_tree(prox.L1({"layer": {"w": 1}})), r"`weight` at \['layer'\] has.*is dict\(\['b'\]"),
+    (lambda: _on_tree({"layer": {"w": H, "c": H}}), r"`h` at \['layer'\] has.*\(\['c'\].*is dict\(\['b'\]"),
+    (lambda: _on_tree({"layer": {"w": (H, H), "b": H}}), f"`h` at {W} has the structure.*x{W} is one array"),
+    (lambda: _on_tree({"layer": {"w": prox.L1, "b": H}}), f"`h` at {W} is the class L1"),
+    (lambda: _on_tree({"layer": {"w": prox.L1(B**2), "b": H}}), f"term for x{W}: `weight` has shape .40,"),
+    (lambda: solve(toy, H, X0, args=(np.ma.masked_less(B, 0),)), r"`args` at \[0\] is a masked array"),
+    (lambda: solve(toy, H, X0, args=("1.5",)), r"`args` at \[0\] must hold numbers; got str"),
+    (lambda: solve(_plain, H, X0, args=(scipy.sparse.csr_array(A), B)), r"`args` at \[0\] is a SciPy"),
+    (lambda: losses.LeastSquares([[1, 2], [3, None]], [1, 2]), r"`A` must hold.*None at \[1, 1\]"),
+    (lambda: losses.LeastSquares(A, CLASSES.astype("m8[s]")), "`b` must hold numbers.*timedelta64"),
+]
+
+
+@pytest.mark.parametrize(("call", "message"), PLACES, ids=[message[:50] for _, message in PLACES])
+def test_a_bad_leaf_is_named_by_its_path(call, message):
+    assert_refused(call, message)
