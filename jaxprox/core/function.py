@@ -52,13 +52,8 @@ class Function(Loss):
         """Adds the likely causes of an error in tracing. Text in `args` is no fault until `f` fails."""
         faults = [fault for place in _places(*self._given()) if (fault := _fault(*place))]
         if faults:
-            words = "\n".join(
-                ["`f` was given data that JAX cannot read, which may be the cause:", *faults[:_MOST_FAULTS]]
-            )
-            if type(error) in (TypeError, ValueError):
-                error.args = (f"{error}\n{words}",)
-            else:
-                error.add_note(words)
+            lead = "`f` was given data that JAX cannot read, which may be the cause:"
+            error.args = ("\n".join([str(error), lead, *faults[:_MOST_FAULTS]]),)
         if isinstance(error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
             error.add_note(
                 "jaxprox traces `f`, so write it with `jax.numpy`, and with `jnp.where` in place of `if`. "

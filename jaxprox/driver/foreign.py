@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
-from jaxprox.core.loss import check_shapes
 from jaxprox.core.node import Node, static
 from jaxprox.core.problem import Problem
 from jaxprox.core.staging import Staged, stage
@@ -45,7 +44,11 @@ class Foreign(Node):
                 "`method.init` must return a pytree with the attributes `x` and `residual`; "
                 f"got {type(state).__name__}. Use a NamedTuple."
             )
-        check_shapes(state.x, x, "`method.init`", "Keep the structure of `x0` in `state.x`.")
+        if _layout(state.x) != _layout(x):
+            raise ValueError(
+                f"`method.init`: `state.x` must have the shape {jax.tree.map(jnp.shape, x)}; "
+                f"got {jax.tree.map(jnp.shape, state.x)}. Keep the structure of `x0` in it."
+            )
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
 
     def owns(self, problem: Problem, start: Any) -> bool:

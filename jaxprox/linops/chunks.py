@@ -105,5 +105,5 @@ def lay_out(
     where[slots] = positions
     owners = np.repeat(np.arange(count, dtype=np.int32), per_line)
     owners = np.pad(owners, (0, total - len(owners)), constant_values=count - 1)
-    values, where, owners, first = map(jnp.asarray, (table, where, owners, starts))
-    return Chunks(values, where, owners, first, length=span), starts
+    parts = jnp.asarray(table), jnp.asarray(where), jnp.asarray(owners), jnp.asarray(starts)
+    return Chunks(*parts, length=span), starts

@@ -1,5 +1,7 @@
 """Equinox and Flax NNX modules as the variable, in float32."""
 
+from typing import Any, NamedTuple
+
 import chex
 import equinox as eqx
 import jax
@@ -171,6 +173,26 @@ def test_the_gradient_through_a_solve(kind):
 
     covariance = np.cov(X[:, w != 0].T.astype(float), bias=True)
     assert_allclose(jax.grad(total)(ALPHA), -np.linalg.solve(covariance, np.sign(w[w != 0])).sum(), rtol=1e-3)
+
+
+class Iterate(NamedTuple):
+    x: Any
+    residual: float
+
+
+class Gradient:
+    def init(self, problem, x0):
+        return Iterate(x0, 0.0)
+
+    def step(self, problem, state):
+        moved = jax.tree.map(lambda x, g: x - 0.1 * g, state.x, problem.gradient(state.x))
+        return Iterate(problem.h.prox(moved, 0.1), 0.0)
+
+
+def test_your_own_method_takes_a_module():
+    case = Module()
+    sol = solve(case.f, by_rank(case.x0, prox.L1(ALPHA), None), case.x0, method=Gradient())
+    assert_allclose(np.hstack(case.read(sol.x)), np.hstack(lasso()), atol=1e-4)
 
 
 def test_a_deep_module_with_terms_of_every_kind():
