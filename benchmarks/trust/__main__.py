@@ -1,0 +1,70 @@
+"""Runs the trial of trust: `python -m benchmarks.trust [--count N] [--seed S] [--out FOLDER]`."""
+
+import argparse
+import itertools
+import sys
+from pathlib import Path
+
+from benchmarks.trust import report, trial
+from benchmarks.trust.problems import DTYPES, FORMS, KINDS, SHAPES, configuration, generate
+
+FILTERS = {"kind": KINDS, "form": FORMS, "dtype": DTYPES, "shape": tuple(SHAPES)}
+OPTIONS = ("method", "scaling", "rtol")
+PROGRESS_EVERY = 5_000
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    """The checked arguments."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.trust", description=__doc__)
+    parser.add_argument("--count", type=int, default=100_000, help="the first N that pass the filters")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, help="a folder for trust.md")
+    for name, choices in FILTERS.items():
+        parser.add_argument(f"--{name}", nargs="+", choices=choices, default=choices, help="default: all")
+    parser.add_argument("--index", nargs="+", type=int, help="run just these problems, and describe each")
+    parser.add_argument("--method", help="passed to solve")
+    parser.add_argument("--scaling", action=argparse.BooleanOptionalAction, help="passed to solve")
+    parser.add_argument("--rtol", type=float, help="passed to solve")
+    parser.add_argument("--processes", type=int, default=2)
+    given = parser.parse_args(arguments)
+    if min(given.count, given.processes) < 1:
+        parser.error("--count and --processes must be at least 1")
+    if min([given.seed, *(given.index or [])]) < 0:
+        parser.error("--seed and --index must not be negative")
+    return given
+
+
+def select(given: argparse.Namespace) -> list[int]:
+    """The indices of the problems to run."""
+    if given.index:
+        return sorted(set(given.index))
+    matching = (
+        index
+        for index in itertools.count()
+        if all(getattr(configuration(index), name) in getattr(given, name) for name in FILTERS)
+    )
+    return list(itertools.islice(matching, given.count))
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Prints the report, and saves it if there is a folder for it. Returns 0 if the trial passed."""
+    given = parse(arguments)
+    if given.out:
+        given.out.mkdir(parents=True, exist_ok=True)
+    options = {name: getattr(given, name) for name in OPTIONS if getattr(given, name) is not None}
+    indices, verdicts = select(given), []
+    for verdict in trial.run(given.seed, indices, options, given.processes):
+        verdicts.append(verdict)
+        if given.index:
+            print(report.detail(verdict, generate(given.seed, verdict.number)), end="\n\n")
+        if len(verdicts) % PROGRESS_EVERY == 0:
+            print(f"{len(verdicts):,} of {len(indices):,}", file=sys.stderr)
+    text = report.summary(verdicts, given.seed)
+    print(text, end="")
+    if given.out:
+        (given.out / "trust.md").write_text(text, encoding="utf-8")
+    return 0 if report.passed(verdicts) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

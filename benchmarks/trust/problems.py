@@ -1,0 +1,132 @@
+"""The random problems. Each depends only on the seed and its index: `generate(seed, index)` rebuilds it."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+REGRESSIONS = ("lasso", "logistic", "poisson")
+KINDS = (*REGRESSIONS, "nonnegative", "simplex")
+FORMS = ("loss", "plain")
+DTYPES = ("float32", "float64")
+SHAPES = {"small": (50, 5), "tall": (200, 20), "wide": (20, 40)}
+
+# A problem draws one entry of each tuple, so a repeated entry is drawn more often.
+COLUMN_DECADES = (0, 1, 2, 2)
+LARGEST_MEANS = (0, 1, 3, 10)
+CORRELATIONS = (0, 0.5, 0.9, 0.99, 0.999)
+DENSITIES = (0.2, 0.5, 1)
+NOISE_LEVELS = (0.01, 0.1, 0.3, 1, 3)
+
+SCALE_DECADES = 4
+WEIGHT_DECADES = 4
+
+
+class Configuration(NamedTuple):
+    """What the problems that share a compiled solver have in common."""
+
+    shape: str
+    kind: str
+    form: str
+    dtype: str
+
+
+_CYCLE = [
+    Configuration(*fields)
+    for fields in itertools.product(("small", "tall", "wide", "small", "tall"), KINDS, FORMS, DTYPES)
+]
+
+
+class Problem(NamedTuple):
+    """F = scale·mean φ(Aw + c, y) + weight·‖w‖₁, or scale·mean ½(Ax − y)² on a set.
+
+    The numbers are float64, and hold exactly in the problem's own dtype. For a regression, x is w followed by
+    the intercept c. `traits` records the draws, for whoever studies a failure.
+    """
+
+    kind: str
+    A: np.ndarray
+    y: np.ndarray
+    scale: float
+    weight: float
+    x0: np.ndarray
+    traits: dict[str, float]
+
+
+def configuration(index: int) -> Configuration:
+    """The configurations take turns, so any run of indices covers them evenly."""
+    return _CYCLE[index % len(_CYCLE)]
+
+
+def generate(seed: int, index: int) -> Problem:
+    """The problem with this index."""
+    shape, kind, _, dtype = configuration(index)
+    rows, columns = SHAPES[shape]
+    rng = np.random.default_rng([seed, index])
+    traits = {
+        "column_decades": float(rng.choice(COLUMN_DECADES)),
+        "largest_mean": float(rng.choice(LARGEST_MEANS)),
+        "correlation": float(rng.choice(CORRELATIONS)),
+        "autoregressive": float(rng.integers(2)),
+        "density": float(rng.choice(DENSITIES)),
+        "noise": float(rng.choice(NOISE_LEVELS)),
+        "scale": 10 ** rng.uniform(-SCALE_DECADES, SCALE_DECADES),
+        "target_scale": 10 ** rng.uniform(-SCALE_DECADES, SCALE_DECADES),
+        "weight_fraction": 10 ** rng.uniform(-WEIGHT_DECADES, 0),
+    }
+    standard = _correlated(rng, rows, columns, traits["correlation"], bool(traits["autoregressive"]))
+    spreads = 10 ** (traits["column_decades"] * rng.uniform(-1, 1, columns))
+    A = (standard + traits["largest_mean"] * rng.uniform(0, 1, columns)) * spreads
+    effects = rng.normal(size=columns) * (rng.permutation(columns) < traits["density"] * columns)
+
+    if kind in REGRESSIONS:
+        signal = standard @ effects
+        y = _response(rng, kind, (signal - signal.mean()) / signal.std(), traits)
+        x0 = np.zeros(columns + 1)
+    elif kind == "nonnegative":
+        signal = A @ (np.abs(effects) / spreads)
+        y = traits["target_scale"] * (signal / signal.std() + traits["noise"] * rng.normal(size=rows))
+        x0 = np.zeros(columns)
+    else:
+        A = traits["target_scale"] * A  # a mixture has the units of its parts
+        signal = A @ (np.abs(effects) / np.abs(effects).sum())
+        y = signal + traits["noise"] * signal.std() * rng.normal(size=rows)
+        x0 = np.full(columns, 1 / columns)
+
+    lambda_max = traits["scale"] * np.abs(A.T @ (y - y.mean())).max() / rows if kind in REGRESSIONS else 0.0
+    A, y, x0, (scale, weight) = (
+        np.asarray(numbers, dtype).astype(np.float64)
+        for numbers in (A, y, x0, [traits["scale"], traits["weight_fraction"] * lambda_max])
+    )
+    return Problem(kind, A, y, float(scale), float(weight), x0, traits)
+
+
+def _correlated(
+    rng: np.random.Generator, rows: int, columns: int, correlation: float, autoregressive: bool
+) -> np.ndarray:
+    """Standard normal columns, of which all pairs, or else all neighbours, have the given correlation."""
+    lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
+    covariance = correlation ** (lags if autoregressive else np.minimum(lags, 1))
+    return rng.normal(size=(rows, columns)) @ np.linalg.cholesky(covariance).T
+
+
+def _response(
+    rng: np.random.Generator, kind: str, signal: np.ndarray, traits: dict[str, float]
+) -> np.ndarray:
+    """A regression's target, for a standardised signal.
+
+    It is never constant. So λ_max is positive, both classes or some count occur, and a minimiser exists.
+    """
+    noise, size = traits["noise"], traits["target_scale"]
+    while True:
+        if kind == "lasso":
+            offset = traits["largest_mean"] * rng.uniform()
+            y = size * (signal + offset + noise * rng.normal(size=signal.size))
+        elif kind == "logistic":
+            y = 1.0 * (rng.uniform(size=signal.size) < expit((signal + rng.uniform(-1, 1)) / noise))
+        else:  # rates: counts over an exposure, at which a typical count has the relative deviation `noise`
+            exposure = noise**-2
+            y = size * rng.poisson(exposure * np.exp(signal)) / exposure
+        if np.ptp(y) > 0:
+            return y

@@ -1,0 +1,36 @@
+"""Runs the problems, in groups that share a compiled solver."""
+
+import functools
+import multiprocessing
+import os
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from benchmarks.trust.problems import Configuration, configuration, generate
+from benchmarks.trust.reference import minimise
+from benchmarks.trust.solver import make_solver
+from benchmarks.trust.verdict import Verdict, judge
+
+
+def run_group(seed: int, options: dict[str, Any], indices: list[int]) -> list[Verdict]:
+    """The verdicts on problems of one configuration."""
+    solve = make_solver(configuration(indices[0]), **options)
+    problems = ((index, generate(seed, index)) for index in indices)
+    return [judge(index, problem, minimise(problem), *solve(problem)) for index, problem in problems]
+
+
+def run(seed: int, indices: Iterable[int], options: dict[str, Any], processes: int) -> Iterator[Verdict]:
+    """The verdicts, a group at a time. They do not depend on the number of processes."""
+    groups: dict[Configuration, list[int]] = {}
+    for index in indices:
+        groups.setdefault(configuration(index), []).append(index)
+    work = functools.partial(run_group, seed, options)
+    if min(processes, len(groups)) == 1:
+        for group in groups.values():
+            yield from work(group)
+        return
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers would fight over the cores
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:  # JAX cannot fork
+        for verdicts in pool.map(work, groups.values()):
+            yield from verdicts
