@@ -55,7 +55,7 @@ class Problem(NamedTuple):
 
 
 def configuration(index: int) -> Configuration:
-    """The configurations take turns, so any run of indices covers them evenly."""
+    """The configurations take turns, so a long run of indices covers them all."""
     return _CYCLE[index % len(_CYCLE)]
 
 

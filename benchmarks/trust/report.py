@@ -33,7 +33,7 @@ def summary(verdicts: list[Verdict], seed: int) -> str:
         *(_row(key, group) for key, group in groups.items() if group),
         _row(("**All**", "", ""), verdicts),
         "",
-        f"With seed {seed}, {converged / len(verdicts):.3%} converged and {len(wrong):,} of them wrongly. "
+        f"With seed {seed}, {converged / len(verdicts):.3%} converged, {len(wrong):,} wrongly. "
         f"The trial {'passed' if passed(verdicts) else 'failed'}.",
         "",
         _item("Wrong", wrong, MOST_WRONG_LISTED),

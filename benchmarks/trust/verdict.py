@@ -43,7 +43,8 @@ def feasible_value(problem: Problem, x: np.ndarray, dtype: str) -> float:
         return np.inf
     if problem.kind == "simplex":
         return objective(problem, x / x.sum()) if abs(x.sum() - 1) <= SUM_TOLERANCE[dtype] else np.inf
-    return objective(problem, x)
+    value = objective(problem, x)
+    return value if np.isfinite(value) else np.inf
 
 
 def judge(
@@ -55,5 +56,5 @@ def judge(
     floor = LEAST_DECREASE * abs(start)
     decrease = max(start - reference.value, floor)
     gap, excess = (reference.value - reference.bound) / decrease, (value - reference.bound) / decrease
-    certified = abs(gap) <= CERTIFIED_BELOW and not excess < -CERTIFIED_BELOW
+    certified = abs(gap) <= CERTIFIED_BELOW and excess >= -CERTIFIED_BELOW
     return Verdict(index, status, steps, float(excess), bool(certified), decrease == floor)

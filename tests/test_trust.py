@@ -1,0 +1,150 @@
+"""The trial of trust can be trusted: its problems, its reference solutions and its verdicts."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks.trust import report
+from benchmarks.trust.__main__ import main, parse, select
+from benchmarks.trust.problems import FORMS, KINDS, REGRESSIONS, SHAPES, configuration, generate
+from benchmarks.trust.reference import minimise, objective
+from benchmarks.trust.solver import smooth_term
+from benchmarks.trust.verdict import Verdict, judge
+
+
+def indices(kind, count, *filters):
+    return select(parse(["--kind", kind, "--count", str(count), *filters]))
+
+
+def cvxpy_solution(problem):
+    """The minimiser by an interior-point method, which needs a change to variables of about unit size."""
+    A, y, (rows, columns) = problem.A, problem.y, problem.A.shape
+    v = cp.Variable(columns)
+    if problem.kind == "simplex":
+        C = (A - y[:, None]) / np.linalg.norm(A @ problem.x0 - y)
+        cp.Problem(cp.Minimize(cp.norm(C @ v)), [v >= 0, cp.sum(v) == 1]).solve(cp.CLARABEL)
+        return np.maximum(v.value, 0) / np.maximum(v.value, 0).sum()
+    if problem.kind == "nonnegative":
+        norms, size = np.linalg.norm(A, axis=0), np.linalg.norm(y)
+        cp.Problem(cp.Minimize(cp.norm(A / norms @ v - y / size)), [v >= 0]).solve(cp.CLARABEL)
+        return np.maximum(v.value, 0) * size / norms
+    means, spreads, c = A.mean(axis=0), A.std(axis=0), cp.Variable()
+    z = (A - means) / spreads @ v + c
+    size = {"lasso": y.std(), "logistic": 1.0, "poisson": y.mean()}[problem.kind]
+    loss = {
+        "lasso": cp.square(z - y / size) / 2,
+        "logistic": cp.logistic(z) - cp.multiply(y, z),
+        "poisson": cp.exp(z) - cp.multiply(y / size, z),
+    }[problem.kind]
+    penalty = problem.weight / (problem.scale * size * spreads) @ cp.abs(v)
+    cp.Problem(cp.Minimize(cp.sum(loss) / rows + penalty)).solve(cp.CLARABEL)
+    x = np.append(v.value / spreads, c.value - means @ (v.value / spreads))
+    return size * x if problem.kind == "lasso" else np.append(x[:-1], x[-1] + np.log(size))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_reference_agrees_with_cvxpy(kind, shape):
+    for index in indices(kind, 4, "--shape", shape):
+        problem = generate(0, index)
+        reference, theirs = minimise(problem), objective(problem, cvxpy_solution(problem))
+        decrease = objective(problem, problem.x0) - theirs
+        assert abs(reference.value - theirs) <= 1e-6 * decrease
+        assert reference.bound <= theirs + 1e-12 * decrease
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_reference_certifies_itself(kind):
+    for index in indices(kind, 40):
+        problem = generate(1, index)
+        reference = minimise(problem)
+        verdict = judge(index, problem, reference, reference.x, "CONVERGED", 0)
+        assert verdict.certified and not verdict.wrong
+
+
+def test_the_reference_does_not_use_jax():
+    program = "import sys, benchmarks.trust.verdict; assert not {'jax', 'jaxprox'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent.parent).returncode == 0
+
+
+def test_a_problem_depends_on_its_seed_and_index_alone():
+    keys = [(seed, index) for seed in range(2) for index in range(100)]
+    problems = {key: generate(*key) for key in keys}
+    for key in reversed(keys):
+        np.testing.assert_equal(tuple(generate(*key)), tuple(problems[key]))
+    assert len({problem.A.tobytes() for problem in problems.values()}) == len(keys)
+
+
+def test_the_reference_sees_the_numbers_that_the_solver_sees():
+    for index in range(20):
+        problem = generate(0, index)
+        for numbers in (problem.A, problem.y, problem.scale, problem.weight, problem.x0):
+            assert np.array_equal(np.asarray(numbers, configuration(index).dtype).astype(float), numbers)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_solver_and_the_reference_have_one_objective(kind, form):
+    problem = generate(0, *indices(kind, 1))
+    x = (problem.x0 + minimise(problem).x) / 2
+    f = smooth_term(kind, form, problem.A, problem.y, problem.scale)
+    value = f((x[:-1], x[-1])) + problem.weight * np.abs(x[:-1]).sum() if kind in REGRESSIONS else f(x)
+    np.testing.assert_allclose(value, objective(problem, x), rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_bad_answer_is_wrong_only_if_vouched_for(kind):
+    (index,) = indices(kind, 1)
+    problem = generate(0, index)
+    reference = minimise(problem)
+    assert judge(index, problem, reference, problem.x0, "CONVERGED", 0).excess == pytest.approx(1)
+    for x in (problem.x0, np.full_like(problem.x0, np.nan), np.full_like(problem.x0, 1e200)):
+        assert judge(index, problem, reference, x, "CONVERGED", 0).wrong
+        assert not judge(index, problem, reference, x, "MAX_STEPS", 0).wrong
+
+
+@pytest.mark.parametrize(("kind", "factor", "shift"), [("nonnegative", 1, -1e-30), ("simplex", 1.001, 0)])
+def test_an_infeasible_answer_is_wrong(kind, factor, shift):
+    (index,) = indices(kind, 1, "--shape", "wide")
+    problem = generate(0, index)
+    reference = minimise(problem)
+    assert judge(index, problem, reference, factor * reference.x + shift, "CONVERGED", 0).excess == np.inf
+
+
+def test_a_start_that_is_already_the_solution():
+    (index,) = indices("logistic", 1)
+    problem = generate(0, index)
+    problem = problem._replace(y=np.arange(len(problem.y)) % 2.0, weight=1e4 * problem.scale)
+    reference = minimise(problem)
+    near, far = (judge(index, problem, reference, np.eye(6)[-1] * c, "CONVERGED", 0) for c in (1e-7, 1e-3))
+    assert near.starts_solved and near.certified and not near.wrong and far.wrong
+
+
+def test_a_poor_reference_is_reported_and_excuses_nothing():
+    problem = generate(0, 0)
+    halfway = minimise(problem).x / 2
+    poor = minimise(problem)._replace(x=halfway, value=objective(problem, halfway))
+    verdict = judge(0, problem, poor, halfway, "CONVERGED", 0)
+    assert verdict.wrong and not verdict.certified
+
+
+def test_the_trial_passes_with_none_wrong_and_99_in_100_converged():
+    good = [Verdict(index, "CONVERGED", 10, 1e-3, True, False) for index in range(99)]
+    failed, wrong = Verdict(99, "MAX_STEPS", 10, 1.0, True, False), good[7]._replace(excess=1.1e-3)
+    assert report.passed([*good, failed])
+    assert not report.passed([*good[1:], failed]) and not report.passed([*good, wrong])
+    text = report.summary([*good[:7], wrong, *good[8:], failed], seed=0)
+    assert "| 100 | 99 | 1 | 1.1e-03 | 10 |" in text
+    assert "- Wrong: 1 (indices 7)" in text and "- `MAX_STEPS`: 1 (indices 99)" in text
+
+
+@pytest.mark.parametrize(("options", "code"), [([], 0), (["--rtol", "10"], 1)])
+def test_the_command(options, code, tmp_path, capsys):
+    filters = ["--kind", "nonnegative", "--form", "loss", "--dtype", "float32", "--shape", "small"]
+    assert main(["--count", "10", "--out", str(tmp_path), *filters, *options]) == code
+    text = (tmp_path / "trust.md").read_text("utf-8")
+    assert text == capsys.readouterr().out and "| nonnegative | loss | float32 | 10 | 10 |" in text
