@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import reductions
+from jaxprox.core import reductions, trees
 from jaxprox.core.arrays import PyTree, Scalar, as_variable
 from jaxprox.core.node import Node
 
@@ -17,7 +17,10 @@ Evaluation = tuple[Array, Callable[[], PyTree]]
 
 
 class Curvature(NamedTuple):
-    """The diagonal of a typical Hessian. With an intercept, it is that for columns less their `means`."""
+    """The diagonal of `Loss.hessian`, or None if only the means are known.
+
+    With an intercept, the diagonal is that for columns less their `means`.
+    """
 
     diagonal: PyTree
     means: Array | None = None
@@ -139,8 +142,27 @@ class Loss(Node):
         """An upper bound on the Lipschitz constant of ∇f, if one is known."""
         return None
 
+    def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+        """The product with ∇²f(x), or with an upper bound on it that holds for every x."""
+
+        def gradient(z: PyTree) -> PyTree:
+            return self.gradient_from(self.evaluate(z, self.image(z))[1](), z)
+
+        # Reverse mode serves functions with a `custom_vjp` too, and the Hessian is its own transpose.
+        try:
+            pull_back = jax.vjp(gradient, x)[1]
+            jax.eval_shape(pull_back, x)
+        except (TypeError, ValueError, NotImplementedError):  # JAX has only the first derivative of this f
+            return _differences(gradient, x)
+        return lambda d: trees.conj(pull_back(trees.conj(d))[0])
+
+    @property
+    def constant_hessian(self) -> bool:
+        """Whether `hessian` is the same at every x."""
+        return self.quadratic
+
     def curvature(self, x: PyTree) -> Curvature | None:
-        """The scales of the variables, if they are cheap to find."""
+        """What is known of `hessian` without probing it."""
         return None
 
     @property
@@ -151,6 +173,18 @@ class Loss(Node):
     def restrict(self, rows: Array) -> Self:
         """The loss of these distinct rows of the coefficients, with the others held at zero."""
         raise NotImplementedError
+
+
+def _differences(gradient: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:
+    """The product with the Hessian, from a difference of gradients that keeps two thirds of their digits."""
+    start, size = gradient(x), trees.norm(x)
+
+    def product(d: PyTree) -> PyTree:
+        extent = trees.norm(d)
+        length = trees.epsilon(x) ** (1 / 3) * jnp.maximum(size, 1) / jnp.where(extent > 0, extent, 1)
+        return trees.scale(1 / length, trees.sub(gradient(trees.axpy(length, d, x)), start))
+
+    return product
 
 
 def check_shapes(x: PyTree, template: PyTree, owner: str, advice: str) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,6 +26,7 @@ class Multiple(Loss):
     factor: Scalar = scalar(FINITE_NONNEGATIVE)
 
     quadratic = _forwarded("quadratic")
+    constant_hessian = _forwarded("constant_hessian")
     free_gradient = _forwarded("free_gradient")
     has_gram = _forwarded("has_gram")
     convex = _forwarded("convex")
@@ -57,6 +59,10 @@ class Multiple(Loss):
 
     def lipschitz_bound(self) -> Array | None:
         return trees.scale(self.factor, self.loss.lipschitz_bound())
+
+    def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+        own = self.loss.hessian(x)
+        return lambda d: trees.scale(self.factor, own(d))
 
     def curvature(self, x: PyTree) -> Curvature | None:
         own = self.loss.curvature(x)
@@ -135,11 +141,24 @@ class Sum(Loss):
         first, second = self._each(lambda part: part.lipschitz_bound())
         return None if first is None or second is None else first + second.astype(first.dtype)
 
+    def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+        first, second = self._each(lambda part: part.hessian(x))
+        return lambda d: trees.add(first(d), second(d))
+
+    @property
+    def constant_hessian(self) -> bool:
+        return all(part.constant_hessian for part in self.parts)
+
     def curvature(self, x: PyTree) -> Curvature | None:
-        first, second = self._each(lambda part: part.curvature(x))
-        if first is None or second is None or self.has_intercept:
-            return None
-        return Curvature(trees.add(first.diagonal, second.diagonal))
+        first, second = self._each(lambda part: part.curvature(x) or Curvature(None))
+        if first.diagonal is None or second.diagonal is None:
+            return Curvature(None, second.means if first.means is None else first.means)
+        if first.means is None and second.means is None:
+            return Curvature(trees.add(first.diagonal, second.diagonal))
+        # Any means give a valid metric. Those of the whole sample give the best.
+        mine, theirs = (jnp.sum(part.diagonal[1]) for part in (first, second))
+        share = jnp.where(theirs > 0, theirs / (mine + theirs), 0)
+        return Curvature(None, trees.towards(first.means, second.means, share))
 
 
 def add(loss: Loss, other: Any) -> Loss:

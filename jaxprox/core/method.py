@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import reductions, search, trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.metric import Metric
-from jaxprox.core.node import POSITIVE, Node, is_valid, scalar
+from jaxprox.core.arrays import PyTree, Scalar, as_flag
+from jaxprox.core.curvature import lipschitz_in, measured_metric
+from jaxprox.core.metric import Metric, fitted_metric
+from jaxprox.core.node import POSITIVE, Node, is_valid, scalar, static
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.search import Plan, Test, Trial
 from jaxprox.core.state import State, first_point, first_state
@@ -23,24 +24,46 @@ class Method(Node):
     # that are arrays in the precision of the solve.
 
     lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
+    scaling: bool | None = static(default=False, kw_only=True)
 
     moving_anchor: ClassVar[bool] = False  # whether the plan's anchor depends on the trial L
     compares_values: ClassVar[bool] = True  # False tests a convex loss by its slopes alone
     takes_nonconvex: ClassVar[bool] = False  # whether it is sound for an h that is not weakly convex
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scaling is not None:
+            self.scaling = as_flag(self.scaling, "scaling")
+
     def init(self, problem: Problem, x0: PyTree = None) -> Any:
         """The state at `x0`, which may be left out if the loss knows its shape."""
         problem, x = problem.prepare(x0)
         self.check(problem)
-        method, point = self._in_precision(x), first_point(problem, x)
-        metric = method.metric(problem, point.x)
+        point = first_point(problem, x)
+        return self.start(problem, point, measured_metric(problem, point.x) if self.scales else Metric())
+
+    def start(self, problem: Problem, point: Point, measured: Metric) -> Any:
+        """The state at `point`, where `measured` is the metric that the curvature of f suggests."""
+        method = self._in_precision(point.x)
+        metric = fitted_metric(problem, measured) if self.scales else Metric()
         valid = is_valid((method, problem)) & method.admits(problem)
-        state = first_state(problem, point, metric, method.first_estimate(lax.stop_gradient(problem)), valid)
-        if self.searches:
+        estimate = method.first_estimate(lax.stop_gradient(problem))
+        if estimate is not None and metric.diagonal is not None:
+            estimate = lipschitz_in(metric, estimate, problem, point.x)
+        state = first_state(problem, point, metric, estimate, valid)
+        if self.searches or metric.diagonal is not None:
             state = state.replace(
                 lipschitz=jnp.maximum(state.lipschitz, method.least_lipschitz(problem, state))
             )
         return method.begin(problem, state)
+
+    def renewed(self, problem: Problem, state: Any) -> Any:
+        """The method begun anew, from the point, the metric and the L of `state`. The counts go on."""
+        method = self._in_precision(state.x)
+        lipschitz = jnp.maximum(state.lipschitz, method.least_lipschitz(problem, state))
+        counts = {"retries": jnp.zeros_like(state.retries), "restarts": state.restarts + 1}
+        fresh = method.begin(problem, state.common().replace(lipschitz=lipschitz, **counts))
+        return state.replace(**{field.name: getattr(fresh, field.name) for field in fresh._fields})
 
     def step(self, problem: Problem, state: Any) -> Any:
         """The state after one step. If no step can be found, x stays and the state records why."""
@@ -132,12 +155,13 @@ class Method(Node):
             return jnp.asarray(True)
         return self.lipschitz > -jnp.asarray(problem.h.convexity).astype(self.lipschitz.dtype)
 
-    def metric(self, problem: Problem, x: PyTree) -> Metric:
-        """The norm in which the steps are taken."""
-        return Metric()
+    @property
+    def scales(self) -> bool:
+        """Whether the steps are scaled to the curvature of f, if h allows that."""
+        return bool(self.scaling)
 
     def first_estimate(self, problem: Problem) -> Scalar | None:
-        """The first L, or None to take it from a secant."""
+        """The first L, for steps that are not scaled, or None to take it from a secant."""
         return self.lipschitz
 
     def least_lipschitz(self, problem: Problem, state: Any) -> Array:

@@ -1,6 +1,4 @@
-"""The norm in which a step is taken: Euclidean, or scaled to the columns of the data."""
-
-import functools
+"""The norm in which a step is taken: Euclidean, or scaled to the curvature of f."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +25,7 @@ class Metric(Node):
         """Td, or T⁻¹d for the sign −1."""
         if self.means is None:
             return d
-        return d[0], d[1] + sign * jnp.tensordot(self.means, d[0], 1, precision=HIGHEST)
+        return d[0], d[1] + sign * jnp.tensordot(self.means, d[0], self.means.ndim, precision=HIGHEST)
 
     def shear_dual(self, g: PyTree, sign: float) -> PyTree:
         """Tᵀg, or T⁻ᵀg for the sign −1."""
@@ -47,7 +45,15 @@ class Metric(Node):
             return x
         if self.means is None:
             return trees.multiply(self.diagonal, x)
-        return self.replace(means=jnp.abs(self.means)).apply(jax.tree.map(jnp.abs, x))
+        return self.unsigned().apply(trees.modulus(x))
+
+    def unsigned(self) -> "Metric":
+        """The metric with |means|, whose maps bound those of this one with no cancellation."""
+        return self.replace(means=trees.modulus(self.means))
+
+    def squared_norm(self, d: PyTree) -> Array:
+        """‖d‖²."""
+        return trees.inner(self.apply(d), d)
 
     def whiten(self, gradient: PyTree) -> PyTree:
         """The gradient in the variables that make D the identity."""
@@ -61,16 +67,31 @@ class Metric(Node):
         """The gradient in the variables that make this norm Euclidean."""
         return self.whiten(self.shear_dual(gradient, -1))
 
+    def unstandardise(self, d: PyTree) -> PyTree:
+        """A direction in those variables, as one in the user's."""
+        return self.shear(self.whiten(d), -1)
+
     def extent(self, x: PyTree) -> PyTree:
         """|x| in those variables, with no cancellation: what the rounding of x is relative to."""
-        sizes = self.replace(means=jax.tree.map(jnp.abs, self.means)).shear(jax.tree.map(jnp.abs, x), 1)
-        return trees.multiply(jax.tree.map(jnp.sqrt, self.diagonal), sizes)
+        if self.diagonal is None:
+            return trees.modulus(x)
+        return trees.multiply(
+            jax.tree.map(jnp.sqrt, self.diagonal), self.unsigned().shear(trees.modulus(x), 1)
+        )
 
     def least(self) -> Array | float:
         """The least entry of D."""
+        return 1.0 if self.diagonal is None else trees.least(self.diagonal)
+
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        """A lower and an upper bound on the eigenvalues of TᵀDT."""
         if self.diagonal is None:
-            return 1.0
-        return functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(self.diagonal)))
+            return 1.0, 1.0
+        if self.means is None:
+            return trees.least(self.diagonal), trees.largest(self.diagonal)
+        (own, intercept), stretch = self.diagonal, 1 + jnp.sum(self.means**2)
+        lower = 1 / (stretch / trees.least(own) + 1 / trees.least(intercept))
+        return lower, trees.largest(own) + stretch * trees.largest(intercept)
 
     def descend(self, h: Term, y: PyTree, gradient: PyTree, weight: Array) -> tuple[PyTree, PyTree]:
         """The minimiser x of ⟨gradient, x⟩ + h(x) + (weight/2)‖x − y‖², and a subgradient of h there."""
@@ -88,20 +109,26 @@ class Metric(Node):
         return x, subgradient
 
 
-def fitted_metric(problem: Problem, x: PyTree) -> Metric:
-    """The metric that evens out the columns, if both terms allow one. It has no derivative."""
-    curvature = None if problem.h.nonconvex else problem.f.curvature(x)
-    if curvature is None:
-        return Metric()
-    largest = functools.reduce(jnp.maximum, map(jnp.max, jax.tree.leaves(curvature.diagonal)))
-    stand_in = jnp.where(largest > 0, largest, 1)  # for empty columns, whose step may be anything
-    # A weakly convex term has a prox only for short steps, however flat f is.
-    least = jnp.maximum(-2 * jnp.asarray(problem.h.convexity).astype(largest.dtype), 0)
-    tiny = jnp.finfo(largest.dtype).tiny ** 0.75
-    positive = jax.tree.map(
-        lambda d: jnp.maximum(jnp.where(d > tiny, d, stand_in), least), curvature.diagonal
+def mismatch(metric: Metric, other: Metric) -> Array:
+    """About the condition number of one metric in the other. It is 1 if they differ only by a factor."""
+    ratios = (
+        metric.diagonal
+        if other.diagonal is None
+        else jax.tree.map(jnp.divide, metric.diagonal, other.diagonal)
     )
-    diagonal = problem.h.fit_metric(positive)
-    if diagonal is None or (curvature.means is not None and not problem.free_intercept):
+    spread = trees.largest(ratios) / trees.least(ratios)
+    if metric.means is None:
+        return spread
+    shift = metric.means if other.means is None else metric.means - other.means
+    own, intercept = metric.diagonal
+    return spread * (1 + jnp.max(jnp.tensordot(shift**2, intercept, 0, precision=HIGHEST) / own, initial=0))
+
+
+def fitted_metric(problem: Problem, measured: Metric) -> Metric:
+    """The metric nearest to `measured` in which h has a prox: the Euclidean one if h allows no other."""
+    if problem.h.nonconvex:
         return Metric()
-    return lax.stop_gradient(Metric(diagonal, curvature.means))
+    # A weakly convex term has a prox only for short steps, however flat f is.
+    least = -2 * jnp.asarray(problem.h.convexity).astype(trees.real_dtype(measured.diagonal))
+    diagonal = problem.h.fit_metric(jax.tree.map(lambda d: jnp.maximum(d, least), measured.diagonal))
+    return Metric() if diagonal is None else lax.stop_gradient(Metric(diagonal, measured.means))

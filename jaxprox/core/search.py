@@ -23,7 +23,7 @@ class Plan(NamedTuple):
         anchor: The point y.
         weight: The inverse step size, if it is not L.
         bound: The B of the test f(x⁺) − f(y) − ⟨∇f(y), d⟩ ≤ (B/2)‖d‖² with d = x⁺ − y, if it is not L.
-        pull: The weight of a further quadratic, in the Euclidean metric only.
+        pull: The weight of a further quadratic.
         center: The centre of that quadratic.
     """
 
@@ -96,9 +96,12 @@ def propose(problem: Problem, state: State, plan: Plan, at: Survey, lipschitz: A
 
 
 def _descends(
-    problem: Problem, plan: Plan, at: Survey, point: Point, limit: Array
+    problem: Problem, plan: Plan, at: Survey, point: Point, limit: Array, checks_gradient: Array
 ) -> tuple[Array, Array | None]:
-    """Whether f rose by at most `limit` above its tangent at y, and f(x⁺) if values are compared."""
+    """Whether f rose by at most `limit` above its tangent at y, and f(x⁺) if values are compared.
+
+    With `checks_gradient`, f(x⁺) counts as infinite if the gradient there is.
+    """
     f, step = problem.f, trees.sub(point.x, plan.anchor.x)
     step_image = trees.sub(point.image, plan.anchor.image)
     value, slope_of = f.evaluate(point.x, point.image)
@@ -113,10 +116,11 @@ def _descends(
     rise = value - at.value - f.pair(at.slope, step, step_image)
     finite, passed = jnp.isfinite(value), resolved & (rise <= limit)
     # Values can be noisier than their size suggests, so a rejection by them needs the gradients to agree.
-    passed = lax.cond(
-        passed | ~finite, lambda: passed, lambda: bend() <= jnp.where(resolved, limit, 2 * limit)
-    )
-    return passed & finite, value
+    settled = (passed & ~checks_gradient) | ~finite
+    change = lax.cond(settled, lambda: jnp.zeros_like(limit), bend)
+    passed |= change <= jnp.where(resolved, limit, 2 * limit)
+    value = jnp.where(checks_gradient & ~jnp.isfinite(change), jnp.inf, value)
+    return passed & jnp.isfinite(value), value
 
 
 def attempt(
@@ -148,7 +152,7 @@ def attempt(
         return trial
     if test is True:
         limit = (lipschitz if plan.bound is None else plan.bound) / 2 * distance
-        passed, value = _descends(problem, plan, at, point, limit)
+        passed, value = _descends(problem, plan, at, point, limit, state.checks_gradient)
     else:
         passed, value = test(plan, at, trial), None
     # A step within the rounding of y cannot be judged. It is taken, and L falls on only if that may help.

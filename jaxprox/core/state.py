@@ -19,11 +19,18 @@ S = TypeVar("S", bound="State")
 
 
 class Origin(NamedTuple):
-    """The sizes at x0 that give the problem's units: ‖∇f‖, ‖∇f‖ in the metric's dual, and ‖D·x0‖."""
+    """x0, and the sizes there: ‖∇f‖, ‖∇f‖ in the metric's dual, and ‖D·x0‖."""
 
     gradient: Array
     dual_gradient: Array
     size: Array
+    x: PyTree
+
+
+def origin_at(metric: Metric, x: PyTree, gradient: PyTree) -> Origin:
+    """The origin at x, where f has this gradient."""
+    slope, dual_slope, size = norms(gradient, metric.standardise(gradient), metric.weigh(x))
+    return Origin(slope, dual_slope, size, x)
 
 
 class State(Node):
@@ -49,6 +56,7 @@ class State(Node):
     restarts: Array
     retries: Array  # the trials rejected so far in an unfinished search; −1 after leaving the domain of f
     status: Array  # RUNNING, or why no further step is possible
+    checks_gradient: Array  # whether a trial also needs a finite gradient, since a step once lacked one
     origin: Origin
     metric: Metric
 
@@ -61,6 +69,10 @@ class State(Node):
         """This state as the subclass `kind`, with its further fields."""
         return kind(**{field.name: getattr(self, field.name) for field in self._fields}, **fields)
 
+    def common(self) -> "State":
+        """This state without the fields that its method added."""
+        return State(**{field.name: getattr(self, field.name) for field in State._fields})
+
     def number(self, value: Any) -> Array:
         """`value` as a real scalar in the precision of the solve."""
         return jnp.asarray(value).astype(self.lipschitz.dtype)
@@ -72,9 +84,9 @@ def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, 
     gradient = problem.gradient_at(point)
     sound = valid & trees.all_finite((point.x, point.image, gradient, problem.smooth_value(point)))
     frozen, x, gradient = lax.stop_gradient((problem, point.x, gradient))
-    origin = Origin(*norms(gradient, metric.standardise(gradient), metric.weigh(x)))
-    if lipschitz is None:  # a fitted metric has already made the typical curvature 1
-        lipschitz = secant(frozen, x, gradient) if metric.diagonal is None else 1
+    if lipschitz is None:  # the columns of a stored matrix have already made the typical curvature 1
+        by_columns = metric.diagonal is not None and problem.f.matrix is not None
+        lipschitz = 1 if by_columns else secant(frozen, metric, x, gradient)
     count = jnp.zeros((), jnp.int32)
     return State(
         point=point,
@@ -86,7 +98,8 @@ def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, 
         restarts=count,
         retries=count,
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
-        origin=origin,
+        checks_gradient=jnp.asarray(False),
+        origin=origin_at(metric, x, gradient),
         metric=metric,
     )
 
@@ -101,11 +114,12 @@ def first_point(problem: Problem, x0: PyTree) -> Point:
     return lax.cond(inside, lambda: point, lambda: problem.point(problem.h.apply_prox(point.x, step)))
 
 
-def secant(problem: Problem, x: PyTree, gradient: PyTree) -> Array:
-    """‖Δ∇f‖/‖Δx‖ downhill from x, over a distance that changes the gradient by a few percent."""
-    slope, size = norms(gradient, x)
+def secant(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> Array:
+    """‖Δ∇f‖/‖Δx‖ in the metric, downhill from x, over a distance that changes the gradient by a few percent."""
+    downhill = metric.standardise(gradient)
+    slope, size = norms(downhill, metric.extent(x))
     other = jax.tree.map(lambda noise, leaf: noise.astype(leaf.dtype), trees.scrambled(x), x)
-    direction = trees.where(slope > 0, gradient, other)
+    direction = metric.unstandardise(trees.where(slope > 0, downhill, other))
     direction = trees.scale(-1 / jnp.where(slope > 0, slope, trees.size(x) ** 0.5), direction)
     unit = jnp.where(size > 0, size, 1)
     shortest = trees.epsilon(x) ** 0.5 * size
@@ -113,7 +127,7 @@ def secant(problem: Problem, x: PyTree, gradient: PyTree) -> Array:
     def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, estimate, left = carry
         moved = problem.gradient_at(problem.point(trees.axpy(length, direction, x)))
-        change = trees.norm(trees.sub(moved, gradient))
+        change = trees.norm(metric.standardise(trees.sub(moved, gradient)))
         finite = jnp.isfinite(change)
         short = change <= 1e-3 * slope
         long = ~finite | ((change > slope) & (slope > 0) & (length > shortest))
@@ -125,4 +139,7 @@ def secant(problem: Problem, x: PyTree, gradient: PyTree) -> Array:
 
     flat = jnp.where(slope > 0, slope / unit, 1)
     attempts = jnp.where(jnp.isfinite(slope), 6, 0)
-    return lax.while_loop(lambda carry: carry[2] > 0, probe, (0.01 * unit, flat, attempts))[1]
+    first = 0.01 * unit
+    if metric.diagonal is not None:  # the curvature is then near 1, so the first distance is known
+        first = jnp.where(slope > 0, jnp.maximum(0.01 * slope, shortest), first)
+    return lax.while_loop(lambda carry: carry[2] > 0, probe, (first, flat, attempts))[1]

@@ -1,62 +1,108 @@
-"""The one stopping rule: the certificate, the tolerance it must meet, and when to give up."""
+"""The norms of the certificate, the threshold that they must meet, and when rounding has ended the progress.
+
+The Euclidean norm is ruled by the variables with the smallest units. So the test that counts is in the *scaled*
+norm: that of variables in which f has curvature 1, which is the same in any units.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar
+from jaxprox.core.metric import Metric
 from jaxprox.core.node import FINITE_NONNEGATIVE, Node, scalar
-from jaxprox.core.problem import Problem
 from jaxprox.core.reductions import norms
 from jaxprox.core.state import State
 
+_DEFAULT_RTOL = {32: 1e-6, 64: 1e-9}  # by the bits of the precision
+_ROUNDINGS = 2  # the residual, in units of ε(L‖x‖ + ‖∇f‖), that the default tolerance puts down to rounding
+_STALLED_ROUNDINGS = 8  # the same, once the residual has stopped falling
+_MOST_EXCUSED = 1.5e-5  # for each of those, the share of ‖∇f(x0)‖ beyond which rounding is no excuse
+_NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity
+_NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a solution at zero is allowed
 
-class Sizes(NamedTuple):
-    """The norms on which a verdict rests. `reach` is L‖x‖ and `travel` L‖x − earlier‖, weighed by the metric.
 
-    `even` has the first three again for standardised columns, if the metric knows the columns.
-    """
+class Units(NamedTuple):
+    """The metric that defines the scaled norm, and the scaled norm of ∇f(x0)."""
+
+    metric: Metric
+    first_gradient: Array
+
+
+class Norms(NamedTuple):
+    """The certificate, ∇f(x), L·x and L·x0 in one norm. The last two are weighed by the metric of the steps."""
 
     residual: Array
     gradient: Array
-    reach: Array
+    size: Array
+    first_size: Array
+
+
+class Sizes(NamedTuple):
+    """What a verdict rests on. `travel` is the scaled norm of L times the way from an earlier point."""
+
+    euclidean: Norms
+    scaled: Norms
     travel: Array
-    even: list[Array]
 
 
-def measure(state: State, gradient: PyTree, earlier: PyTree) -> Sizes:
-    """The sizes at the state's x. Rounding hides a smaller residual than ε(L‖x‖ + ‖∇f‖)/2."""
-    metric, certificate = state.metric, trees.add(gradient, state.subgradient)
-    vectors = [certificate, gradient, metric.weigh(state.x), metric.weigh(trees.sub(state.x, earlier))]
-    if metric.diagonal is not None:
-        vectors += [metric.standardise(certificate), metric.standardise(gradient), metric.extent(state.x)]
-    residual, slope, size, moved, *even = norms(*vectors)
-    reach = state.lipschitz * size
-    noise = trees.epsilon(state.x) / 2 * (reach + slope)
-    even = even and [*even[:2], state.lipschitz * even[2]]
-    return Sizes(jnp.maximum(residual, noise), slope, reach, state.lipschitz * moved, even)
+def scaled_size(units: Units, state: State, x: PyTree) -> PyTree:
+    """|x| as a scaled gradient, over L. A gradient below ε·L times this cannot move x, for rounding."""
+    steps, sizes = state.metric.unsigned(), trees.modulus(x)
+    pushed = steps.replace(means=None).apply(steps.shear(sizes, 1))
+    return units.metric.whiten(
+        pushed if steps.means is not None else units.metric.unsigned().shear_dual(pushed, 1)
+    )
 
 
-def trust(problem: Problem, state: State, gradient: PyTree, sizes: Sizes, stalled: Array) -> Array:
-    """The share of the state's L that the curvature at x bears out, between 0 and 1.
+def scaled_travel(units: Units, state: State, earlier: PyTree) -> PyTree:
+    """The way from `earlier` to x as a scaled gradient, over L."""
+    return units.metric.standardise(state.metric.apply(trees.sub(state.x, earlier)))
 
-    A vast L, whether given, left over from the start or caused by a kink, would excuse any residual as
-    rounding. So this measures how much the gradient really moves when each entry of x changes a little.
+
+def measure(units: Units, state: State, gradient: PyTree, earlier: PyTree, known: Array | bool) -> Sizes:
+    """The sizes at the state's x. The residual is infinite unless a subgradient is `known` there.
+
+    Rounding hides a smaller residual than ε(L‖x‖ + ‖∇f‖)/2.
     """
-    x, metric, noise, count = state.x, state.metric, trees.scrambled(state.x), trees.size(state.x)
-    # An x that has stalled near zero says nothing of its units, so the probe then takes those of x0.
-    spread = jnp.where(stalled, state.origin.size / count**0.5, 0)
-    extra = metric.whiten(metric.whiten(trees.scale(spread, noise)))
-    direction = jax.tree.map(lambda x, n, e: x + trees.times(n, x) + e.astype(x.dtype), x, noise, extra)
-    length = trees.epsilon(x) ** 0.5
-    moved = problem.gradient_at(problem.point(trees.axpy(length, direction, x)))
-    change, distance = norms(trees.sub(moved, gradient), metric.weigh(direction))
-    share = max(64, 2 * count**0.5) * change / (length * state.lipschitz * distance)
-    flat = (change == 0) & (sizes.gradient == 0)
-    return jnp.where(flat | (distance == 0), 1, jnp.where(jnp.isnan(share), 0, jnp.minimum(share, 1)))
+    certificate, standardise = trees.add(gradient, state.subgradient), units.metric.standardise
+    *euclidean, residual, slope, size, first_size, travel = norms(
+        certificate,
+        gradient,
+        state.metric.weigh(state.x),
+        standardise(certificate),
+        standardise(gradient),
+        scaled_size(units, state, state.x),
+        scaled_size(units, state, state.origin.x),
+        scaled_travel(units, state, earlier),
+    )
+
+    def gathered(residual: Array, slope: Array, size: Array, first_size: Array) -> Norms:
+        noise = trees.epsilon(state.x) / 2 * (state.lipschitz * size + slope)
+        residual = jnp.where(known, jnp.maximum(residual, noise), jnp.inf)
+        return Norms(residual, slope, state.lipschitz * size, state.lipschitz * first_size)
+
+    return Sizes(
+        gathered(*euclidean, first_size=state.origin.size),  # type: ignore[misc]
+        gathered(residual, slope, size, first_size),
+        state.lipschitz * travel,
+    )
+
+
+def near_underflow(like: PyTree) -> float:
+    """The residual below which a gradient may be losing digits to underflow."""
+    return float(jnp.finfo(trees.real_dtype(like)).tiny) / trees.epsilon(like) ** 2
+
+
+def zero_floor(sizes: Sizes, stalled: Array | bool) -> Array:
+    """The scaled residual allowed to a solution at zero, which only x0 gives a scale. It is 0 elsewhere."""
+    epsilon, scaled = trees.epsilon(sizes), sizes.scaled
+    floor = (
+        jnp.where(stalled, epsilon, max(epsilon**2, float(jnp.finfo(jnp.float64).eps))) * scaled.first_size
+    )
+    return jnp.where(scaled.size <= _NEAR_ZERO * floor, floor, 0)
 
 
 class Tolerance(Node):
@@ -65,51 +111,52 @@ class Tolerance(Node):
     rtol: Scalar | None = scalar(FINITE_NONNEGATIVE, default=None)
     atol: Scalar = scalar(FINITE_NONNEGATIVE, default=0.0)
 
-    def relative_to(self, scale: Array) -> Array:
-        """atol + rtol·scale."""
-        default = 1e-6 if scale.dtype == jnp.float32 else 1e-9
-        rtol = default if self.rtol is None else self.rtol
-        return trees.times(self.atol, jnp.ones_like(scale)) + trees.times(rtol, scale)
+    def relative(self, state: State) -> Array:
+        """`rtol`, or its default."""
+        default = _DEFAULT_RTOL[jnp.finfo(state.lipschitz.dtype).bits]
+        return state.number(default if self.rtol is None else self.rtol)
 
-    def threshold(
-        self, state: State, sizes: Sizes, trusted: Scalar, stalled: Array | bool
+    def scaled_threshold(
+        self, units: Units, state: State, sizes: Sizes, trust: Scalar, stalled: Array | bool
     ) -> tuple[Array, Array]:
-        """The threshold at x, and the scale max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)) that it is relative to."""
-        epsilon, origin = trees.epsilon(state.x), state.origin
-        reach, first_reach = trusted * sizes.reach, trusted * state.lipschitz * origin.size
-        scale = jnp.maximum(sizes.gradient, jnp.minimum(origin.gradient, reach))
-        threshold = self.relative_to(scale)
+        """The threshold in the scaled norm, and its scale max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)).
+
+        `trust` is the share of L that the curvature at x bears out.
+        """
+        _, slope, size, first_size = sizes.scaled
+        scale = jnp.maximum(slope, jnp.minimum(units.first_gradient, trust * size))
+        threshold = self.relative(state) * scale
         if self.rtol is not None:
             return threshold, scale
-        rounding = jnp.where(stalled, 8, 2) * epsilon
+        # An x far beyond x0, perhaps growing without bound, must not raise the floor to meet its residual.
+        most = _MOST_EXCUSED * jnp.maximum(units.first_gradient, slope)
+        most = jnp.where(size <= _NEAR_START * first_size, jnp.inf, most)
+        rounding = jnp.minimum(trees.epsilon(state.x) * trust * size, most) + trees.epsilon(state.x) * slope
+        floor = jnp.where(stalled, _STALLED_ROUNDINGS, _ROUNDINGS) * rounding
+        return jnp.maximum(jnp.maximum(threshold, floor), trust * zero_floor(sizes, stalled)), scale
 
-        def floor(reach: Array, slope: Array, first_slope: Array, share: Scalar) -> Array:
-            # An x far beyond x0, perhaps growing without bound, must not raise it to meet its residual.
-            near = sizes.reach * trusted <= 4 * first_reach
-            most = jnp.where(near, jnp.inf, share * jnp.maximum(first_slope, slope))
-            return jnp.minimum(rounding * reach, most) + rounding * slope
+    def threshold(self, state: State, sizes: Sizes, margin: Array) -> Array:
+        """The threshold for the Euclidean residual.
 
-        share = 2.5e-4 * rounding / epsilon
-        threshold = jnp.maximum(threshold, floor(reach, sizes.gradient, origin.gradient, share))
-        if sizes.even:  # large columns rule the norms above, and must not excuse a poor fit of the small ones
-            residual, slope, even_reach = sizes.even
-            even_scale = jnp.maximum(slope, jnp.minimum(origin.dual_gradient, even_reach))
-            allowed = jnp.maximum(
-                Tolerance().relative_to(even_scale), floor(even_reach, slope, origin.dual_gradient, 3e-5)
-            )
-            stricter = jnp.maximum(
-                self.relative_to(jnp.zeros_like(scale)), sizes.residual * allowed / residual
-            )
-            threshold = jnp.where((sizes.residual <= threshold) & (residual > allowed), stricter, threshold)
-        # Only x0 gives a scale to a solution at zero. A distant x0 must not loosen the test for another.
-        from_start = jnp.where(stalled, epsilon, max(epsilon**2, 2e-16)) * first_reach
-        return jnp.maximum(threshold, jnp.where(reach <= 1e3 * from_start, from_start, 0)), scale
+        The tests that are free of units would just pass with `margin` times the present residual. The formula
+        for their threshold also holds in the Euclidean norm, as far as rounding lets it.
+        """
+        rtol, (residual, slope, size, first_size) = self.relative(state), sizes.euclidean
+        scale = jnp.maximum(slope, jnp.minimum(state.origin.gradient, size))
+        rounding = _STALLED_ROUNDINGS * trees.epsilon(state.x) * (size + slope + first_size)
+        own = jnp.where(rtol > 0, jnp.maximum(rtol * scale, rounding), 0 * scale)
+        comparable = jnp.isfinite(residual) & (residual > 0)
+        return state.number(self.atol) + jnp.where(comparable, jnp.minimum(own, margin * residual), own)
 
 
-def has_stalled(state: State, sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
-    """Whether rounding has ended the progress: `steps` took the least residual from `record` to `best`."""
-    noise = trees.epsilon(state.x) * (sizes.reach + sizes.gradient + state.lipschitz * state.origin.size)
-    # Real progress moves x by at least a residual over L in each step, and by more than its last digits.
-    idle = sizes.travel <= 0.25 * state.number(steps) * sizes.residual
-    idle |= sizes.residual <= 4 * trees.epsilon(state.x) * sizes.reach
-    return (best >= 0.9 * record) & idle & (sizes.residual <= 1e4 * jnp.minimum(noise, best))
+def idle_travel(residual: Array, steps: Array) -> Array:
+    """The most that noise would move L·x in these steps. Real progress moves it by a residual in each."""
+    return 0.25 * steps.astype(residual.dtype) * residual
+
+
+def has_stalled(sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
+    """Whether rounding has ended the progress: `steps` took the least scaled residual from `record` to `best`."""
+    epsilon, (residual, slope, size, first_size) = trees.epsilon(sizes), sizes.scaled
+    idle = (sizes.travel <= idle_travel(residual, steps)) | (residual <= 4 * epsilon * size)
+    near_noise = residual <= 1e4 * jnp.minimum(epsilon * (size + slope + first_size), best)
+    return (best >= 0.9 * record) & idle & near_noise

@@ -73,6 +73,22 @@ def conj(x: PyTree) -> PyTree:
     return jax.tree.map(jnp.conj, x)
 
 
+def modulus(x: PyTree) -> PyTree:
+    """|x|, entry by entry."""
+    return jax.tree.map(jnp.abs, x)
+
+
+def largest(x: PyTree) -> Array:
+    """The largest entry of a real tree."""
+    peaks = (jnp.max(leaf, initial=-jnp.inf) for leaf in jax.tree.leaves(x))
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def least(x: PyTree) -> Array:
+    """The least entry of a real tree."""
+    return -largest(jax.tree.map(jnp.negative, x))
+
+
 def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
     """`x` if the scalar condition holds, else `y`."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)

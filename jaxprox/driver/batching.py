@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxprox.core.status import RUNNING
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
-from jaxprox.driver.loop import Run
+from jaxprox.driver.run import Run
 from jaxprox.driver.working import rounds
 
 _ROUND = 16  # trials between two choices of the lanes to work on

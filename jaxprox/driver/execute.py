@@ -12,16 +12,16 @@ from jaxprox.core.status import Status
 from jaxprox.driver import batching, implicit, progress
 from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
-from jaxprox.driver.loop import Run
+from jaxprox.driver.run import Run
 from jaxprox.driver.unrolled import run_unrolled
 
 
 def _found(run: Run) -> implicit.Found:
     """A point stopped by rounding has a derivative too, if half its digits are right."""
     best = run.best
-    close = best.residual <= trees.epsilon(best.x) ** 0.5 * best.scale
+    close = best.relative <= trees.epsilon(best.x) ** 0.5
     sound = (run.status == Status.CONVERGED.value) | ((run.status == Status.PRECISION_LIMIT.value) & close)
-    return implicit.Found(best.x, best.value, run.state.lipschitz, sound)
+    return implicit.Found(best.x, best.value, run.state.lipschitz, run.units.metric, sound)
 
 
 @jax.jit

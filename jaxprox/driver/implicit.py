@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
-from jaxprox.core.metric import fitted_metric
+from jaxprox.core.metric import Metric, fitted_metric
 from jaxprox.core.problem import Problem
 from jaxprox.driver.linearise import (
     Map,
@@ -31,11 +31,16 @@ _UNSOUND = (
 
 
 class Found(NamedTuple):
-    """A solve's result, with no derivative. `sound` says whether x is accurate enough to have one."""
+    """A solve's result, with no derivative.
+
+    `scales` is the metric that the curvature of f suggests. `sound` says whether x is accurate enough to have
+    a derivative.
+    """
 
     x: PyTree
     smooth_value: Array
     lipschitz: Array
+    scales: Metric
     sound: Array
 
 
@@ -55,8 +60,8 @@ def jvp_of_moving(
 
 
 def _steps(problem: Problem, found: Found) -> PyTree:
-    """γ. Any value gives the same derivative, so scale it to the columns where that is possible."""
-    diagonal = fitted_metric(lax.stop_gradient(problem), found.x).diagonal
+    """γ. Any value gives the same derivative, so scale it to the curvature where that is possible."""
+    diagonal = fitted_metric(lax.stop_gradient(problem), found.scales).diagonal
     return 1 / found.lipschitz if diagonal is None else jax.tree.map(jnp.reciprocal, diagonal)
 
 

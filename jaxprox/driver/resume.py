@@ -4,12 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxprox.core import trees
+from jaxprox.core.curvature import measured_metric
 from jaxprox.core.node import is_valid
 from jaxprox.core.problem import Point, Problem
-from jaxprox.core.state import State
+from jaxprox.core.reductions import norms
+from jaxprox.core.state import State, first_point
 from jaxprox.core.status import RUNNING, Status
+from jaxprox.core.stopping import Units
+from jaxprox.driver import recovery
 from jaxprox.driver.foreign import Foreign
 from jaxprox.driver.job import Job
 
@@ -58,12 +63,7 @@ def _check_fit(job: Job, state: State) -> None:
         )
 
 
-def first_state(job: Job) -> Any:
-    """The state from which the loop starts."""
-    if not job.resumed:
-        return job.method.init(job.problem, job.start)
-    if isinstance(job.method, Foreign):
-        return job.method.wrap(job.problem, job.start)
+def _continued(job: Job) -> Any:
     _check_fit(job, job.start)
     state = refreshed(job.problem, job.start)
     sound = is_valid((job.method, job.problem)) & trees.all_finite(
@@ -74,3 +74,31 @@ def first_state(job: Job) -> Any:
         retries=jnp.where(state.status == RUNNING, state.retries, 0),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
     )
+
+
+def _resumed(job: Job) -> tuple[Any, Units]:
+    """The earlier state. If the gradient at its x0 has changed, so have the data, and it gets new scales."""
+    problem, state = job.problem, _continued(job)
+    frozen, origin = lax.stop_gradient((problem, state.origin))
+    metric = measured_metric(problem, state.x, state.metric)
+    gradient = frozen.gradient_at(frozen.point(origin.x))
+    slope, scaled = norms(gradient, metric.standardise(gradient))
+    same = jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope
+    state = trees.where(same, state, recovery.rescaled(job, state, metric, gradient))
+    # A state of format 1 has lost its x0. The norm of the gradient there still bounds the scaled one.
+    return state, Units(metric, jnp.fmax(scaled, origin.gradient * lax.rsqrt(metric.bounds()[1])))
+
+
+def first_state(job: Job) -> tuple[Any, Units]:
+    """The state from which the loop starts, and the scales of the variables there."""
+    problem, method = job.problem, job.method
+    if isinstance(method, Foreign):
+        state = method.wrap(problem, job.start) if job.resumed else method.init(problem, job.start)
+        point, metric = state.point, measured_metric(problem, state.x)
+    elif job.resumed:
+        return _resumed(job)
+    else:
+        point = first_point(problem, job.start)
+        metric = measured_metric(problem, point.x)
+        state = method.start(problem, point, metric)
+    return state, Units(metric, trees.norm(metric.standardise(problem.gradient_at(point))))

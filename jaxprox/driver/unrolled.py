@@ -11,10 +11,12 @@ from jaxprox.core import stopping, trees
 from jaxprox.core.method import is_running
 from jaxprox.core.problem import Point
 from jaxprox.core.status import RUNNING, Status
+from jaxprox.core.stopping import Units
 from jaxprox.driver import loop, monitor
 from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
-from jaxprox.driver.loop import Run
+from jaxprox.driver.review import review
+from jaxprox.driver.run import Run
 
 
 def _vectors_only(state: Any) -> Any:
@@ -28,14 +30,16 @@ def _vectors_only(state: Any) -> Any:
     )
 
 
-def _settled(job: Job, state: Any) -> Array:
+def _settled(job: Job, units: Units, state: Any) -> Array:
     """Whether a search has nothing more to go by. Its L would drift, and the derivative could blow up."""
     if not getattr(job.method, "searches", False):
         return jnp.asarray(False)
     tolerance, state = lax.stop_gradient((job.tolerance, state))
-    sizes = stopping.measure(state, state.subgradient, state.x)  # near a solution, ‖∇f‖ is ‖subgradient‖
-    threshold, _ = tolerance.threshold(state, sizes, 1.0, False)
-    return state.residual <= jnp.maximum(threshold / 4, trees.epsilon(state.x) * sizes.reach)
+    # Near a solution, ∇f is the subgradient but for its sign.
+    _, slope, size, _ = stopping.measure(units, state, state.subgradient, state.x, True).euclidean
+    scale = jnp.maximum(slope, jnp.minimum(state.origin.gradient, size))
+    threshold = state.number(tolerance.atol) + tolerance.relative(state) * scale
+    return state.residual <= jnp.maximum(threshold / 4, trees.epsilon(state.x) * size)
 
 
 def run_unrolled(job: Job) -> Run:
@@ -51,7 +55,7 @@ def run_unrolled(job: Job) -> Run:
     @jax.checkpoint
     def step(carry: Any, _: None) -> tuple[Any, None]:
         state = carry[0]
-        going = is_running(state) & (state.num_steps < run.limit) & ~_settled(job, state)
+        going = is_running(state) & (state.num_steps < run.limit) & ~_settled(job, run.units, state)
         return lax.cond(going, move, lambda carry: carry, carry), None
 
     block = max(1, math.isqrt(job.length))
@@ -62,8 +66,6 @@ def run_unrolled(job: Job) -> Run:
 
     start = (_vectors_only(run.state), run.history)
     (state, history), _ = lax.scan(steps, start, length=math.ceil(job.length / block))
-    run = loop.review(
-        frozen, lax.stop_gradient(run.replace(state=state, history=history, deadline=run.limit + 1))
-    )
+    run = review(frozen, lax.stop_gradient(run.replace(state=state, history=history, deadline=run.limit + 1)))
     status = jnp.where(run.status == RUNNING, Status.PRECISION_LIMIT.value, run.status)
     return run.replace(status=status, best=run.best._replace(x=state.x))

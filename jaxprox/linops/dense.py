@@ -10,6 +10,8 @@ from jax import Array, lax
 from jaxprox.core.arrays import HIGHEST, as_array
 from jaxprox.linops.matrix import Matrix, block_gram
 
+_LEAST_SPREAD = 32  # in roundings of the mean: a column that varies less counts as constant
+
 
 class Dense(Matrix):
     """A dense matrix. Losses wrap arrays in it themselves.
@@ -60,6 +62,13 @@ class Dense(Matrix):
         )
         total = jnp.matmul(jnp.ones(eighth, blocks.dtype), blocks, precision=HIGHEST)
         return sum(map(squares, range(8 * eighth, rows)), total)
+
+    def column_moments(self, shares: Array) -> tuple[Array, Array]:
+        # Taking the means off first keeps the variance of a column whose mean dwarfs its spread.
+        means = self.backward(shares)
+        variances = self.replace(values=self.values.astype(means.dtype) - means[None]).column_squares(shares)
+        constant = variances <= (_LEAST_SPREAD * jnp.finfo(means.dtype).eps * means) ** 2
+        return means, jnp.where(constant, means**2, variances)
 
     def take(self, columns: Array) -> Self:
         places = jnp.broadcast_to(

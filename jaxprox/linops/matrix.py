@@ -52,6 +52,14 @@ class Matrix(Operator):
         """Σᵢ weightsᵢ·|Aᵢⱼ|² for each column j."""
         raise NotImplementedError
 
+    def column_moments(self, shares: Array) -> tuple[Array, Array]:
+        """The mean and the variance of each column of a real matrix, for row weights that sum to 1.
+
+        A variance that rounding could have decided is raised to that level, so a constant column has one too.
+        """
+        means, squares = self.backward(shares), self.column_squares(shares)
+        return means, jnp.maximum(squares - means**2, 100 * jnp.finfo(shares.dtype).eps * squares)
+
     @property
     def can_take(self) -> bool:
         """Whether `take` is available."""

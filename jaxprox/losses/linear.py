@@ -1,5 +1,6 @@
 """The base of the losses that are a sum over the samples of a linear model."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import reductions, trees
-from jaxprox.core.arrays import PyTree, Scalar, as_array, as_flag, is_complex, precision_of, stored
+from jaxprox.core.arrays import HIGHEST, PyTree, Scalar, as_array, as_flag, is_complex, precision_of, stored
 from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
 from jaxprox.core.node import FINITE_NONNEGATIVE, entrywise, static
 from jaxprox.core.parameters import require_real
@@ -144,24 +145,37 @@ class LinearModel(Loss):
         heaviest = 1 if self.weights is None else jnp.max(self.weights).astype(real)
         return trees.times(most, heaviest * square)
 
+    @property
+    def constant_hessian(self) -> bool:
+        return self._most_curvature() is not None
+
+    def _second_derivatives(self, x: PyTree) -> Array:
+        """The weight times φ″ for each entry of the target. The largest φ″ stands in where there is one."""
+        most, ones = self._most_curvature(), jnp.ones(self.target.shape, trees.real_dtype(x))
+        if most is not None:
+            return self.weigh(trees.times(most, ones))
+        return jax.jvp(lambda z: self.evaluate(x, z)[1](), (self.image(x),), (ones,))[1]
+
+    def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+        weights = self._second_derivatives(x)
+        return lambda d: self.gradient_from(trees.times(weights, self.image(d)), x)
+
     def curvature(self, x: PyTree) -> Curvature | None:
-        if self.matrix is None or (self.intercept and is_complex(self)):
+        if self.intercept and (is_complex(self) or any(map(is_complex, x))):
             return None
-        real, most = trees.real_dtype(x), self._most_curvature()
-        weights = self.weigh(jnp.ones(self.target.shape, real)).reshape(len(self.target), -1).mean(axis=1)
-        weights = trees.times(1 if most is None else most, weights)
-        squares = self.matrix.column_squares(weights)
-
-        def for_each_target(diagonal: Array) -> Array:
-            shape = self.A.input_shape
-            return jnp.broadcast_to(diagonal.reshape(-1, *[1] * (len(shape) - 1)), shape)
-
+        weights = self._second_derivatives(x)
+        if self.matrix is None:
+            total = jnp.sum(weights)
+            shares = weights / jnp.where(total > 0, total, 1)
+            return Curvature(None, self.A.backward(shares)) if self.intercept and not x[1].ndim else None
+        # Each target has its own total weight. They share one spread of it over the samples, to save passes.
+        totals = jnp.sum(weights, axis=0)
+        shares = (weights / jnp.where(totals > 0, totals, 1)[None]).reshape(len(weights), -1).sum(axis=1)
+        shares /= jnp.maximum(jnp.sum(totals > 0), 1).astype(shares.dtype)
         if not self.intercept:
-            return Curvature(for_each_target(squares))
-        total = jnp.sum(weights)
-        means = self.matrix.backward(weights) / jnp.where(total > 0, total, 1)
-        centred = jnp.maximum(squares - total * means**2, 100 * jnp.finfo(real).eps * squares)
-        return Curvature((for_each_target(centred), jnp.full(x[1].shape, total)), means)
+            return Curvature(jnp.tensordot(self.matrix.column_squares(shares), totals, 0, precision=HIGHEST))
+        means, variances = self.matrix.column_moments(shares)
+        return Curvature((jnp.tensordot(variances, totals, 0, precision=HIGHEST), totals), means)
 
     def _penalty(self, z: Array, target: Array) -> Array:
         raise NotImplementedError

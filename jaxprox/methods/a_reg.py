@@ -43,6 +43,7 @@ class AREG(SFISTA):
         boost: B.
         epsilon: The ε of the paper, which should equal `atol`. By default the current certificate of F stands
             in for it, which suits any tolerance and spares the early rounds a needless accuracy.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
@@ -68,9 +69,14 @@ class AREG(SFISTA):
     def update(self, problem: Problem, old: AREGState, new: AREGState, trial: Trial) -> AREGState:
         offset = lax.stop_gradient(trees.sub(new.x, old.center.x))
         certificate = lax.stop_gradient(trees.add(problem.gradient_at(new.point), new.subgradient))
-        epsilon = jnp.sqrt(trees.squared_norm(certificate)) if self.epsilon is None else self.epsilon
-        solved = jnp.sqrt(trees.squared_norm(trees.axpy(old.delta, offset, certificate))) <= epsilon / 6
-        new, restarted = self.advance(problem, old, new, trial, old.delta / 2 * trees.squared_norm(offset))
+        regularised = trees.axpy(old.delta, old.metric.apply(offset), certificate)
+        residual, own = (
+            jnp.sqrt(trees.squared_norm(old.metric.standardise(v))) for v in (certificate, regularised)
+        )
+        solved = own <= (residual if self.epsilon is None else self.epsilon) / 6
+        new, restarted = self.advance(
+            problem, old, new, trial, old.delta / 2 * old.metric.squared_norm(offset)
+        )
         delta = old.delta / 2
         following = self.restart_from(problem, new).replace(
             delta=delta, mu=self.boost * delta, center=Point(new.best.x), rounds=old.rounds + 1

@@ -35,7 +35,7 @@ class Extrapolating(UsesModuli, Restartable, Momentum):
     """The steps of ACGM, however L is found."""
 
     def _weights(self, problem: Problem, state: MomentumState, lipschitz: Array) -> tuple[Array, Array]:
-        return weights(state.t, state.lipschitz, lipschitz, *self.moduli(problem, lipschitz.dtype))
+        return weights(state.t, state.lipschitz, lipschitz, *self.moduli(problem, state))
 
     def begin(self, problem: Problem, state: State) -> MomentumState:
         return with_momentum(problem, state, 0, self.restart)
@@ -70,6 +70,7 @@ class ACGM(Extrapolating, Backtracking):
         increase: The factor r_u on L after a rejected trial.
         decrease: The factor r_d on L at the start of each step.
         restart: None, "gradient" or "function".
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])

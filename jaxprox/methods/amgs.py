@@ -53,6 +53,7 @@ class AMGS(UsesModuli, Restartable, Backtracking):
         increase: The factor on L after a rejected trial.
         decrease: The factor on L at the start of each step.
         restart: None, "gradient" or "function".
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
@@ -73,7 +74,7 @@ class AMGS(UsesModuli, Restartable, Backtracking):
 
     def _weights(self, problem: Problem, state: AMGSState, lipschitz: Array) -> tuple[Array, Array]:
         """a/(A + a), and the next s. Its floor keeps the prox for v in range, far below what can move v."""
-        mu_f, mu_h = self.moduli(problem, lipschitz.dtype)
+        mu_f, mu_h = self.moduli(problem, state)
         mu, epsilon = jnp.maximum(mu_f + mu_h, 0), trees.epsilon(state.x)
         theta, s = share(jnp.maximum(lipschitz - mu_f, epsilon * lipschitz), state.s, mu)
         return theta, jnp.maximum(s, epsilon**1.5 * mu)
@@ -89,25 +90,31 @@ class AMGS(UsesModuli, Restartable, Backtracking):
         return Plan(trees.towards(state.point, state.vertex, self._weights(problem, state, lipschitz)[0]))
 
     def test(self, problem: Problem, state: AMGSState) -> Test:
-        mu_f, _ = self.moduli(problem, state.lipschitz.dtype)
+        mu_f, metric = self.moduli(problem, state)[0], state.metric
 
         def passes(plan: Plan, at: Survey, trial: Trial) -> Array:
             """The test as ⟨Δ∇f, d⟩ ≥ ‖Δ∇f‖²/L, which cancels less, with room for the rounding of Δ∇f."""
             point, step = trial.point, trees.sub(trial.point.x, plan.anchor.x)
             value, slope_of = problem.f.evaluate(point.x, point.image)
             change = problem.f.gradient_from(trees.sub(slope_of(), at.slope), point.x)
-            change = trees.scale(1 / trial.lipschitz, trees.axpy(-mu_f, step, change))
-            size = trees.norm(at.gradient) / trial.lipschitz + trees.norm(plan.anchor.x)
+            change = trees.scale(1 / trial.lipschitz, trees.axpy(-mu_f, metric.apply(step), change))
+            slope, extent = (
+                trees.norm(metric.standardise(at.gradient)),
+                trees.norm(metric.extent(plan.anchor.x)),
+            )
+            size = slope / trial.lipschitz + extent
             slack = 4 * trees.epsilon(step) * size * jnp.sqrt(trial.distance)
             allowed = (1 - mu_f / trial.lipschitz) * (trees.inner(change, step) + slack)
-            return jnp.isfinite(value) & jnp.isfinite(allowed) & (trees.squared_norm(change) <= allowed)
+            square = trees.squared_norm(metric.standardise(change))
+            return jnp.isfinite(value) & jnp.isfinite(allowed) & (square <= allowed)
 
         return passes
 
     def update(self, problem: Problem, old: AMGSState, new: AMGSState, trial: Trial) -> AMGSState:
-        mu_f, _ = self.moduli(problem, trial.lipschitz.dtype)
+        mu_f, _ = self.moduli(problem, old)
         theta, s = self._weights(problem, old, trial.lipschitz)
-        gradient = trees.axpy(-mu_f, trees.sub(new.x, old.start.x), problem.gradient_at(new.point))
+        travel = old.metric.apply(trees.sub(new.x, old.start.x))
+        gradient = trees.axpy(-mu_f, travel, problem.gradient_at(new.point))
         mean = trees.towards(old.mean.x, gradient, theta)
         vertex, _ = old.metric.descend(problem.h, old.start.x, mean, s + mu_f)
         restarting, objective = should_restart(problem, self.restart, old.objective, trial)

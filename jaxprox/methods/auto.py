@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.metric import Metric, fitted_metric
+from jaxprox.core.node import static
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.search import Plan, Trial
 from jaxprox.core.state import State
@@ -32,16 +31,17 @@ class Auto(Backtracking):
         y = 2x − x₋,   x⁺ = prox_{h/L}(y − ∇f(y)/L)
 
     L falls by 0.9 at each step and doubles on a rejection. The momentum is dropped whenever it points uphill.
-    Where the loss knows its columns and h is separable, steps are scaled to the columns. `solve` adds working
-    sets for sparse models.
+    Where h allows it, each variable's step is scaled to the curvature of f. `solve` adds working sets for
+    sparse models.
 
     A safeguard guarantees convergence. If the residual has not fallen by a tenth within as many steps again
     as were taken so far (200 at least), the method runs as FISTA with monotone backtracking until it has.
     If h is not convex, it runs as ISTA then, and the certificate shows a stationary point.
 
     Args:
-        lipschitz: A known L: a fixed step, with no search and no scaling.
-        initial_lipschitz: The first estimate for the search, which then uses no scaling.
+        lipschitz: A known L: a fixed step, with no search.
+        initial_lipschitz: The first estimate for the search.
+        scaling: Whether to scale the steps. Default: yes, unless one of those two constants is given.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
@@ -49,16 +49,19 @@ class Auto(Backtracking):
         [2.0, 1.75]
     """
 
+    scaling: bool | None = static(default=None, kw_only=True)
+
     compares_values: ClassVar[bool] = False
     takes_nonconvex: ClassVar[bool] = True
 
     @property
     def unaided(self) -> bool:
-        """Whether no constant was given, which leaves the metric free."""
+        """Whether no constant was given."""
         return self.lipschitz is None and self.initial_lipschitz is None
 
-    def metric(self, problem: Problem, x: PyTree) -> Metric:
-        return fitted_metric(problem, x) if self.unaided else Metric()
+    @property
+    def scales(self) -> bool:
+        return self.unaided if self.scaling is None else self.scaling
 
     def begin(self, problem: Problem, state: State) -> AutoState:
         fields = {"age": state.number(0), "record": state.number(jnp.inf), "due": state.num_steps + _PATIENCE}

@@ -34,6 +34,7 @@ class FGM(UsesModuli, Restartable, Momentum, FixedStep):
         mu_f: The convexity modulus of f. Default: what the loss declares.
         mu_h: The convexity modulus of h. Default: what the term declares.
         restart: None, "gradient" or "function".
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
@@ -51,12 +52,12 @@ class FGM(UsesModuli, Restartable, Momentum, FixedStep):
             )
 
     def begin(self, problem: Problem, state: State) -> MomentumState:
-        strong = sum(self.moduli(problem, state.lipschitz.dtype)) > 0
+        strong = sum(self.moduli(problem, state)) > 0
         state = state.replace(status=jnp.where(strong, state.status, Status.NON_FINITE.value))
         return with_momentum(problem, state, 0, self.restart)
 
     def plan(self, problem: Problem, state: MomentumState, lipschitz: Array) -> Plan:
-        mu_f, mu_h = self.moduli(problem, lipschitz.dtype)
+        mu_f, mu_h = self.moduli(problem, state)
         root = jnp.sqrt((mu_f + mu_h) / (lipschitz + mu_h))
         return extrapolate(state, (1 - root) / (1 + root))
 

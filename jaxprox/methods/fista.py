@@ -33,6 +33,7 @@ class FISTA(Restartable, Momentum, Backtracking):
         initial_lipschitz: The first estimate for the search. Default: from a secant.
         increase: The factor on L after a rejected trial.
         restart: None, "gradient" to drop the momentum when it points uphill, or "function" when F rises.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])

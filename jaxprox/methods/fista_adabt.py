@@ -29,6 +29,7 @@ class FISTAAdaBT(Backtracking):
         increase: The factor 1/ρ on L after a rejected trial.
         decrease: The factor δ on L at the start of each step.
         min_lipschitz: The floor L_min of the search.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])

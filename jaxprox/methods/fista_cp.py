@@ -20,6 +20,7 @@ class FISTACP(Extrapolating, FixedStep):
         mu_f: The convexity modulus of f. Default: what the loss declares, and at least −μ_h.
         mu_h: The convexity modulus of h. Default: what the term declares.
         restart: None, "gradient" or "function".
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])

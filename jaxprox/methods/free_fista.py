@@ -37,6 +37,7 @@ class FreeFISTA(NeedsValues, FISTAAdaBT):
         decrease: The factor δ on L at the start of each step of a cycle.
         min_lipschitz: The floor L_min of the search.
         cycle_constant: C. The guarantee needs C > 4/√ρ. Default: 6.38/√ρ.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])

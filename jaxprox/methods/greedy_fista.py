@@ -35,6 +35,7 @@ class GreedyFISTA(Momentum, FixedStep):
         step_factor: The first γL.
         shrink: ξ.
         safeguard: S.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
@@ -56,7 +57,7 @@ class GreedyFISTA(Momentum, FixedStep):
         return extrapolate(state, state.number(1))._replace(weight=lipschitz / state.step_factor)
 
     def update(self, problem: Problem, old: GreedyState, new: GreedyState, trial: Trial) -> GreedyState:
-        move = trees.squared_norm(lax.stop_gradient(trees.sub(new.x, old.x)))
+        move = old.metric.squared_norm(lax.stop_gradient(trees.sub(new.x, old.x)))
         first_move = jnp.where(old.num_steps == 0, move, old.first_move)
         shorter = jnp.maximum(self.shrink * old.step_factor, 1)
         factor = jnp.where(move > self.safeguard**2 * first_move, shorter, old.step_factor)

@@ -22,6 +22,7 @@ class ISTA(Backtracking):
         initial_lipschitz: The first estimate for the search. Default: from a secant.
         increase: The factor on L after a rejected trial.
         decrease: The factor on L at the start of each step. With 1, L never falls.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> method = methods.ISTA(lipschitz=2.0)

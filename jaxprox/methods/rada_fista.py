@@ -38,6 +38,7 @@ class RADAFISTA(FixedStep):
         p: The constant p, at most 1.
         q: The constant q.
         r: The first r, at most 4.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])

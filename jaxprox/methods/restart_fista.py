@@ -28,6 +28,7 @@ class RestartFISTA(NeedsValues, Momentum, FixedStep):
     Args:
         lipschitz: L. Default: a safe bound from the loss. A plain function has none.
         cycle_constant: C. The guarantee needs C > 4.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])

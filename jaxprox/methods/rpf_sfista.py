@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxprox.core import search, trees
 from jaxprox.core.arrays import Scalar
+from jaxprox.core.metric import Metric
 from jaxprox.core.node import POSITIVE, scalar
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.restart import resolved
@@ -35,6 +36,7 @@ class RPFSFISTA(SFISTA):
         mu_decrease: The factor on μ at a restart. The paper's theory uses 0.5.
         chi: χ.
         initial_mu: μ₀. Default: the least L with which the first step would have passed.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
@@ -47,15 +49,18 @@ class RPFSFISTA(SFISTA):
     def begin(self, problem: Problem, state: State) -> SFISTAState:
         return self.first_cycle(problem, state, 0.0 if self.initial_mu is None else self.initial_mu)
 
+    def renewed(self, problem: Problem, state: SFISTAState) -> SFISTAState:
+        return super().renewed(problem, state).replace(mu=jnp.minimum(state.mu, state.lipschitz))
+
     def update(self, problem: Problem, old: SFISTAState, new: SFISTAState, trial: Trial) -> SFISTAState:
         if self.initial_mu is None:  # the first step is the same for every μ
-            ends = lax.stop_gradient((problem, old.point, new.point))
+            ends = lax.stop_gradient((problem, old.metric, old.point, new.point))
             mu = lax.cond(old.num_steps == 0, lambda: 2 * _curvature(*ends) / (1 - self.chi), lambda: old.mu)
             new = new.replace(mu=mu)
         return self.advance(problem, old, new, trial)[0]
 
 
-def _curvature(problem: Problem, start: Point, end: Point) -> Array:
+def _curvature(problem: Problem, metric: Metric, start: Point, end: Point) -> Array:
     """2(f(end) − its tangent at start)/‖end − start‖², from the slopes if the values cannot show it."""
     f, at, step = problem.f, search.survey(problem, start, values=True), trees.sub(end, start)
     value, slope_of = f.evaluate(end.x, end.image)
@@ -63,5 +68,5 @@ def _curvature(problem: Problem, start: Point, end: Point) -> Array:
     if at.value is not None:
         tangent = at.value + f.pair(at.slope, step.x, step.image)
         rise = jnp.where(resolved(value, tangent), value - tangent, rise)
-    curvature = 2 * rise / trees.squared_norm(step.x)
+    curvature = 2 * rise / metric.squared_norm(step.x)
     return jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, 0)

@@ -85,7 +85,7 @@ class SFISTA(NeedsValues, Backtracking):
             best=best,
             objective=jnp.where(first, objective, jnp.minimum(objective, old.objective)),
         )
-        travel = trees.squared_norm(trees.sub(best.x, old.start.x))
+        travel = old.metric.squared_norm(trees.sub(best.x, old.start.x))
         restarting = travel * (s / trial.lipschitz) < self.chi * trial.distance
         restarted = self.restart_from(problem, new).replace(
             mu=self.mu_decrease * new.mu, restarts=old.restarts + 1

@@ -46,6 +46,7 @@ class SR2FISTA(UsesModuli, Backtracking):
         increase: The factor on L after a rejected trial.
         decrease: The factor on L at the start of each step.
         restart: None, "gradient" or "function". Default: "gradient" with a search, and None without.
+        scaling: Whether to run in variables scaled to the curvature of f, as `Auto` does.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [2.0, 8.0])
@@ -68,12 +69,12 @@ class SR2FISTA(UsesModuli, Backtracking):
         return self.restart if self.restart != "default" else "gradient" if self.searches else None
 
     def _sigma(self, problem: Problem, state: State) -> Array:
-        mu = jnp.maximum(sum(self.moduli(problem, state.lipschitz.dtype)), 0)
+        mu = jnp.maximum(sum(self.moduli(problem, state)), 0)
         return mu * jnp.minimum(mu / state.lipschitz, 1) / 4
 
     def _weights(self, problem: Problem, state: SR2State, lipschitz: Array) -> tuple[Array, Array, Array]:
         """θ, w and the next s."""
-        mu_f, mu_h = self.moduli(problem, lipschitz.dtype)
+        mu_f, mu_h = self.moduli(problem, state)
         m = jnp.maximum(mu_f + mu_h, 0) - state.sigma
         theta, s = share(jnp.maximum(lipschitz - mu_f, 0) + state.sigma, state.s, m)
         return theta, m * (1 - theta) / theta, s

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxprox.compat.jaxopt.methods import FastSearch
 from jaxprox.core.arrays import PyTree
+from jaxprox.core.curvature import measured_metric
 from jaxprox.core.problem import Problem
 from jaxprox.core.status import ConvergenceWarning, Status
 from jaxprox.core.stopping import Tolerance
@@ -48,7 +49,8 @@ def _finished(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) -> 
     sound = solution.status != Status.NON_FINITE.value
     far = sound & (solution.residual > _NEAR * solution.tolerance)
     jax.debug.callback(_warn_if_far, far, solution.residual)
-    return implicit.Found(solution.x, solution.value, solution.state.lipschitz, sound)
+    scales = measured_metric(problem, solution.x)
+    return implicit.Found(solution.x, solution.value, solution.state.lipschitz, scales, sound)
 
 
 @jax.custom_jvp

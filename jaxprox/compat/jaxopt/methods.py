@@ -65,6 +65,7 @@ class FastSearch(Verbose, Auto):
     """The default method, with the user's factor on a rejection. Unless it `falls`, L can only rise."""
 
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
+    scaling: bool | None = static(default=False, kw_only=True)  # JAXopt's state has one step size
     falls: bool = static(default=True, kw_only=True)
 
     def schedule(self, problem: Problem, state: Any) -> tuple[Array, Array]:

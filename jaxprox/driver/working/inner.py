@@ -51,13 +51,9 @@ def pursue(problem: Problem, state: S, goal: Goal) -> S:
     )
 
 
-def _plain(state: State) -> State:
-    return State(**{field.name: getattr(state, field.name) for field in State._fields})
-
-
 def from_rest(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> AutoState:
     """`pursue` from rest at `point`, with the counts and the L of `state`."""
-    start = _plain(state).replace(point=point, metric=metric, subgradient=trees.zeros_like(point.x))
+    start = state.common().replace(point=point, metric=metric, subgradient=trees.zeros_like(point.x))
     return pursue(problem, Auto().begin(problem, start.replace(retries=jnp.zeros_like(state.retries))), goal)
 
 
@@ -120,5 +116,5 @@ def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal:
             problem, metric, gram, goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final)), last
         )
 
-    start = _plain(state).replace(point=point, subgradient=None, metric=None)
+    start = state.common().replace(point=point, subgradient=None, metric=None)
     return lax.while_loop(going, step, Newton(start, goal.residual, jnp.asarray(True))).state

@@ -15,8 +15,9 @@ from jaxprox.core.state import State
 from jaxprox.core.status import RUNNING
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
-from jaxprox.driver.loop import Run
 from jaxprox.driver.resume import refreshed
+from jaxprox.driver.review import review
+from jaxprox.driver.run import Run
 from jaxprox.driver.working import costs, inner, selection
 from jaxprox.driver.working.inner import Goal
 from jaxprox.methods.auto import Auto, AutoState
@@ -39,7 +40,7 @@ class WorkingState(AutoState):
 
 def applies(job: Job) -> bool:
     """Whether to use working sets. A history has to see every step on the whole problem."""
-    if not (isinstance(job.method, Auto) and job.method.unaided) or job.history:
+    if not (isinstance(job.method, Auto) and job.method.unaided and job.method.scales) or job.history:
         return False
     if job.resumed and not isinstance(job.start, WorkingState):
         return False
@@ -96,10 +97,10 @@ def _on_all(problem: Problem, state: WorkingState, scores: Array, goal: Goal) ->
     return end.replace(gradient=problem.gradient_at(end.point))
 
 
-def one_round(problem: Problem, scales: PyTree, run: Run) -> WorkingState:
+def one_round(problem: Problem, run: Run) -> WorkingState:
     """The state after a round, for a run that has just been reviewed."""
     state, residual = run.state.replace(earlier=None), run.residual
-    scores, support, wanted = selection.priorities(problem, state, state.gradient, scales)
+    scores, support, wanted = selection.priorities(problem, state, state.gradient)
     need = jnp.minimum(wanted, support + jnp.maximum(0.15 * support, 16))
     sizes = costs.ladder(problem)
     branches: list[Callable[..., WorkingState]] = [partial(_on_subset, problem, size) for size in sizes]
@@ -159,17 +160,16 @@ def run_in_rounds(job: Job) -> Run:
         )
         # Rounds that have stalled may be very short, so each also brings the next look for a stall nearer.
         deadline = jnp.minimum(run.deadline, run.limit - 1) - jnp.maximum(state.num_steps // 16, 4)
-        run = loop.review(job, run.replace(state=state, deadline=deadline), state.gradient)
+        run = review(job, run.replace(state=state, deadline=deadline), state.gradient)
         if job.progress:
             progress.report(state.num_steps - (run.limit - job.max_steps), job.max_steps, run.residual)
         state = lax.cond(
             run.status == RUNNING,
-            partial(one_round, problem, scales),
+            partial(one_round, problem),
             lambda run: run.state.replace(residual=run.residual),
             run,
         )
         return run.replace(state=state)
 
     first = _replayed(job, run.state) if job.resumed else as_working(problem, run.state)
-    scales = jax.tree.map(lax.rsqrt, first.metric.diagonal)
     return lax.while_loop(lambda run: run.status == RUNNING, advance, run.replace(state=first))

@@ -58,18 +58,14 @@ def row_sizes(problem: Problem, tree: PyTree) -> Array:
     return penalty(problem).pool(part if part.ndim == 1 else jnp.max(part.reshape(len(part), -1), axis=1))
 
 
-def priorities(
-    problem: Problem, state: State, gradient: PyTree, scales: PyTree
-) -> tuple[Array, Array, Array]:
+def priorities(problem: Problem, state: State, gradient: PyTree) -> tuple[Array, Array, Array]:
     """A score for each row, the number of rows in use, and that of those in use or violating optimality.
 
     Rows in use come first and violators next. The rest rank by their violation under twice the gradient.
     """
     metric, x, unit = state.metric, state.x, state.origin.dual_gradient
     violation, nearness = (
-        row_sizes(
-            problem, trees.multiply(scales, _violation(problem, metric, x, trees.scale(factor, gradient)))
-        )
+        row_sizes(problem, metric.whiten(_violation(problem, metric, x, trees.scale(factor, gradient))))
         for factor in (1, 2)
     )
     unit = jnp.where(unit > 0, unit, 1)

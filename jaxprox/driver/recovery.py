@@ -1,0 +1,135 @@
+"""What the driver changes between steps when the start has misled the method.
+
+- The curvature of f may change on the way, so the scales are measured again each time the steps double.
+- A search may be left with an L so large that its steps round to nothing. It gets a smaller one.
+- A step may end where f is finite and its gradient is not. The run retreats from there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree
+from jaxprox.core.certification import Claim, Judgement
+from jaxprox.core.curvature import measured_metric
+from jaxprox.core.metric import Metric, fitted_metric, mismatch
+from jaxprox.core.reductions import norms
+from jaxprox.core.state import origin_at
+from jaxprox.core.status import RUNNING
+from jaxprox.core.stopping import Units
+from jaxprox.driver.job import Job
+from jaxprox.driver.run import Run
+
+_FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement costs about four steps
+_WORTH_A_RESTART = 4  # the factor by which a new metric must change the ratios of the step sizes
+_LEAST_TRUST = 0.1
+_RETREAT = 1 / 16  # of the way back to x0
+
+
+class Repair(NamedTuple):
+    """Whether to `lower` L, by the factor `trust`, and whether to `retreat`."""
+
+    lower: Array
+    trust: Array
+    retreat: Array
+
+
+def _searches(job: Job) -> bool:
+    return getattr(job.method, "searches", False)
+
+
+def is_distrusted(judgement: Judgement) -> Array:
+    """Whether L is far above the curvature at x."""
+    return judgement.trust < _LEAST_TRUST
+
+
+def diagnose(job: Job, run: Run, claim: Claim, judgement: Judgement, stalled: Array) -> Repair:
+    """The repairs that could save this run. A search that climbs back to its old L is not helped again."""
+    state, no = run.state, jnp.asarray(False)
+    if not _searches(job):
+        return Repair(no, judgement.trust, no)
+    lower = stalled & is_distrusted(judgement) & (state.lipschitz < run.lowered_from / 2)
+    if job.problem.f.convex or job.problem.f.quadratic:  # their searches already see the slope at each trial
+        return Repair(lower, judgement.trust, no)
+    retreat = ~jnp.isfinite(claim.sizes.euclidean.gradient) & ~state.checks_gradient
+    retreat &= (state.num_steps > 0) & (state.num_steps < run.limit) & trees.all_finite(state.x)
+    return Repair(lower, judgement.trust, retreat)
+
+
+def next_remeasure(job: Job, steps: Array) -> Array | None:
+    """The next power of two. A resumed run so measures at the same steps as one that was not interrupted."""
+    if job.problem.f.constant_hessian:
+        return None
+    return jnp.maximum(_FIRST_REMEASURE, jnp.left_shift(jnp.ones_like(steps), 32 - lax.clz(steps)))
+
+
+def rescaled(job: Job, state: Any, measured: Metric, first_gradient: PyTree) -> Any:
+    """The state at rest in a new metric, if its steps are scaled and `measured` differs enough from theirs."""
+    if not _searches(job) or state.metric.diagonal is None:
+        return state
+    metric = fitted_metric(job.problem, measured)
+    origin = origin_at(metric, state.origin.x, first_gradient)
+    fresh = state.replace(metric=metric, origin=origin, lipschitz=state.number(1))
+    fresh = job.method.renewed(job.problem, fresh)
+    return trees.where(mismatch(metric, state.metric) > _WORTH_A_RESTART, fresh, state)
+
+
+def _remeasured(job: Job, run: Run, certificate: PyTree) -> Run:
+    problem, state = job.problem, run.state
+    metric = measured_metric(problem, state.x, run.units.metric)
+    first_gradient = problem.gradient_at(problem.point(state.origin.x))
+    first, new, old = norms(
+        metric.standardise(first_gradient),
+        metric.standardise(certificate),
+        run.units.metric.standardise(certificate),
+    )
+    change = jnp.where((new > 0) & (new < jnp.inf), new / old, 1)  # brings the records into the new units
+    return run.replace(
+        state=rescaled(job, state, metric, first_gradient),
+        units=Units(metric, first),
+        remeasure=next_remeasure(job, state.num_steps),
+        best=run.best._replace(scaled=change * run.best.scaled),
+        mark=run.mark._replace(record=change * run.mark.record),
+    )
+
+
+def _restarted(job: Job, run: Run, repair: Repair) -> Run:
+    problem, state = job.problem, run.state
+    factor = jnp.where(repair.lower, jnp.maximum(repair.trust, trees.epsilon(state.x)), 1)
+    state = state.replace(lipschitz=factor * state.lipschitz)
+    if not (problem.f.convex or problem.f.quadratic):
+        inside = state.replace(
+            point=problem.point(trees.towards(state.x, state.origin.x, _RETREAT)),
+            subgradient=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), state.subgradient),
+            checks_gradient=jnp.asarray(True),
+            status=jnp.full_like(state.status, RUNNING),
+        )
+        state = trees.where(repair.retreat, inside, state)
+    forgotten = jnp.where(repair.retreat, jnp.inf, run.best.scaled)
+    return run.replace(
+        state=job.method.renewed(problem, state),
+        lowered_from=jnp.where(repair.lower, run.state.lipschitz, run.lowered_from),
+        best=run.best._replace(scaled=forgotten),
+    )
+
+
+def _when(needed: Array, change: Callable[[Run], Run], run: Run) -> Run:
+    """`change` if it is needed. Unlike `lax.cond`, this does no work under `vmap` unless a lane needs it."""
+    history, run = run.history, run.replace(history=None)
+    run = lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), change(c[1])), (needed, run))[1]
+    return run.replace(history=history)
+
+
+def repaired(job: Job, run: Run, claim: Claim, repair: Repair, going: Array) -> Run:
+    """The run after the repairs and the measurement that are due, if it is `going` on."""
+    if _searches(job):
+        run = _when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
+    if run.remeasure is not None:
+        certificate = trees.add(claim.gradient, claim.state.subgradient)
+        due = going & (run.state.num_steps >= run.remeasure)
+        run = _when(due, lambda run: _remeasured(job, run, certificate), run)
+    return run
