@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprox.core.arrays import PyTree, is_traced
 from jaxprox.core.node import Node
-from jaxprox.core.status import Status
+from jaxprox.core.status import Status, explain
 
 
 class History(Node):
@@ -56,6 +56,7 @@ class Solution(Node):
     aux: PyTree
     history: History | None
     state: Any
+    _advice: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -74,7 +75,7 @@ class Solution(Node):
             return f"Solution({counts}; x: {shapes}; at most {steps.max(initial=0)} steps)"
         kind = Status(int(status))
         digits = 7 if value.itemsize == 4 else 10
-        advice = "" if kind is Status.CONVERGED else f"\n  {kind.message}"
+        advice = "" if kind is Status.CONVERGED else f"\n  {explain(kind, int(self._advice or 0))}"
         return (
             f"Solution({kind.name} after {steps} steps and {trials} trials; x: {shapes}\n"
             f"  value {value:.{digits}g}, residual {residual:.2e}, tolerance {tolerance:.2e}){advice}"

@@ -44,6 +44,30 @@ _MESSAGES = {
 }
 
 
+class Advice(enum.IntEnum):
+    """What a failed solve adds to its message about the scales of the variables."""
+
+    NONE = 0
+    SCALE_STEPS = 1
+    SCALE_VARIABLES = 2
+
+
+_ADVICE = {
+    Advice.SCALE_STEPS: "The variables differ widely in scale: pass `scaling=True`. ",
+    Advice.SCALE_VARIABLES: (
+        "The variables differ widely in scale, and this `h` or method cannot give each its own step size: "
+        "rescale them, or the columns of the data. "
+    ),
+}
+
+
+def explain(status: int, advice: int) -> str:
+    """The message of a status, after the advice on scales if they may be the cause."""
+    kind = Status(status)
+    matters = kind in (Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+    return (_ADVICE.get(Advice(advice), "") if matters else "") + kind.message
+
+
 class ConvergenceWarning(UserWarning):
     """A solve outside `jit` and `vmap` ended without converging."""
 

@@ -2,18 +2,22 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxprox.core import trees
 from jaxprox.core.devices import partitioned
+from jaxprox.core.method import Method
+from jaxprox.core.metric import fitted_metric, mismatch
 from jaxprox.core.problem import Point
 from jaxprox.core.solution import Solution
-from jaxprox.core.status import Status
+from jaxprox.core.status import Advice, Status
 from jaxprox.driver import batching, implicit, progress
 from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
 from jaxprox.driver.unrolled import run_unrolled
+
+_BADLY_SCALED = 100  # a ratio of curvatures that can cost an accelerated method ten times the steps
 
 
 def _found(run: Run) -> implicit.Found:
@@ -22,6 +26,17 @@ def _found(run: Run) -> implicit.Found:
     close = best.relative <= trees.epsilon(best.x) ** 0.5
     sound = (run.status == Status.CONVERGED.value) | ((run.status == Status.PRECISION_LIMIT.value) & close)
     return implicit.Found(best.x, best.value, run.state.lipschitz, run.units.metric, sound)
+
+
+def _advice(job: Job, run: Run) -> Array:
+    """What to tell the user, if the steps did not fit the scales of the variables."""
+    scales = run.units.metric
+    left = mismatch(scales, run.state.metric)
+    advice = jnp.where(left > _BADLY_SCALED, Advice.SCALE_VARIABLES.value, Advice.NONE.value)
+    if isinstance(job.method, Method) and not job.method.scales:
+        curable = mismatch(scales, fitted_metric(lax.stop_gradient(job.problem), scales)) < left**0.5
+        advice = jnp.where(curable & (left > _BADLY_SCALED), Advice.SCALE_STEPS.value, advice)
+    return advice.astype(jnp.int32)
 
 
 @jax.jit
@@ -59,4 +74,5 @@ def _execute(job: Job) -> Solution:
         aux=problem.f.aux(x),
         history=run.history,
         state=state.own if isinstance(state, ForeignState) else state,
+        _advice=_advice(job, lax.stop_gradient(run)),
     )

@@ -11,13 +11,13 @@ from jax import Array, lax
 
 from jaxprox.core.arrays import PyTree, is_traced
 from jaxprox.core.solution import Solution
-from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status
+from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status, explain
 
 
-def describe(status: Any, residual: Any, tolerance: Any) -> str:
+def describe(status: Any, residual: Any, tolerance: Any, advice: Any) -> str:
     """The message for the first solve among these that did not converge."""
-    status, residual, tolerance = (
-        np.ravel(part) for part in np.broadcast_arrays(status, residual, tolerance)
+    status, residual, tolerance, advice = map(
+        np.ravel, np.broadcast_arrays(status, residual, tolerance, advice)
     )
     failed = np.flatnonzero(status != Status.CONVERGED)
     first, kind = failed[0], Status(int(status[failed[0]]))
@@ -26,16 +26,21 @@ def describe(status: Any, residual: Any, tolerance: Any) -> str:
     )
     return (
         f"{which} ended with {kind.name}, at residual {residual[first]:.2e} "
-        f"for tolerance {tolerance[first]:.2e}. {kind.message}"
+        f"for tolerance {tolerance[first]:.2e}. {explain(kind, int(advice[first]))}"
     )
 
 
-def insist(sound: Array, explain: Callable[..., str], details: PyTree) -> Array:
+def _report(solution: Solution) -> tuple[Any, ...]:
+    """The arguments of `describe`."""
+    return solution.status, solution.residual, solution.tolerance, solution._advice
+
+
+def insist(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
     """A true flag, whose computation raises an error at run time unless `sound` holds."""
 
     def check(sound: Any, *details: Any) -> Any:
         if not np.all(sound):
-            raise ConvergenceError(explain(*details))
+            raise ConvergenceError(message(*details))
         return sound
 
     arguments = lax.stop_gradient((sound, *details))
@@ -44,13 +49,13 @@ def insist(sound: Array, explain: Callable[..., str], details: PyTree) -> Array:
 
 def guarded(solution: Solution) -> Solution:
     """The solution, made to depend on a check that it converged, so that the compiler keeps the check."""
-    passed = insist(solution.converged, describe, (solution.status, solution.residual, solution.tolerance))
+    passed = insist(solution.converged, describe, _report(solution))
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), solution)
 
 
 def announce(solution: Solution, throw: bool, expected: Status | None = None) -> Solution:
     """Raises or warns for a solution that did not converge. A traced one can only raise, when it runs."""
-    numbers = (solution.status, solution.residual, solution.tolerance)
+    numbers = _report(solution)
     if is_traced(numbers):  # under a bare `grad` this makes them concrete again
         numbers = lax.stop_gradient(numbers)
     if is_traced(numbers):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.core.arrays import HIGHEST, as_array
-from jaxprox.linops.matrix import Matrix, block_gram
+from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
 
 _LEAST_SPREAD = 32  # in roundings of the mean: a column that varies less counts as constant
 
@@ -69,6 +69,10 @@ class Dense(Matrix):
         variances = self.replace(values=self.values.astype(means.dtype) - means[None]).column_squares(shares)
         constant = variances <= (_LEAST_SPREAD * jnp.finfo(means.dtype).eps * means) ** 2
         return means, jnp.where(constant, means**2, variances)
+
+    def cleaned(self) -> tuple[Self, Array]:
+        sound = is_moderate(self.values)
+        return self.replace(values=jnp.where(sound, self.values, 0)), ~jnp.all(sound, axis=1)
 
     def take(self, columns: Array) -> Self:
         places = jnp.broadcast_to(

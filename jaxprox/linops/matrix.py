@@ -1,5 +1,7 @@
 """The interface of a stored matrix, whose columns a solver can measure and select."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -60,6 +62,10 @@ class Matrix(Operator):
         means, squares = self.backward(shares), self.column_squares(shares)
         return means, jnp.maximum(squares - means**2, 100 * jnp.finfo(shares.dtype).eps * squares)
 
+    def cleaned(self) -> tuple[Self, Array]:
+        """The matrix with zeros for the entries that are not `is_moderate`, and a mask of their rows."""
+        raise NotImplementedError
+
     @property
     def can_take(self) -> bool:
         """Whether `take` is available."""
@@ -84,6 +90,13 @@ class Matrix(Operator):
         With `means`, A stands for the matrix less those in each row, and then a column of ones.
         """
         raise NotImplementedError
+
+
+def is_moderate(values: Array) -> Array:
+    """Which entries are numbers whose squares, and those of their differences, do not overflow."""
+    if not jnp.issubdtype(values.dtype, jnp.inexact):
+        return jnp.ones(values.shape, bool)
+    return jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.5 / 4
 
 
 def block_gram(rows: Array, roots: Array, scales: Array, means: Array | None) -> Array:

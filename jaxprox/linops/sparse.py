@@ -1,7 +1,7 @@
 """A sparse matrix as an operator, stored for fast products in both directions."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
 from jaxprox.linops.dense import Dense
 from jaxprox.linops.entries import is_sparse_matrix as is_sparse_matrix
 from jaxprox.linops.entries import read_entries
-from jaxprox.linops.matrix import Matrix, block_gram
+from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
 _BLOCKS = 16  # the Gram matrix makes this share of the rows dense at a time
@@ -74,6 +74,15 @@ class Sparse(Matrix):
     def column_squares(self, weights: Array) -> Array:
         squares = self.by_column.replace(values=jnp.abs(self.by_column.values).astype(weights.dtype) ** 2)
         return squares.gather_product(weights, self.size[1])
+
+    def cleaned(self) -> tuple[Self, Array]:
+        def clean(chunks: Chunks) -> Chunks:
+            return chunks.replace(values=jnp.where(is_moderate(chunks.values), chunks.values, 0))
+
+        faults = (~is_moderate(self.by_column.values)).astype(jnp.float32)
+        rows = scatter(faults.ravel(), self.by_column.positions.ravel(), self.size[0]) > 0
+        by_row = None if self.by_row is None else clean(self.by_row)
+        return self.replace(by_column=clean(self.by_column), by_row=by_row), rows
 
     def _room(self, count: int) -> int:
         """The chunks allowed to `count` columns. Selected columns tend to be much fuller than the average."""

@@ -1,5 +1,6 @@
 """Losses for counts."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,10 @@ class Counts(LinearModel):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield Rule("y", _COUNTS, (self.target,))
+        yield self.target_rule(_COUNTS)
+
+    def _is_computable(self, z: Array, target: Array) -> Array:
+        return super()._is_computable(z, target) & (target >= 0)
 
     def _most_curvature(self) -> None:
         return None
@@ -42,6 +46,9 @@ class Poisson(Counts):
 
     def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
         self._read(A, y, "y", weights, intercept)
+
+    def _is_computable(self, z: Array, target: Array) -> Array:
+        return super()._is_computable(z, target) & (z < math.log(jnp.finfo(z.dtype).max) - 1)
 
     def _penalty(self, z: Array, target: Array) -> Array:
         return jnp.exp(z) - target * z

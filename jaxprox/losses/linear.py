@@ -9,12 +9,39 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import reductions, trees
-from jaxprox.core.arrays import HIGHEST, PyTree, Scalar, as_array, as_flag, is_complex, precision_of, stored
+from jaxprox.core.arrays import (
+    HIGHEST,
+    PyTree,
+    Scalar,
+    as_array,
+    as_flag,
+    is_complex,
+    is_traced,
+    precision_of,
+    stored,
+)
 from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
-from jaxprox.core.node import FINITE_NONNEGATIVE, entrywise, static
+from jaxprox.core.node import FINITE_NONNEGATIVE, Range, Rule, entrywise, static
 from jaxprox.core.parameters import require_real
 from jaxprox.linops import Dense, Operator, as_operator
-from jaxprox.linops.matrix import Matrix
+from jaxprox.linops.matrix import Matrix, is_moderate
+
+
+@jax.jit
+def _has_faults(matrix: Matrix) -> Array:
+    return jnp.any(matrix.cleaned()[1])
+
+
+def _with_faults_in_target(matrix: Matrix, target: Array) -> tuple[Matrix, Array]:
+    """The data with NaN in the target for each row that has a NaN or overflows, and none in the matrix.
+
+    A weight of 0 can then hide the row, and a batch of weights still shares one matrix.
+    """
+    with jax.ensure_compile_time_eval():
+        if not is_traced(matrix) and not _has_faults(matrix):
+            return matrix, target
+        matrix, rows = matrix.cleaned()
+        return matrix, jnp.where(jnp.expand_dims(rows, range(1, target.ndim)), jnp.nan, target)
 
 
 class LinearModel(Loss):
@@ -63,6 +90,8 @@ class LinearModel(Loss):
                 f"{owner}: `weights` has shape {self.weights.shape}, but `{name}` has {target.shape}. "
                 "Pass one weight for each sample. To scale the whole loss, write `c * f`."
             )
+        if self.weights is not None and isinstance(operator, Matrix):
+            self.A, self.target = _with_faults_in_target(operator, self.target)
         self.__post_init__()
 
     @property
@@ -112,19 +141,34 @@ class LinearModel(Loss):
             z = z.astype(np.result_type(z.dtype, np.complex64))
         return z + jnp.broadcast_to(x[1].astype(z.dtype), z.shape) if self.intercept else z
 
+    def _sample_weights(self) -> Any:
+        """The weights, with as many axes as the target."""
+        return self.weights.reshape(self.weights.shape + (1,) * (self.target.ndim - self.weights.ndim))
+
     def weigh(self, terms: Array) -> Array:
         """Each sample's terms times its weight."""
+        return terms if self.weights is None else trees.times(self._sample_weights(), terms)
+
+    def target_rule(self, allowed: Range) -> Rule:
+        """The rule that `y` is in the range, which samples of weight 0 need not meet."""
         if self.weights is None:
-            return terms
-        return trees.times(
-            self.weights.reshape(self.weights.shape + (1,) * (terms.ndim - self.weights.ndim)), terms
-        )
+            return Rule("y", allowed, (self.target,))
+        # NaN is in every range: it gives a status, and no error.
+        with jax.ensure_compile_time_eval():
+            return Rule("y", allowed, (jnp.where(self._sample_weights() == 0, jnp.nan, self.target),))
 
     def evaluate(self, x: PyTree, image: Array) -> Evaluation:
         target = self.target.astype(image.dtype)
-        return jnp.sum(self.weigh(self._penalty(image, target))), lambda: self.weigh(
-            self._slope(image, target)
-        )
+        if self.weights is None:
+            return jnp.sum(self._penalty(image, target)), lambda: self._slope(image, target)
+        # Other samples of weight 0 stay in, so that the derivative in their weights is right.
+        absent = (self._sample_weights() == 0) & ~self._is_computable(image, target)
+        image, target = jnp.where(absent, 1, image), jnp.where(absent, 0, target)
+
+        def weighed(terms: Array) -> Array:
+            return self.weigh(jnp.where(absent, 0, terms))
+
+        return jnp.sum(weighed(self._penalty(image, target))), lambda: weighed(self._slope(image, target))
 
     def gradient_from(self, slope: Array, x: PyTree) -> PyTree:
         gradient: PyTree = self.A.backward(slope)
@@ -182,6 +226,10 @@ class LinearModel(Loss):
 
     def _slope(self, z: Array, target: Array) -> Array:
         raise NotImplementedError
+
+    def _is_computable(self, z: Array, target: Array) -> Array:
+        """Where φ and its slope are sure to be finite."""
+        return is_moderate(z) & is_moderate(target)
 
     def _most_curvature(self) -> Scalar | None:
         """The largest φ″, or None if it has no bound."""

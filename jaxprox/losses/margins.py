@@ -29,7 +29,7 @@ class Margin(LinearModel):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield Rule("y", _LABELS, (self.target,))
+        yield self.target_rule(_LABELS)
 
     def _penalty(self, z: Array, target: Array) -> Array:
         return self._cost(jnp.where(target == 0, -1, target) * z)

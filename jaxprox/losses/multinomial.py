@@ -48,7 +48,7 @@ class Multinomial(LinearModel):
                 f"Multinomial: `num_classes` must be an integer, 2 or more; got {num_classes!r}."
             )
         if y.ndim == 1:
-            y = _one_hot(y, num_classes)
+            y = _one_hot(y, num_classes, None if weights is None else as_array(weights, "weights"))
         if y.ndim != 2 or y.shape[1] < 2 or num_classes not in (None, y.shape[1]):
             raise ValueError(
                 "Multinomial: `y` must be a vector of labels, or have a column for each of at least two "
@@ -61,7 +61,7 @@ class Multinomial(LinearModel):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield Rule("y", _SHARES, (self.target,))
+        yield self.target_rule(_SHARES)
 
     def gauge(self, x: PyTree) -> Array | None:
         return len(self.target) * jnp.mean(x[1]) ** 2 / 2 if self.intercept else None
@@ -79,15 +79,18 @@ class Multinomial(LinearModel):
         return 0.5
 
 
-def _one_hot(y: Any, count: int | None) -> Any:
+def _one_hot(y: Any, count: int | None, weights: Any) -> Any:
     """A traced label that is out of range gives an empty row, which the loss's rule catches."""
     if count is None and is_traced(y):
         raise ValueError(
             "Multinomial: `num_classes` is needed when `y` is traced. Pass it as a Python integer."
         )
     y = y if is_traced(y) else np.asarray(y, float)
+    known = y
+    if not is_traced((y, weights)) and np.shape(weights) == y.shape:  # at weight 0, a label may be missing
+        known = y[(np.asarray(weights) != 0) | np.isin(y, np.arange(count or len(y)))]
     if count is None:
-        labels = np.unique(y)
+        labels = np.unique(known)
         count = len(labels)
         if count < 2 or not np.array_equal(labels, np.arange(count)):
             raise ValueError(
@@ -96,5 +99,5 @@ def _one_hot(y: Any, count: int | None) -> Any:
                 "`np.unique(y, return_inverse=True)[1]`, or pass `num_classes` if some are absent."
             )
     words = f"whole numbers from 0 to {count - 1}"
-    enforce(Rule("y", Range(lambda v: np.isin(v, np.arange(count)), words), (y,)), "Multinomial")
+    enforce(Rule("y", Range(lambda v: np.isin(v, np.arange(count)), words), (known,)), "Multinomial")
     return y[:, None].astype(np.float32) == np.arange(count, dtype=np.float32)[None]
