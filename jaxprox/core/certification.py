@@ -4,7 +4,7 @@ The method's L says little of the curvature at x: it may be given, left over fro
 So a verdict rests on up to three probes, each a gradient at a shifted point:
 
 1. The *response*: every entry of x changes a little, in proportion to its size.
-2. The *noise*, if a component fails: every entry changes in its last digits.
+2. The *noise*, if the point fails for all that: every entry changes in its last digits.
 3. The *far probe*, if some gradient is exactly zero: it tells a flat f from one that has underflowed.
 """
 
@@ -123,8 +123,8 @@ def judge(problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wa
     length, far = epsilon**0.5, tiny**-0.6  # a far probe shows a curvature down to tiny^1.6
     residual = sizes.euclidean.residual
 
-    def normwise(trust: Array) -> tuple[Array, Array]:
-        allowed, scale = tolerance.scaled_threshold(units, state, sizes, trust, claim.stalled)
+    def normwise(trust: Array, noise: Array) -> tuple[Array, Array]:
+        allowed, scale = tolerance.scaled_threshold(units, state, sizes, trust, noise, claim.stalled)
         return _ratio(allowed, sizes.scaled.residual), scale
 
     def vanished(response: PyTree) -> PyTree:
@@ -149,13 +149,12 @@ def judge(problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wa
         response = trees.where(stage == _RESPONSE, trees.scale(1 / length, change), last.response)
         noise = trees.where(stage == _NOISE, change, last.noise)
         trust, reaction = _trust(units, claim, direction, response)
-        margin, scale = normwise(trust)
+        entries = _entries(units, claim, response, noise)
+        margin, scale = normwise(trust, trees.norm(entries.noise))
         shared_noise = jnp.where(
             claim.stalled & (tolerance.rtol is None), 8 * epsilon * trust * sizes.scaled.size, 0
         )
-        least, moving = componentwise.least_margin(
-            _entries(units, claim, response, noise), rtol, scale, claim.steps, shared_noise
-        )
+        least, moving = componentwise.least_margin(entries, rtol, scale, claim.steps, shared_noise)
         lost = jax.tree.map(
             lambda u, c: u & (c != 0) & (jnp.abs(c) < far * _NEAR_UNDERFLOW * tiny), unseen, change
         )
@@ -172,12 +171,12 @@ def judge(problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wa
         )
         following = jnp.where((stage < _FAR) & (margin >= 1) & (_count(vanished(response)) > 0), _FAR, _DONE)
         following = jnp.where(
-            (stage == _RESPONSE) & (passes | claim.stalled) & (least < 1), _NOISE, following
+            (stage == _RESPONSE) & (passes | claim.stalled) & (margin < 1), _NOISE, following
         )
         judgement = Judgement(threshold, scale, trust, moving, underflow)
         return _Probes(following.astype(jnp.int32), response, noise, judgement)
 
-    margin, scale = normwise(state.number(1))
+    margin, scale = normwise(state.number(1), state.number(0))
     threshold = tolerance.threshold(state, sizes, margin)
     absolute = (residual <= state.number(tolerance.atol)) & (state.number(tolerance.atol) > 0)
     wanted &= ~absolute & ((residual <= threshold) | claim.stalled | (residual < stopping.near_underflow(x)))

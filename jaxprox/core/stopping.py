@@ -117,11 +117,12 @@ class Tolerance(Node):
         return state.number(default if self.rtol is None else self.rtol)
 
     def scaled_threshold(
-        self, units: Units, state: State, sizes: Sizes, trust: Scalar, stalled: Array | bool
+        self, units: Units, state: State, sizes: Sizes, trust: Scalar, noise: Scalar, stalled: Array | bool
     ) -> tuple[Array, Array]:
         """The threshold in the scaled norm, and its scale max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)).
 
-        `trust` is the share of L that the curvature at x bears out.
+        `trust` is the share of L that the curvature at x bears out, and `noise` is the measured rounding error
+        of the gradient, or 0.
         """
         _, slope, size, first_size = sizes.scaled
         scale = jnp.maximum(slope, jnp.minimum(units.first_gradient, trust * size))
@@ -131,7 +132,8 @@ class Tolerance(Node):
         # An x far beyond x0, perhaps growing without bound, must not raise the floor to meet its residual.
         most = _MOST_EXCUSED * jnp.maximum(units.first_gradient, slope)
         most = jnp.where(size <= _NEAR_START * first_size, jnp.inf, most)
-        rounding = jnp.minimum(trees.epsilon(state.x) * trust * size, most) + trees.epsilon(state.x) * slope
+        rounding = jnp.fmax(trees.epsilon(state.x) * trust * size, jnp.where(stalled, noise, 0))
+        rounding = jnp.minimum(rounding, most) + trees.epsilon(state.x) * slope
         floor = jnp.where(stalled, _STALLED_ROUNDINGS, _ROUNDINGS) * rounding
         return jnp.maximum(jnp.maximum(threshold, floor), trust * zero_floor(sizes, stalled)), scale
 

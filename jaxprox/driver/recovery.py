@@ -27,6 +27,7 @@ from jaxprox.driver.run import Run
 _FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement costs about four steps
 _WORTH_A_RESTART = 4  # the factor by which a new metric must change the ratios of the step sizes
 _LEAST_TRUST = 0.1
+_HOPELESS_TRUST = 1e-3  # a search would need a hundred steps to lower L this far by itself
 _RETREAT = 1 / 16  # of the way back to x0
 
 
@@ -52,7 +53,9 @@ def diagnose(job: Job, run: Run, claim: Claim, judgement: Judgement, stalled: Ar
     state, no = run.state, jnp.asarray(False)
     if not _searches(job):
         return Repair(no, judgement.trust, no)
-    lower = stalled & is_distrusted(judgement) & (state.lipschitz < run.lowered_from / 2)
+    # A method that runs as published keeps its L for as long as it moves at all.
+    hopeless = job.method.scales & (judgement.trust < _HOPELESS_TRUST)
+    lower = (hopeless | (stalled & is_distrusted(judgement))) & (state.lipschitz < run.lowered_from / 2)
     if job.problem.f.convex or job.problem.f.quadratic:  # their searches already see the slope at each trial
         return Repair(lower, judgement.trust, no)
     retreat = ~jnp.isfinite(claim.sizes.euclidean.gradient) & ~state.checks_gradient

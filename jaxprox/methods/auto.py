@@ -84,7 +84,11 @@ class Auto(Backtracking):
     def update(self, problem: Problem, old: AutoState, new: AutoState, trial: Trial) -> AutoState:
         better = trial.residual < 0.9 * old.record
         due = jnp.where(better, new.num_steps + jnp.maximum(new.num_steps, _PATIENCE), old.due)
-        restarting = ((trial.overshoot > 0) & ~_guarded(old)) | (new.num_steps == due)
+        # A step that is sure to lower F as much as one without momentum needs no safeguard.
+        due += ((trial.overshoot < -2 * trial.distance) & ~_guarded(old)).astype(due.dtype)
+        # A step that rounds to nothing cannot brake the momentum.
+        uphill = (trial.overshoot > 0) | ((trial.distance == 0) & (old.age > 0))
+        restarting = (uphill & ~_guarded(old)) | (new.num_steps == due)
         return new.replace(
             previous=old.point,
             age=jnp.where(restarting, 0, old.age + 1),
