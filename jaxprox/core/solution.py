@@ -17,7 +17,7 @@ class History(Node):
     Attributes:
         value: F after the step.
         residual: The norm of the certificate after the step.
-        lipschitz: The estimate of L that the step used. Where `auto` scales the columns, it is that of the
+        lipschitz: The estimate of L that the step used. Where the steps are scaled, it is that of the
             scaled problem.
         num_trials: The prox evaluations so far, rejected ones included.
         restarts: The restarts so far.

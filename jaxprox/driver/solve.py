@@ -31,8 +31,8 @@ def solve(
 ) -> Solution:
     """Minimises f(x) + h(x). It works under `jit`, `vmap` and both modes of differentiation.
 
-    It stops when the certificate, the norm of an element of ∂F(x), is at most `atol + rtol * scale`, where
-    scale = max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)).
+    It stops when the certificate, the norm of an element of ∂F(x), is at most `atol` plus a relative part.
+    That part is `rtol` times a scale of the gradient, and is the same test in any units of the variables.
 
     Args:
         f: A term from `losses`, or any function `f(x, *args)` that gives a real scalar. It may close over
@@ -52,7 +52,7 @@ def solve(
         progress: Whether to show a progress bar. It needs tqdm.
         throw: Whether to raise an error, under `jit` too, unless the solve converged and its derivative is
             certified. Otherwise a concrete result that did not converge gives a `ConvergenceWarning`.
-        **options: The options of the named method, such as `lipschitz`, `mu_f` or `restart`.
+        **options: The options of the named method, such as `scaling`, `lipschitz`, `mu_f` or `restart`.
 
     Returns:
         The `Solution`. Check `converged` or `status` if the call was traced.
