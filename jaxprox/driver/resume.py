@@ -4,14 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree
 from jaxprox.core.curvature import measured_metric
 from jaxprox.core.node import is_valid
 from jaxprox.core.problem import Point, Problem
-from jaxprox.core.reductions import norms
-from jaxprox.core.state import State, first_point
+from jaxprox.core.state import Origin, State, first_point
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.stopping import Units
 from jaxprox.driver import recovery
@@ -76,17 +76,23 @@ def _continued(job: Job) -> Any:
     )
 
 
+def is_same_gradient(origin: Origin, gradient: PyTree) -> Array:
+    """Whether this gradient at x0 has the norm that the earlier solve saw. If not, the data have changed."""
+    slope = trees.norm(gradient)
+    return jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope
+
+
 def _resumed(job: Job) -> tuple[Any, Units]:
-    """The earlier state. If the gradient at its x0 has changed, so have the data, and it gets new scales."""
+    """The earlier state, with new scales if the data have changed."""
     problem, state = job.problem, _continued(job)
     frozen, origin = lax.stop_gradient((problem, state.origin))
     metric = measured_metric(problem, state.x, state.metric)
     gradient = frozen.gradient_at(frozen.point(origin.x))
-    slope, scaled = norms(gradient, metric.standardise(gradient))
-    same = jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope
-    state = trees.where(same, state, recovery.rescaled(job, state, metric, gradient))
+    rescaled = recovery.rescaled(job, state, metric, gradient)
+    state = trees.where(is_same_gradient(origin, gradient), state, rescaled)
     # A state of format 1 has lost its x0. The norm of the gradient there still bounds the scaled one.
-    return state, Units(metric, jnp.fmax(scaled, origin.gradient * lax.rsqrt(metric.bounds()[1])))
+    least = origin.gradient * lax.rsqrt(metric.bounds()[1])
+    return state, Units(metric, jnp.fmax(trees.norm(metric.standardise(gradient)), least))
 
 
 def first_state(job: Job) -> tuple[Any, Units]:

@@ -68,7 +68,7 @@ def _verdict(state: Any, found: Finding, limit: Array, stuck: Array, why: Array)
     return status
 
 
-def next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:
+def _next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:
     """The tolerance, or less if the estimate was too hopeful. Near underflow, every step gets a review."""
     target = tolerance * jnp.where(estimate < residual, 0.9 * estimate / residual, 1)
     return jnp.fmax(target, stopping.near_underflow(tolerance))
@@ -101,7 +101,7 @@ def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = T
         status=status,
         residual=found.residual,
         best=trees.where(going, best, found),
-        target=next_target(state.residual, found.residual, found.tolerance),
+        target=_next_target(state.residual, found.residual, found.tolerance),
         deadline=jnp.where(late, jnp.minimum(state.num_steps + window, run.limit), run.deadline),
         mark=trees.where(late, Mark(state.num_steps, claim.state.x, best.scaled), run.mark),
     )

@@ -34,12 +34,21 @@ def _settled(job: Job, units: Units, state: Any) -> Array:
     """Whether a search has nothing more to go by. Its L would drift, and the derivative could blow up."""
     if not getattr(job.method, "searches", False):
         return jnp.asarray(False)
-    tolerance, state = lax.stop_gradient((job.tolerance, state))
+    problem, tolerance, state = lax.stop_gradient((job.problem, job.tolerance, state))
+    epsilon, atol = trees.epsilon(state.x), state.number(tolerance.atol)
     # Near a solution, ∇f is the subgradient but for its sign.
     _, slope, size, _ = stopping.measure(units, state, state.subgradient, state.x, True).euclidean
     scale = jnp.maximum(slope, jnp.minimum(state.origin.gradient, size))
-    threshold = state.number(tolerance.atol) + tolerance.relative(state) * scale
-    return state.residual <= jnp.maximum(threshold / 4, trees.epsilon(state.x) * size)
+    small = state.residual <= jnp.maximum((atol + tolerance.relative(state) * scale) / 4, epsilon * size)
+
+    def in_any_units(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        sizes = stopping.measure(units, state, problem.gradient_at(state.point), state.x, True)
+        threshold = tolerance.scaled_threshold(units, state, sizes, 1, 0, False)[0]
+        enough = jnp.maximum(threshold / 4, 2 * epsilon * (sizes.scaled.size + sizes.scaled.gradient))
+        return jnp.asarray(False), sizes.scaled.residual <= enough
+
+    # Unlike `lax.cond`, a loop saves the gradient under `vmap` too, until some lane needs it.
+    return lax.while_loop(lambda c: c[0], in_any_units, (small & (state.residual > atol / 4), small))[1]
 
 
 def run_unrolled(job: Job) -> Run:

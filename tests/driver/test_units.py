@@ -262,3 +262,26 @@ def test_data_whose_products_underflow_never_give_a_false_convergence(power, for
     f = losses.LeastSquares(A, b) if form == "loss" else lambda x: jnp.sum((A @ x - b) ** 2) / 2
     sol = attempt(f, prox.NonNegative(), np.zeros(2, dtype))
     assert np.allclose(sol.x, [1, 2], rtol=1e-4) if sol.converged else power > 0.3
+
+
+@pytest.mark.parametrize("method", ["auto", "sr2_fista"])
+def test_unrolled_steps_go_on_while_a_coarse_variable_is_unsolved(method):
+    def solution(scale):
+        options = {"method": method, "adjoint": "unrolled", "max_steps": 400, "rtol": 1e-4}
+        sol = jaxprox.solve(two_bowls, None, np.array([1.0, 0.0]), args=(scale,), **options)
+        return sol.x[1], sol.status
+
+    (coarse, status), slope = jax.value_and_grad(solution, has_aux=True)(4.0)
+    assert status == jaxprox.Status.CONVERGED
+    np.testing.assert_allclose([coarse, slope], [4, 1], rtol=1e-2)
+
+
+def test_a_poisson_solve_on_working_sets_continues_where_it_stopped():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(60, 600))
+    f = losses.Poisson(A, rng.poisson(np.exp(3 + A[:, 0] - A[:, 1] / 2)), intercept=True)
+    run = jax.jit(lambda start, steps: jaxprox.solve(f, prox.L1(100.0), start, max_steps=steps))
+    whole, halves = run(None, 5000), run(run(None, 20).state, 5000)
+    assert whole.converged and halves.converged
+    np.testing.assert_allclose(halves.state.origin.gradient, whole.state.origin.gradient)
+    np.testing.assert_allclose(halves.x[0], whole.x[0], atol=1e-6)

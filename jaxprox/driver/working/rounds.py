@@ -15,7 +15,7 @@ from jaxprox.core.state import State
 from jaxprox.core.status import RUNNING
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
-from jaxprox.driver.resume import refreshed
+from jaxprox.driver.resume import is_same_gradient, refreshed
 from jaxprox.driver.review import review
 from jaxprox.driver.run import Run
 from jaxprox.driver.working import costs, inner, selection
@@ -145,7 +145,11 @@ def _replayed(job: Job, last: WorkingState) -> WorkingState:
     shifts = jax.tree.map(
         lambda old, new: jnp.abs(jnp.log(new / old)).max(), last.metric.diagonal, fresh.metric.diagonal
     )
-    return trees.where(trees.total(shifts) < 0.1, earlier, fresh)
+    same = trees.total(shifts) < 0.1
+    if not job.problem.f.constant_hessian:  # the scales may then differ from one point to the next
+        origin = last.earlier.origin
+        same |= is_same_gradient(origin, job.problem.gradient_at(job.problem.point(origin.x)))
+    return trees.where(same, earlier, fresh)
 
 
 def run_in_rounds(job: Job) -> Run:
