@@ -1,6 +1,6 @@
 """Certified, parameter-free accelerated proximal methods in JAX."""
 
-from jaxprox import linops, losses, methods, plot, prox
+from jaxprox import extend, linops, losses, methods, plot, prox
 from jaxprox.core.problem import Problem
 from jaxprox.core.solution import History, Solution
 from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status
@@ -15,6 +15,7 @@ __all__ = [
     "Problem",
     "Solution",
     "Status",
+    "extend",
     "lambda_max",
     "linops",
     "load_state",

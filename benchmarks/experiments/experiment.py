@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxprox import Problem, methods
-from jaxprox.core.method import Method
+from jaxprox.stepping.method import Method
 
 
 class Settings(NamedTuple):

@@ -100,6 +100,13 @@ def stored(array: Any, real: Any) -> jax.Array:
         return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
+def comparable(*numbers: Scalar) -> list[Scalar]:
+    """Real scalars that can be combined: Python numbers if they are concrete, else arrays of one dtype."""
+    if not is_traced(numbers):
+        return [float(number) for number in numbers]
+    return [jnp.asarray(number).astype(float) for number in numbers]
+
+
 def as_flag(value: Any, name: str) -> bool:
     """True or False, and nothing that merely counts as one, such as "no"."""
     if not isinstance(value, bool | np.bool_):

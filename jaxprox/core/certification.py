@@ -18,8 +18,8 @@ from jaxprox.core import componentwise, stopping, trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.problem import Problem
 from jaxprox.core.reductions import norms, sums
-from jaxprox.core.state import State
 from jaxprox.core.stopping import Sizes, Tolerance, Units
+from jaxprox.stepping.state import State
 
 _RESPONSE, _NOISE, _FAR, _DONE = range(4)
 _LEAST_TRUSTED_RATIO = 64  # L may exceed the curvature along x this many times, or 2√n, and still be honest

@@ -97,6 +97,7 @@ class Node:
     _fields: ClassVar[tuple[dataclasses.Field[Any], ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(cls, eq=False, repr=False, init="__init__" not in vars(cls))
         cls._fields = dataclasses.fields(cls)
         fixed = [field.name for field in cls._fields if "static" in field.metadata]

@@ -1,12 +1,13 @@
 """The problem F = f + h, and the points that carry f's cached products."""
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, as_variable
+from jaxprox.core import trees
+from jaxprox.core.arrays import PyTree, Scalar, as_variable
 from jaxprox.core.function import as_loss
 from jaxprox.core.loss import Loss
 from jaxprox.core.node import Node, static
@@ -18,11 +19,31 @@ Mode = Literal["nested", "single", "unrolled"]
 
 
 class Point(Node):
-    """x with its image, and with ∇f(x) if f is quadratic. An affine combination of points is a point."""
+    """A value of the variable, `x`, with the products that f has cached for it.
+
+    Points can be added, subtracted and multiplied by scalars, which combines their caches at no further
+    product. The result is a point only if the weights sum to 1, as in `x + β * (x - previous)`.
+    """
 
     x: PyTree
     image: PyTree = None
-    gradient: PyTree = None
+    gradient: PyTree = None  # if f is quadratic
+
+    __array_ufunc__: ClassVar[None] = None  # so that a NumPy scalar times a point reaches `__rmul__`
+
+    def __add__(self, other: "Point") -> "Point":
+        return trees.add(self, other) if isinstance(other, Point) else NotImplemented
+
+    def __sub__(self, other: "Point") -> "Point":
+        return trees.sub(self, other) if isinstance(other, Point) else NotImplemented
+
+    def __mul__(self, factor: Scalar) -> "Point":
+        return trees.scale(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> "Point":
+        return self * (1 / divisor)
 
 
 class Problem(Node):

@@ -14,7 +14,7 @@ from jaxprox.core.arrays import PyTree, Scalar
 from jaxprox.core.metric import Metric
 from jaxprox.core.node import FINITE_NONNEGATIVE, Node, scalar
 from jaxprox.core.reductions import norms
-from jaxprox.core.state import State
+from jaxprox.stepping.state import State
 
 _DEFAULT_RTOL = {32: 1e-6, 64: 1e-9}  # by the bits of the precision
 _ROUNDINGS = 2  # the residual, in units of ε(L‖x‖ + ‖∇f‖), that the default tolerance puts down to rounding

@@ -6,13 +6,11 @@ from jax import Array, lax
 
 from jaxprox.core import trees
 from jaxprox.core.devices import partitioned
-from jaxprox.core.method import Method
 from jaxprox.core.metric import fitted_metric, mismatch
 from jaxprox.core.problem import Point
 from jaxprox.core.solution import Solution
 from jaxprox.core.status import Advice, Status
 from jaxprox.driver import batching, implicit, progress
-from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
 from jaxprox.driver.unrolled import run_unrolled
@@ -33,7 +31,7 @@ def _advice(job: Job, run: Run) -> Array:
     scales = run.units.metric
     left = mismatch(scales, run.state.metric)
     advice = jnp.where(left > _BADLY_SCALED, Advice.SCALE_VARIABLES.value, Advice.NONE.value)
-    if isinstance(job.method, Method) and not job.method.scales:
+    if not job.method.scales:
         curable = mismatch(scales, fitted_metric(lax.stop_gradient(job.problem), scales)) < left**0.5
         advice = jnp.where(curable & (left > _BADLY_SCALED), Advice.SCALE_STEPS.value, advice)
     return advice.astype(jnp.int32)
@@ -73,6 +71,6 @@ def _execute(job: Job) -> Solution:
         num_trials=state.num_trials,
         aux=problem.f.aux(x),
         history=run.history,
-        state=state.own if isinstance(state, ForeignState) else state,
+        state=job.method.returned(state),
         _advice=_advice(job, lax.stop_gradient(run)),
     )

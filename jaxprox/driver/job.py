@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox.core.arrays import PyTree, as_array, as_flag, is_traced
-from jaxprox.core.method import Method
 from jaxprox.core.node import Node, static
 from jaxprox.core.problem import Problem
 from jaxprox.core.solution import Solution
-from jaxprox.core.state import State
 from jaxprox.core.stopping import Tolerance
 from jaxprox.driver import progress
-from jaxprox.driver.foreign import Foreign, has_state_fields
+from jaxprox.driver.adapter import Adapter, has_state_fields
 from jaxprox.methods import _BY_NAME
+from jaxprox.stepping.method import Method
+from jaxprox.stepping.state import State
 
 _MOST_STEPS = 2**30
 _MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
@@ -33,7 +33,7 @@ class Job(Node):
     """
 
     problem: Problem
-    method: Any
+    method: Method[Any]
     start: PyTree
     tolerance: Tolerance
     max_steps: Any
@@ -51,7 +51,7 @@ def _suggestion(name: Any, known: list[str]) -> str:
     return f"Did you mean {close[0]!r}? " if close else ""
 
 
-def read_method(method: Any, options: dict[str, Any]) -> Any:
+def read_method(method: Any, options: dict[str, Any]) -> Method[Any]:
     """A method object, from a name with options or from an object."""
     if isinstance(method, str):
         if method not in _BY_NAME:
@@ -79,7 +79,7 @@ def read_method(method: Any, options: dict[str, Any]) -> Any:
             f"The options {', '.join(options)} cannot go with a `method` object. "
             "Pass them to its constructor."
         )
-    return method if isinstance(method, Method) else Foreign(method)
+    return method if isinstance(method, Method) else Adapter(method)
 
 
 def _read_steps(max_steps: Any, needed_by: str | None) -> tuple[Any, int | None]:
@@ -98,13 +98,13 @@ def _read_steps(max_steps: Any, needed_by: str | None) -> tuple[Any, int | None]
     return np.int32(count), count if needed_by else None
 
 
-def _is_state(x0: PyTree, problem: Problem, method: Any) -> bool:
+def is_state(x0: PyTree, problem: Problem, method: Method[Any]) -> bool:
     """Whether `x0` is a state to go on from, and not a variable."""
     if isinstance(x0, Solution):
         raise TypeError(
             "`x0` is a Solution. Pass `sol.x` to start from it, or `sol.state` to continue its run."
         )
-    if not isinstance(method, Foreign):
+    if not isinstance(method, Adapter):
         return isinstance(x0, State)
     owned = method.owns(problem, x0)
     if isinstance(x0, State) and not owned:
@@ -139,7 +139,7 @@ def _prepare_afresh(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
 def read_job(
     problem: Problem,
     x0: PyTree,
-    method: Any,
+    method: Method[Any],
     tolerance: Tolerance,
     max_steps: Any,
     adjoint: Literal["implicit", "unrolled"],
@@ -155,13 +155,14 @@ def read_job(
         "`history=True`" if flags["history"] else '`adjoint="unrolled"`' if adjoint == "unrolled" else None
     )
     max_steps, length = _read_steps(max_steps, needed_by)
-    resumed = _is_state(x0, problem, method)
+    resumed = is_state(x0, problem, method)
     problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
     if resumed and jax.tree.leaves(x)[0].dtype != jax.tree.leaves(x0.x)[0].dtype:
         raise ValueError(
             "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."
         )
-    method = method.bind(problem, x) if isinstance(method, Foreign) else method
+    if isinstance(method, Adapter):  # it holds the object's state, and the loop starts afresh around that
+        method, resumed = method.bind(problem, x).replace(earlier=x0 if resumed else None), False
     method.check(problem)
     start = x0 if resumed else x
     return Job(problem, method, start, tolerance, max_steps, resumed, adjoint, length=length, **flags)

@@ -1,12 +1,9 @@
 """The one loop. Steps run until their estimate passes or a deadline comes; then the stopping rule looks."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import stopping, trees
-from jaxprox.core.method import is_running
 from jaxprox.core.node import is_valid
 from jaxprox.core.solution import History
 from jaxprox.core.status import RUNNING, Status
@@ -15,6 +12,9 @@ from jaxprox.driver.job import Job
 from jaxprox.driver.resume import first_state
 from jaxprox.driver.review import review
 from jaxprox.driver.run import FIRST_WINDOW, Finding, Mark, Run
+from jaxprox.stepping.state import State
+
+_Carry = tuple[State, History | None, Array]
 
 
 def begin(job: Job) -> Run:
@@ -39,21 +39,21 @@ def begin(job: Job) -> Run:
     )
 
 
-def is_due(state: Any, target: Array, deadline: Array) -> Array:
+def is_due(state: State, target: Array, deadline: Array) -> Array:
     """Whether the steps should pause. An unfinished search keeps the residual of the step before."""
-    return (state.residual <= target) | (state.num_steps >= deadline) | ~is_running(state)
+    return (state.residual <= target) | (state.num_steps >= deadline) | ~state.running
 
 
 def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
     """The steps up to the next review, or `most` calls of `step` if that is sooner."""
 
-    def going(carry: tuple[Any, History | None, Array]) -> Array:
+    def going(carry: _Carry) -> Array:
         state, _, calls = carry
         return (
             (run.status == RUNNING) & ~is_due(state, run.target, run.pause) & (most is None or calls < most)
         )
 
-    def step(carry: tuple[Any, History | None, Array]) -> tuple[Any, History | None, Array]:
+    def step(carry: _Carry) -> _Carry:
         state = job.method.step(job.problem, carry[0])
         return state, monitor.record(job, carry[1], state, run.limit), carry[2] + 1
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprox.core.state import State
 from jaxprox.methods.auto import AutoState
+from jaxprox.stepping.state import State
 
 VERSION = 2
 

@@ -1,19 +1,16 @@
 """Seeing a solve: its history and its progress bar."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
 from jaxprox.core.solution import History
 from jaxprox.driver import progress
-from jaxprox.driver.foreign import Foreign
 from jaxprox.driver.job import Job
+from jaxprox.stepping.state import State
 
 
-def blank(job: Job, state: Any) -> History | None:
+def blank(job: Job, state: State) -> History | None:
     """The history before the first step, if one was asked for."""
     if not job.history:
         return None
@@ -21,19 +18,14 @@ def blank(job: Job, state: Any) -> History | None:
     return History(floats, floats, floats, counts, counts)
 
 
-def entry(job: Job, state: Any) -> History:
+def entry(job: Job, state: State) -> History:
     """The history's entry for this state."""
     problem, state = lax.stop_gradient((job.problem, state))
-    if isinstance(job.method, Foreign):
-        point, residual = problem.point(state.x), state.residual
-        lipschitz = state.number(getattr(state.own, "lipschitz", jnp.nan))
-    else:
-        point, lipschitz = state.point, state.lipschitz
-        residual = trees.norm(trees.add(problem.gradient_at(point), state.subgradient))
+    point, residual, lipschitz = job.method.observed(problem, state)
     return History(problem.objective(point), residual, lipschitz, state.num_trials, state.restarts)
 
 
-def record(job: Job, history: History | None, state: Any, limit: Array) -> History | None:
+def record(job: Job, history: History | None, state: State, limit: Array) -> History | None:
     """The history with this step in it. The bar moves on too."""
     taken = state.num_steps - (limit - job.max_steps)
     if job.progress:

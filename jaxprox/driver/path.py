@@ -20,7 +20,7 @@ from jaxprox.core.status import Status
 from jaxprox.core.stopping import Tolerance
 from jaxprox.core.term import Term
 from jaxprox.driver.execute import execute
-from jaxprox.driver.job import Job, read_job, read_method
+from jaxprox.driver.job import Job, is_state, read_job, read_method
 from jaxprox.driver.linearise import gradient_of
 from jaxprox.driver.outcome import announce
 from jaxprox.driver.solve import solve
@@ -92,9 +92,9 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
         Tolerance(given["rtol"], given["atol"]),
     )
     flags = {name: given[name] for name in ("history", "progress", "throw")}
-    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], **flags)
-    if job.resumed:
+    if is_state(x0, problem, method):
         raise TypeError("`x0` is a state, and a path cannot continue from one. Pass `sol.x`.")
+    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], **flags)
     real = trees.real_dtype(job.start)
     values = jax.tree.map(lambda leaf: in_precision(leaf, real) if is_inexact(leaf) else leaf, values)
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)

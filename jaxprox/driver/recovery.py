@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,11 @@ from jaxprox.core.certification import Claim, Judgement
 from jaxprox.core.curvature import measured_metric
 from jaxprox.core.metric import Metric, fitted_metric, mismatch
 from jaxprox.core.reductions import norms
-from jaxprox.core.state import origin_at
 from jaxprox.core.status import RUNNING
 from jaxprox.core.stopping import Units
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
+from jaxprox.stepping.state import State, origin_at
 
 _FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement costs about four steps
 _WORTH_A_RESTART = 4  # the factor by which a new metric must change the ratios of the step sizes
@@ -39,10 +39,6 @@ class Repair(NamedTuple):
     retreat: Array
 
 
-def _searches(job: Job) -> bool:
-    return getattr(job.method, "searches", False)
-
-
 def is_distrusted(judgement: Judgement) -> Array:
     """Whether L is far above the curvature at x."""
     return judgement.trust < _LEAST_TRUST
@@ -51,7 +47,7 @@ def is_distrusted(judgement: Judgement) -> Array:
 def diagnose(job: Job, run: Run, claim: Claim, judgement: Judgement, stalled: Array) -> Repair:
     """The repairs that could save this run. A search that climbs back to its old L is not helped again."""
     state, no = run.state, jnp.asarray(False)
-    if not _searches(job):
+    if not job.method.searches:
         return Repair(no, judgement.trust, no)
     # A method that runs as published keeps its L for as long as it moves at all.
     hopeless = job.method.scales & (judgement.trust < _HOPELESS_TRUST)
@@ -70,9 +66,9 @@ def next_remeasure(job: Job, steps: Array) -> Array | None:
     return jnp.maximum(_FIRST_REMEASURE, jnp.left_shift(jnp.ones_like(steps), 32 - lax.clz(steps)))
 
 
-def rescaled(job: Job, state: Any, measured: Metric, first_gradient: PyTree) -> Any:
+def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -> State:
     """The state at rest in a new metric, if its steps are scaled and `measured` differs enough from theirs."""
-    if not _searches(job) or state.metric.diagonal is None:
+    if not job.method.searches or state.metric.diagonal is None:
         return state
     metric = fitted_metric(job.problem, measured)
     origin = origin_at(metric, state.origin.x, first_gradient)
@@ -129,7 +125,7 @@ def _when(needed: Array, change: Callable[[Run], Run], run: Run) -> Run:
 
 def repaired(job: Job, run: Run, claim: Claim, repair: Repair, going: Array) -> Run:
     """The run after the repairs and the measurement that are due, if it is `going` on."""
-    if _searches(job):
+    if job.method.searches:
         run = _when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
     if run.remeasure is not None:
         certificate = trees.add(claim.gradient, claim.state.subgradient)

@@ -11,19 +11,19 @@ from jaxprox.core.arrays import PyTree
 from jaxprox.core.curvature import measured_metric
 from jaxprox.core.node import is_valid
 from jaxprox.core.problem import Point, Problem
-from jaxprox.core.state import Origin, State, first_point
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.stopping import Units
 from jaxprox.driver import recovery
-from jaxprox.driver.foreign import Foreign
 from jaxprox.driver.job import Job
+from jaxprox.stepping.start import first_point
+from jaxprox.stepping.state import Origin, S, State
 
 
 def _is_point(node: Any) -> bool:
     return isinstance(node, Point)
 
 
-def refreshed(problem: Problem, state: Any) -> Any:
+def refreshed(problem: Problem, state: S) -> S:
     """The state with the caches of this problem. If the data are the same, it is unchanged to the bit."""
 
     def refresh(node: Any) -> Any:
@@ -63,7 +63,7 @@ def _check_fit(job: Job, state: State) -> None:
         )
 
 
-def _continued(job: Job) -> Any:
+def _continued(job: Job) -> State:
     _check_fit(job, job.start)
     state = refreshed(job.problem, job.start)
     sound = is_valid((job.method, job.problem)) & trees.all_finite(
@@ -82,7 +82,7 @@ def is_same_gradient(origin: Origin, gradient: PyTree) -> Array:
     return jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope
 
 
-def _resumed(job: Job) -> tuple[Any, Units]:
+def _resumed(job: Job) -> tuple[State, Units]:
     """The earlier state, with new scales if the data have changed."""
     problem, state = job.problem, _continued(job)
     frozen, origin = lax.stop_gradient((problem, state.origin))
@@ -95,16 +95,12 @@ def _resumed(job: Job) -> tuple[Any, Units]:
     return state, Units(metric, jnp.fmax(trees.norm(metric.standardise(gradient)), least))
 
 
-def first_state(job: Job) -> tuple[Any, Units]:
+def first_state(job: Job) -> tuple[State, Units]:
     """The state from which the loop starts, and the scales of the variables there."""
-    problem, method = job.problem, job.method
-    if isinstance(method, Foreign):
-        state = method.wrap(problem, job.start) if job.resumed else method.init(problem, job.start)
-        point, metric = state.point, measured_metric(problem, state.x)
-    elif job.resumed:
+    if job.resumed:
         return _resumed(job)
-    else:
-        point = first_point(problem, job.start)
-        metric = measured_metric(problem, point.x)
-        state = method.start(problem, point, metric)
+    problem = job.problem
+    point = first_point(problem, job.start)
+    metric = measured_metric(problem, point.x)
+    state = job.method.start(problem, point, metric)
     return state, Units(metric, trees.norm(metric.standardise(problem.gradient_at(point))))

@@ -1,19 +1,16 @@
 """A look at the run: the certificate, the verdict on it, and when to look next."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import stopping, trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.certification import Claim, Judgement, judge
-from jaxprox.core.method import is_running
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.driver import recovery
-from jaxprox.driver.foreign import Foreign
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import FIRST_WINDOW, Finding, Mark, Run
+from jaxprox.stepping.state import State
 
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L
 
@@ -21,7 +18,7 @@ _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose i
 def _claim(job: Job, run: Run, gradient: PyTree) -> Claim:
     """The point that carries the certificate, and its sizes."""
     problem, steps = job.problem, run.state.num_steps
-    state = job.method.certified(problem, run.state) if isinstance(job.method, Foreign) else run.state
+    state = job.method.certified(problem, run.state)
     # There is no subgradient outside the domain of h, and a method has none before its first step.
     if gradient is None:
         gradient, known = problem.gradient_at(state.point), steps > run.limit - job.max_steps
@@ -43,21 +40,21 @@ def _finding(job: Job, claim: Claim, judgement: Judgement) -> Finding:
     return Finding(x, value, residual, judgement.threshold, scaled, scaled / judgement.scale)
 
 
-def _reason_to_stop(job: Job, state: Any, judgement: Judgement) -> Array:
+def _reason_to_stop(job: Job, state: State, judgement: Judgement) -> Array:
     """The status of a stall. An L far above the curvature, that the search chose, marks a kink."""
     f = job.problem.f
-    suspect = getattr(job.method, "searches", False) and not (f.convex or f.quadratic)
+    suspect = job.method.searches and not (f.convex or f.quadratic)
     chosen = state.num_trials > state.num_steps + _KINK_REJECTIONS
     kinked = suspect & chosen & recovery.is_distrusted(judgement) & ~judgement.underflow
     return jnp.where(kinked, Status.LINE_SEARCH_FAILED.value, Status.PRECISION_LIMIT.value)
 
 
-def _verdict(state: Any, found: Finding, limit: Array, stuck: Array, why: Array) -> Array:
+def _verdict(state: State, found: Finding, limit: Array, stuck: Array, why: Array) -> Array:
     """The status for a finding. `why` is the status if the run is `stuck`."""
     finite = jnp.isfinite(found.value) & jnp.isfinite(found.tolerance)
     cases = [
         (finite & (found.residual <= found.tolerance), Status.CONVERGED.value),
-        (~is_running(state), state.status),
+        (~state.running, state.status),
         (~finite | jnp.isnan(found.residual), Status.NON_FINITE.value),
         (stuck, why),
         (state.num_steps >= limit, Status.MAX_STEPS.value),
@@ -90,7 +87,7 @@ def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = T
     found = trees.where(stuck & ~judgement.underflow & (found.residual > found.tolerance), best, found)
     status = _verdict(state, found, run.limit, stuck, _reason_to_stop(job, state, judgement))
     status = jnp.where(repair.retreat, RUNNING, status)
-    if isinstance(job.method, Foreign):  # without a verdict in its favour, return the user's own iterate
+    if claim.state is not state:  # without a verdict in its favour, return the method's own iterate
         value = job.problem.smooth_value(job.problem.point(state.x))
         found = trees.where(status == Status.MAX_STEPS.value, found._replace(x=state.x, value=value), found)
         state = state.replace(lipschitz=claim.state.lipschitz)

@@ -1,6 +1,6 @@
 """A solve in progress: the method's state, and what the driver keeps beside it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jaxprox.core.arrays import PyTree
 from jaxprox.core.node import Node
 from jaxprox.core.solution import History
 from jaxprox.core.stopping import Units
+from jaxprox.stepping.state import State
 
 FIRST_WINDOW = 32  # the least number of steps over which progress is judged
 
@@ -59,7 +60,7 @@ class Run(Node):
         history: The record of the steps, if one was asked for.
     """
 
-    state: Any
+    state: State
     status: Array
     residual: Array
     best: Finding

@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxprox.core.arrays import is_traced
 from jaxprox.core.solution import Solution
-from jaxprox.core.state import State
 from jaxprox.driver import migration
 from jaxprox.driver.archive import File, describe, read_arrays, write_arrays
 from jaxprox.driver.migration import Leaves
+from jaxprox.stepping.state import State
 
 S = TypeVar("S")
 

@@ -8,21 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import stopping, trees
-from jaxprox.core.method import is_running
 from jaxprox.core.problem import Point
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.stopping import Units
 from jaxprox.driver import loop, monitor
-from jaxprox.driver.foreign import ForeignState
 from jaxprox.driver.job import Job
 from jaxprox.driver.review import review
 from jaxprox.driver.run import Run
+from jaxprox.stepping.state import State
 
 
-def _vectors_only(state: Any) -> Any:
+def _vectors_only(state: State) -> State:
     """The state with no derivative outside its points."""
-    if isinstance(state, ForeignState):
-        return lax.stop_gradient(state).replace(own=state.own, point=state.point)
     return jax.tree.map(
         lambda node: node if isinstance(node, Point) else lax.stop_gradient(node),
         state,
@@ -30,9 +27,9 @@ def _vectors_only(state: Any) -> Any:
     )
 
 
-def _settled(job: Job, units: Units, state: Any) -> Array:
+def _settled(job: Job, units: Units, state: State) -> Array:
     """Whether a search has nothing more to go by. Its L would drift, and the derivative could blow up."""
-    if not getattr(job.method, "searches", False):
+    if not job.method.searches:
         return jnp.asarray(False)
     problem, tolerance, state = lax.stop_gradient((job.problem, job.tolerance, state))
     epsilon, atol = trees.epsilon(state.x), state.number(tolerance.atol)
@@ -64,7 +61,7 @@ def run_unrolled(job: Job) -> Run:
     @jax.checkpoint
     def step(carry: Any, _: None) -> tuple[Any, None]:
         state = carry[0]
-        going = is_running(state) & (state.num_steps < run.limit) & ~_settled(job, run.units, state)
+        going = state.running & (state.num_steps < run.limit) & ~_settled(job, run.units, state)
         return lax.cond(going, move, lambda carry: carry, carry), None
 
     block = max(1, math.isqrt(job.length))

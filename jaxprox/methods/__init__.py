@@ -1,6 +1,8 @@
 """The methods. Pass `solve` a name, or one of these objects, or drive its `init` and `step` yourself."""
 
-from jaxprox.core.method import Method
+from typing import Any
+
+from jaxprox.extend import Method
 from jaxprox.methods.a_reg import AREG
 from jaxprox.methods.acgm import ACGM
 from jaxprox.methods.amgs import AMGS
@@ -12,14 +14,16 @@ from jaxprox.methods.fista_cp import FISTACP
 from jaxprox.methods.free_fista import FreeFISTA
 from jaxprox.methods.greedy_fista import GreedyFISTA
 from jaxprox.methods.ista import ISTA
+from jaxprox.methods.prox_item import ProxITEM
 from jaxprox.methods.rada_fista import RADAFISTA
 from jaxprox.methods.restart_fista import RestartFISTA
 from jaxprox.methods.rpf_sfista import RPFSFISTA
 from jaxprox.methods.sr2_fista import SR2FISTA
 
-_BY_NAME: dict[str, type[Method]] = {
+_BY_NAME: dict[str, type[Method[Any]]] = {
     "auto": Auto,
     "sr2_fista": SR2FISTA,
+    "prox_item": ProxITEM,
     "ista": ISTA,
     "fista": FISTA,
     "acgm": ACGM,
@@ -50,5 +54,6 @@ __all__ = [
     "FISTAAdaBT",
     "FreeFISTA",
     "GreedyFISTA",
+    "ProxITEM",
     "RestartFISTA",
 ]

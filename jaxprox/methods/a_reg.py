@@ -1,18 +1,17 @@
 """The aggressive regularisation method."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import POSITIVE, Range, scalar
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.methods.sfista import SFISTA, SFISTAState
+from jaxprox.core.node import ABOVE_ONE, FRACTION, POSITIVE, PROPER_FRACTION
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, Range, Scalar, State, Step, scalar
+from jaxprox.methods.rpf_sfista import SFISTAState, first_cycle, sfista_step
 
 _AT_LEAST_ONE = Range(lambda v: (v >= 1) & (v < jnp.inf), "finite and at least 1")
-_FIRST_DELTA = 0.01
+_FIRST_DELTA = 0.01  # of L: the share that took the fewest trials on five convex problems
 
 
 class AREGState(SFISTAState):
@@ -23,7 +22,7 @@ class AREGState(SFISTAState):
     rounds: Array
 
 
-class AREG(SFISTA):
+class AREG(Method[AREGState]):
     """Aggressive regularisation, `method="a_reg"`, for a convex F that need not be strongly convex.
 
     Each round runs `RPFSFISTA` on F + (δ/2)‖x − ϑ‖², from ϑ and with μ₀ = Bδ, until the certificate of that
@@ -51,34 +50,42 @@ class AREG(SFISTA):
         [2.0, 1.75]
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
+    increase: Scalar = scalar(ABOVE_ONE, default=1.25, kw_only=True)
+    decrease: Scalar = scalar(FRACTION, default=0.4, kw_only=True)
+    mu_decrease: Scalar = scalar(PROPER_FRACTION, default=0.1, kw_only=True)
+    chi: Scalar = scalar(PROPER_FRACTION, default=0.001, kw_only=True)
     initial_delta: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     boost: Scalar = scalar(_AT_LEAST_ONE, default=1.0, kw_only=True)
     epsilon: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
 
-    def begin(self, problem: Problem, state: State) -> AREGState:
+    needs_values: ClassVar[bool] = True
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(LineSearch(self.initial_lipschitz, self.increase, self.decrease))
+
+    def begin(self, oracle: Oracle, state: State) -> AREGState:
         delta = _FIRST_DELTA * state.lipschitz if self.initial_delta is None else self.initial_delta
-        first = self.first_cycle(problem, state, self.boost * delta, delta)
+        first = first_cycle(oracle, state, self.chi, self.boost * delta, delta)
         return first.extended(AREGState, delta=delta, center=Point(state.x), rounds=state.restarts)
 
-    def plan(self, problem: Problem, state: AREGState, lipschitz: Array) -> Plan:
-        # Linearising the added quadratic is the same as keeping it whole and taking δ off L.
-        plan, delta = super().plan(problem, state, lipschitz), state.delta
-        assert plan.bound is not None
-        return Plan(plan.anchor, lipschitz - delta, plan.bound - delta, delta, state.center.x)
+    def iterate(self, oracle: Oracle, state: AREGState) -> tuple[Step, AREGState]:
+        delta, center, metric = state.delta, state.center, state.metric
+        step, new = sfista_step(oracle, state, self.chi, self.mu_decrease, ridge=(delta, center))
 
-    def update(self, problem: Problem, old: AREGState, new: AREGState, trial: Trial) -> AREGState:
-        offset = lax.stop_gradient(trees.sub(new.x, old.center.x))
-        certificate = lax.stop_gradient(trees.add(problem.gradient_at(new.point), new.subgradient))
-        regularised = trees.axpy(old.delta, old.metric.apply(offset), certificate)
+        certificate = trees.add(oracle.problem.gradient_at(step.point), step.subgradient)
+        regularised = trees.axpy(delta, metric.apply(trees.sub(step.point.x, center.x)), certificate)
         residual, own = (
-            jnp.sqrt(trees.squared_norm(old.metric.standardise(v))) for v in (certificate, regularised)
+            jnp.sqrt(trees.squared_norm(metric.standardise(v)))
+            for v in lax.stop_gradient((certificate, regularised))
         )
         solved = own <= (residual if self.epsilon is None else self.epsilon) / 6
-        new, restarted = self.advance(
-            problem, old, new, trial, old.delta / 2 * old.metric.squared_norm(offset)
+        solved &= new.restarts == state.restarts
+        next_round = new.from_best().replace(
+            delta=delta / 2, mu=self.boost * (delta / 2), center=Point(new.best.x), rounds=state.rounds + 1
         )
-        delta = old.delta / 2
-        following = self.restart_from(problem, new).replace(
-            delta=delta, mu=self.boost * delta, center=Point(new.best.x), rounds=old.rounds + 1
-        )
-        return trees.where(solved & ~restarted, following.replace(restarts=old.restarts + 1), new)
+        return step, trees.where(solved, next_round, new).counting(solved)
+
+    def drop_momentum(self, oracle: Oracle, state: AREGState) -> AREGState:
+        return state.from_best()

@@ -1,55 +1,27 @@
 """The accelerated composite gradient method."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.moduli import UsesModuli
-from jaxprox.core.node import ABOVE_ONE, FRACTION, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import Backtracking
-from jaxprox.methods.momentum import (
-    Momentum,
-    MomentumState,
-    Restartable,
-    carry_on,
-    extrapolate,
-    with_momentum,
+from jaxprox.core.node import ABOVE_ONE, FINITE, FRACTION, POSITIVE
+from jaxprox.extend import (
+    LineSearch,
+    Method,
+    Moduli,
+    Oracle,
+    Parts,
+    Proposal,
+    Scalar,
+    State,
+    Step,
+    scalar,
+    static,
 )
+from jaxprox.stepping.momentum import MomentumState, at_rest
+from jaxprox.stepping.restart import Restart
 
 
-def weights(t: Array, last: Array, lipschitz: Array, mu_f: Array, mu_h: Array) -> tuple[Array, Array]:
-    """The next t and the momentum, when the estimate of L goes from `last` to `lipschitz`."""
-    mu = jnp.maximum(mu_f + mu_h, 0)
-    q_last, q = mu / (last + mu_h), mu / (lipschitz + mu_h)
-    slack = 1 - q_last * t * t
-    t_next = (slack + jnp.sqrt(slack * slack + 4 * (lipschitz + mu_h) / (last + mu_h) * t * t)) / 2
-    return t_next, (t - 1) / t_next * (1 - q * t_next) / jnp.where(q < 1, 1 - q, 1)
-
-
-class Extrapolating(UsesModuli, Restartable, Momentum):
-    """The steps of ACGM, however L is found."""
-
-    def _weights(self, problem: Problem, state: MomentumState, lipschitz: Array) -> tuple[Array, Array]:
-        return weights(state.t, state.lipschitz, lipschitz, *self.moduli(problem, state))
-
-    def begin(self, problem: Problem, state: State) -> MomentumState:
-        return with_momentum(problem, state, 0, self.restart)
-
-    def plan(self, problem: Problem, state: MomentumState, lipschitz: Array) -> Plan:
-        return extrapolate(state, self._weights(problem, state, lipschitz)[1])
-
-    def update(self, problem: Problem, old: MomentumState, new: MomentumState, trial: Trial) -> MomentumState:
-        return carry_on(
-            problem, old, new, trial, self._weights(problem, old, trial.lipschitz)[0], self.restart
-        )
-
-
-class ACGM(Extrapolating, Backtracking):
+class ACGM(Method[MomentumState]):
     """The accelerated composite gradient method, `method="acgm"`. L may fall as well as rise.
 
     With μ = μ_f + μ_h, q = μ/(L + μ_h), and q⁺ the same for the trial L⁺:
@@ -78,10 +50,33 @@ class ACGM(Extrapolating, Backtracking):
         [0.5, 1.0]
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
     decrease: Scalar = scalar(FRACTION, default=0.9, kw_only=True)
+    mu_f: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    mu_h: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    restart: Restart = static(default=None, kw_only=True)
 
-    moving_anchor: ClassVar[bool] = True
+    @property
+    def parts(self) -> Parts:
+        line_search = LineSearch(self.initial_lipschitz, self.increase, self.decrease)
+        return Parts(line_search, Moduli(self.mu_f, self.mu_h), self.restart)
 
-    def schedule(self, problem: Problem, state: MomentumState) -> tuple[Array, Array]:
-        return self.lowered(problem, state, self.decrease), self.increase
+    def begin(self, oracle: Oracle, state: State) -> MomentumState:
+        return at_rest(state, t=0)
+
+    def iterate(self, oracle: Oracle, state: MomentumState) -> tuple[Step, MomentumState]:
+        x, t, L = state.point, state.t, state.lipschitz
+        mu_f, mu_h = oracle.moduli
+        mu = jnp.maximum(mu_f + mu_h, 0)
+        slack = 1 - mu / (L + mu_h) * t * t  # 1 − qt²
+
+        def trial(L_next: Array) -> Proposal:
+            q_next = mu / (L_next + mu_h)
+            t_next = (slack + jnp.sqrt(slack * slack + 4 * (L_next + mu_h) / (L + mu_h) * t * t)) / 2
+            momentum = (t - 1) / t_next * (1 - q_next * t_next) / jnp.where(q_next < 1, 1 - q_next, 1)
+            y = x + momentum * (x - state.previous)
+            return oracle.prox_step(y, oracle.gradient(y), L_next, aux=t_next)
+
+        step = oracle.search(trial)
+        return step, state.replace(previous=x, t=step.aux)

@@ -1,24 +1,33 @@
 """Nesterov's accelerated multistep gradient scheme."""
 
-from collections.abc import Iterator
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.moduli import UsesModuli
-from jaxprox.core.node import ABOVE_ONE, FRACTION, Range, Rule, scalar
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.restart import first_objective, should_restart
-from jaxprox.core.search import Plan, Survey, Test, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import Backtracking
-from jaxprox.methods.momentum import Restartable
-from jaxprox.methods.vertex import share
+from jaxprox.core.node import ABOVE_ONE, FINITE, FRACTION, POSITIVE
+from jaxprox.extend import (
+    LineSearch,
+    Method,
+    Moduli,
+    Oracle,
+    Parts,
+    Point,
+    Proposal,
+    Range,
+    Scalar,
+    State,
+    Step,
+    scalar,
+    static,
+)
+from jaxprox.stepping.restart import Restart
+from jaxprox.stepping.step import Gradient
+from jaxprox.stepping.vertex import vertex_weight
 
-_CONVEX = Range(lambda v: v >= 0, 'zero or positive (for a weakly convex f, use "acgm" or "sr2_fista")')
+_CONVEX = Range(
+    lambda v: (v >= 0) & (v < jnp.inf), 'zero or positive (for a weakly convex f, use "acgm" or "sr2_fista")'
+)
+_ROUNDINGS = 4  # the error allowed to a difference of two gradients
 
 
 class AMGSState(State):
@@ -28,10 +37,9 @@ class AMGSState(State):
     start: Point
     mean: Point
     s: Array
-    objective: Array | None
 
 
-class AMGS(UsesModuli, Restartable, Backtracking):
+class AMGS(Method[AMGSState]):
     """The accelerated multistep gradient scheme, `method="amgs"`. A step takes two gradients and two proxes.
 
     First μ_f is moved from f into h, so that μ = μ_f + μ_h is the modulus of h, and L is less by μ_f. Then
@@ -61,71 +69,51 @@ class AMGS(UsesModuli, Restartable, Backtracking):
         [0.5, 1.0]
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
     decrease: Scalar = scalar(FRACTION, default=0.9, kw_only=True)
+    mu_f: Scalar | None = scalar(_CONVEX, default=None, kw_only=True)
+    mu_h: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    restart: Restart = static(default=None, kw_only=True)
 
-    moving_anchor: ClassVar[bool] = True
-    compares_values: ClassVar[bool] = False
+    @property
+    def parts(self) -> Parts:
+        line_search = LineSearch(self.initial_lipschitz, self.increase, self.decrease, by_slopes=True)
+        return Parts(line_search, Moduli(self.mu_f, self.mu_h), self.restart)
 
-    def rules(self) -> Iterator[Rule]:
-        yield from super().rules()
-        if self.mu_f is not None:
-            yield Rule("mu_f", _CONVEX, (self.mu_f,))
+    def begin(self, oracle: Oracle, state: State) -> AMGSState:
+        points = {"vertex": state.point, "start": Point(state.x), "mean": Point(trees.zeros_like(state.x))}
+        return state.extended(AMGSState, s=state.number(jnp.inf), **points)
 
-    def _weights(self, problem: Problem, state: AMGSState, lipschitz: Array) -> tuple[Array, Array]:
-        """a/(A + a), and the next s. Its floor keeps the prox for v in range, far below what can move v."""
-        mu_f, mu_h = self.moduli(problem, state)
-        mu, epsilon = jnp.maximum(mu_f + mu_h, 0), trees.epsilon(state.x)
-        theta, s = share(jnp.maximum(lipschitz - mu_f, epsilon * lipschitz), state.s, mu)
-        return theta, jnp.maximum(s, epsilon**1.5 * mu)
+    def iterate(self, oracle: Oracle, state: AMGSState) -> tuple[Step, AMGSState]:
+        x, v, x0, metric = state.point, state.vertex, state.start.x, state.metric
+        (mu_f, mu_h), epsilon = oracle.moduli, trees.epsilon(state.x)
+        mu = jnp.maximum(mu_f + mu_h, 0)
 
-    def begin(self, problem: Problem, state: State) -> AMGSState:
-        objective = first_objective(problem, self.restart, state.point)
-        return state.extended(AMGSState, objective=objective, **_new_cycle(state))
+        def trial(L: Array) -> Proposal:
+            theta, s = vertex_weight(jnp.maximum(L - mu_f, epsilon * L), state.s, mu)  # θ = a/(A + a)
+            y = x + theta * (v - x)
+            return oracle.prox_step(y, oracle.gradient(y), L, aux=(theta, s))
 
-    def schedule(self, problem: Problem, state: AMGSState) -> tuple[Array, Array]:
-        return self.lowered(problem, state, self.decrease), self.increase
-
-    def plan(self, problem: Problem, state: AMGSState, lipschitz: Array) -> Plan:
-        return Plan(trees.towards(state.point, state.vertex, self._weights(problem, state, lipschitz)[0]))
-
-    def test(self, problem: Problem, state: AMGSState) -> Test:
-        mu_f, metric = self.moduli(problem, state)[0], state.metric
-
-        def passes(plan: Plan, at: Survey, trial: Trial) -> Array:
-            """The test as ⟨Δ∇f, d⟩ ≥ ‖Δ∇f‖²/L, which cancels less, with room for the rounding of Δ∇f."""
-            point, step = trial.point, trees.sub(trial.point.x, plan.anchor.x)
-            value, slope_of = problem.f.evaluate(point.x, point.image)
-            change = problem.f.gradient_from(trees.sub(slope_of(), at.slope), point.x)
-            change = trees.scale(1 / trial.lipschitz, trees.axpy(-mu_f, metric.apply(step), change))
-            slope, extent = (
-                trees.norm(metric.standardise(at.gradient)),
-                trees.norm(metric.extent(plan.anchor.x)),
-            )
-            size = slope / trial.lipschitz + extent
-            slack = 4 * trees.epsilon(step) * size * jnp.sqrt(trial.distance)
-            allowed = (1 - mu_f / trial.lipschitz) * (trees.inner(change, step) + slack)
-            square = trees.squared_norm(metric.standardise(change))
-            return jnp.isfinite(value) & jnp.isfinite(allowed) & (square <= allowed)
-
-        return passes
-
-    def update(self, problem: Problem, old: AMGSState, new: AMGSState, trial: Trial) -> AMGSState:
-        mu_f, _ = self.moduli(problem, old)
-        theta, s = self._weights(problem, old, trial.lipschitz)
-        travel = old.metric.apply(trees.sub(new.x, old.start.x))
-        gradient = trees.axpy(-mu_f, travel, problem.gradient_at(new.point))
-        mean = trees.towards(old.mean.x, gradient, theta)
-        vertex, _ = old.metric.descend(problem.h, old.start.x, mean, s + mu_f)
-        restarting, objective = should_restart(problem, self.restart, old.objective, trial)
-        new = new.replace(vertex=problem.point(vertex), mean=Point(mean), s=s, objective=objective)
-        restarted = self.restart_from(problem, new).replace(restarts=old.restarts + 1)
-        return trees.where(restarting, restarted, new)
-
-    def restart_from(self, problem: Problem, state: AMGSState) -> AMGSState:
-        return state.replace(**_new_cycle(state))
+        step = oracle.search(trial, test=lambda at, step: _passes(oracle, at, step))
+        theta, s = step.aux
+        s = jnp.maximum(s, epsilon**1.5 * mu)  # keeps the prox for v in range, far below what can move v
+        travel = metric.apply(trees.sub(step.point.x, x0))
+        gradient = Point(trees.axpy(-mu_f, travel, oracle.problem.gradient_at(step.point)))
+        mean = state.mean + theta * (gradient - state.mean)
+        v_next, _ = metric.descend(oracle.problem.h, x0, mean.x, s + mu_f)
+        return step, state.replace(vertex=oracle.problem.point(v_next), mean=mean, s=s)
 
 
-def _new_cycle(state: State) -> dict[str, Any]:
-    mean = Point(trees.zeros_like(state.x))
-    return {"vertex": state.point, "start": Point(state.x), "mean": mean, "s": state.number(jnp.inf)}
+def _passes(oracle: Oracle, at: Gradient, step: Step) -> Array:
+    """The test as ⟨Δ∇f, d⟩ ≥ ‖Δ∇f‖²/L, which cancels less, with room for the rounding of Δ∇f."""
+    f, metric, mu_f, L = oracle.problem.f, oracle.state.metric, oracle.moduli[0], step.lipschitz
+    x, move = step.point.x, trees.sub(step.point.x, at.y.x)
+    value, slope_of = f.evaluate(x, step.point.image)
+    change = f.gradient_from(trees.sub(slope_of(), at.slope), x)
+    change = trees.scale(1 / L, trees.axpy(-mu_f, metric.apply(move), change))
+    size = trees.norm(metric.standardise(at.vector)) / L + trees.norm(metric.extent(at.y.x))
+    slack = _ROUNDINGS * trees.epsilon(move) * size * jnp.sqrt(step.distance)
+    allowed = (1 - mu_f / L) * (trees.inner(change, move) + slack)
+    square = trees.squared_norm(metric.standardise(change))
+    return jnp.isfinite(value) & jnp.isfinite(allowed) & (square <= allowed)

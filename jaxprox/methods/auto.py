@@ -5,15 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.node import static
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import Backtracking
+from jaxprox.core.node import POSITIVE
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, Scalar, State, Step, scalar, static
 
-_DECREASE = 0.9
-_PATIENCE = 200
+_PATIENCE = 200  # the least number of steps without progress that calls in the safeguard
+_PROGRESS = 0.9  # the fall of the residual that counts as progress
 
 
 class AutoState(State):
@@ -25,7 +21,7 @@ class AutoState(State):
     due: Array
 
 
-class Auto(Backtracking):
+class Auto(Method[AutoState]):
     """The default, `method="auto"`: whatever measures fastest. Its iterates may change between releases.
 
         y = 2x − x₋,   x⁺ = prox_{h/L}(y − ∇f(y)/L)
@@ -49,10 +45,14 @@ class Auto(Backtracking):
         [2.0, 1.75]
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     scaling: bool | None = static(default=None, kw_only=True)
 
-    compares_values: ClassVar[bool] = False
     takes_nonconvex: ClassVar[bool] = True
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(LineSearch(self.initial_lipschitz, by_slopes=True))
 
     @property
     def unaided(self) -> bool:
@@ -63,43 +63,40 @@ class Auto(Backtracking):
     def scales(self) -> bool:
         return self.unaided if self.scaling is None else self.scaling
 
-    def begin(self, problem: Problem, state: State) -> AutoState:
-        fields = {"age": state.number(0), "record": state.number(jnp.inf), "due": state.num_steps + _PATIENCE}
-        return state.extended(AutoState, previous=state.point, **fields)
+    def begin(self, oracle: Oracle, state: State) -> AutoState:
+        return at_start(state)
 
-    def schedule(self, problem: Problem, state: AutoState) -> tuple[Array, Array]:
-        return self.lowered(problem, state, jnp.where(_guarded(state), 1, _DECREASE)), state.number(2)
-
-    def plan(self, problem: Problem, state: AutoState, lipschitz: Array) -> Plan:
-        if problem.h.nonconvex:
-            return Plan(state.point)
-        convex = lax.stop_gradient(state.number(problem.h.convexity)) >= 0
-        safe = jnp.where(convex, jnp.maximum(state.age - 1, 0) / (state.age + 2), 0)
-        momentum = jnp.where(_guarded(state), safe, jnp.minimum(state.age, 1))
+    def iterate(self, oracle: Oracle, state: AutoState) -> tuple[Step, AutoState]:
+        f, h, x, age = oracle.problem.f, oracle.problem.h, state.point, state.age
+        guarded = state.num_steps >= state.due
+        convex = lax.stop_gradient(state.number(h.convexity)) >= 0
+        safe = jnp.where(convex, jnp.maximum(age - 1, 0) / (age + 2), 0)
+        y = x if h.nonconvex else x + jnp.where(guarded, safe, jnp.minimum(age, 1)) * (x - state.previous)
+        gradient = oracle.gradient(y)
         # Slopes alone bound the rise of f only within a factor 2, which the safeguard must make up.
-        by_slopes = problem.f.convex and not problem.f.quadratic
-        bound = jnp.where(_guarded(state), lipschitz / 2, lipschitz) if by_slopes else None
-        return Plan(trees.towards(state.point, state.previous, -momentum), bound=bound)
-
-    def update(self, problem: Problem, old: AutoState, new: AutoState, trial: Trial) -> AutoState:
-        better = trial.residual < 0.9 * old.record
-        due = jnp.where(better, new.num_steps + jnp.maximum(new.num_steps, _PATIENCE), old.due)
-        # A step that is sure to lower F as much as one without momentum needs no safeguard.
-        due += ((trial.overshoot < -2 * trial.distance) & ~_guarded(old)).astype(due.dtype)
-        # A step that rounds to nothing cannot brake the momentum.
-        uphill = (trial.overshoot > 0) | ((trial.distance == 0) & (old.age > 0))
-        restarting = (uphill & ~_guarded(old)) | (new.num_steps == due)
-        return new.replace(
-            previous=old.point,
-            age=jnp.where(restarting, 0, old.age + 1),
-            record=jnp.where(better, trial.residual, old.record),
-            due=due,
-            restarts=old.restarts + restarting.astype(jnp.int32),
+        halved = guarded & (f.convex and not f.quadratic)
+        step = oracle.search(
+            lambda L: oracle.prox_step(y, gradient, L),
+            decrease=jnp.where(guarded, 1, (oracle.line_search or LineSearch()).decrease),
+            bound=lambda L: jnp.where(halved, L / 2, L),
         )
 
-    def restart_from(self, problem: Problem, state: AutoState) -> AutoState:
+        steps, better = state.num_steps + 1, step.residual < _PROGRESS * state.record
+        due = jnp.where(better, steps + jnp.maximum(steps, _PATIENCE), state.due)
+        # A step that is sure to lower F as much as one without momentum needs no safeguard.
+        due += ((step.overshoot < -2 * step.distance) & ~guarded).astype(due.dtype)
+        # A step that rounds to nothing cannot brake the momentum.
+        uphill = (step.overshoot > 0) | ((step.distance == 0) & (age > 0))
+        restarting = (uphill & ~guarded) | (steps == due)
+        record = jnp.where(better, step.residual, state.record)
+        state = state.counting(restarting).replace(previous=x, age=jnp.where(restarting, 0, age + 1))
+        return step, state.replace(record=record, due=due)
+
+    def drop_momentum(self, oracle: Oracle, state: AutoState) -> AutoState:
         return state.replace(age=jnp.zeros_like(state.age))
 
 
-def _guarded(state: AutoState) -> Array:
-    return state.num_steps >= state.due
+def at_start(state: State) -> AutoState:
+    """The state with no momentum, and with the safeguard far off."""
+    fields = {"age": state.number(0), "record": state.number(jnp.inf), "due": state.num_steps + _PATIENCE}
+    return state.extended(AutoState, previous=state.point, **fields)

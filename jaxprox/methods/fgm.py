@@ -1,26 +1,28 @@
 """Nesterov's fast gradient method with a constant momentum."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
-from jax import Array
 
-from jaxprox.core.arrays import is_traced
-from jaxprox.core.moduli import UsesModuli
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.status import Status
-from jaxprox.core.stepping import FixedStep
-from jaxprox.methods.momentum import (
-    Momentum,
-    MomentumState,
-    Restartable,
-    carry_on,
-    extrapolate,
-    with_momentum,
+from jaxprox.core.node import FINITE
+from jaxprox.extend import (
+    Assumption,
+    Method,
+    Moduli,
+    Oracle,
+    Parts,
+    Problem,
+    Scalar,
+    State,
+    Step,
+    scalar,
+    static,
 )
+from jaxprox.stepping.momentum import MomentumState, at_rest
+from jaxprox.stepping.restart import Restart
 
 
-class FGM(UsesModuli, Restartable, Momentum, FixedStep):
+class FGM(Method[MomentumState]):
     """Nesterov's constant-step scheme III with a prox, `method="fgm"`. It needs μ = μ_f + μ_h > 0.
 
         q = μ/(L + μ_h),   y = x + ((1 − √q)/(1 + √q))(x − x₋),   x⁺ = prox_{h/L}(y − ∇f(y)/L)
@@ -42,24 +44,27 @@ class FGM(UsesModuli, Restartable, Momentum, FixedStep):
         [0.5, 1.0]
     """
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        mu_f, mu_h = self._given(problem)
-        if not is_traced((mu_f, mu_h)) and float(mu_f) + float(mu_h) <= 0:
-            raise ValueError(
-                f"`method` FGM needs `mu_f` + `mu_h` to be positive; got {mu_f} and {mu_h}. "
-                'Pass the modulus, or use a method that needs none, such as "fista_cp" or "auto".'
-            )
+    mu_f: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    mu_h: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    restart: Restart = static(default=None, kw_only=True)
 
-    def begin(self, problem: Problem, state: State) -> MomentumState:
-        strong = sum(self.moduli(problem, state)) > 0
-        state = state.replace(status=jnp.where(strong, state.status, Status.NON_FINITE.value))
-        return with_momentum(problem, state, 0, self.restart)
+    @property
+    def parts(self) -> Parts:
+        return Parts(None, Moduli(self.mu_f, self.mu_h), self.restart)
 
-    def plan(self, problem: Problem, state: MomentumState, lipschitz: Array) -> Plan:
-        mu_f, mu_h = self.moduli(problem, state)
-        root = jnp.sqrt((mu_f + mu_h) / (lipschitz + mu_h))
-        return extrapolate(state, (1 - root) / (1 + root))
+    def assumptions(self, problem: Problem) -> Iterator[Assumption]:
+        mu_f, mu_h = Moduli(self.mu_f, self.mu_h).of(problem)
+        yield Assumption(
+            mu_f + mu_h > 0,
+            f"`method` FGM needs `mu_f` + `mu_h` to be positive; got {mu_f} and {mu_h}. "
+            'Pass the modulus, or use a method that needs none, such as "fista_cp" or "auto".',
+        )
 
-    def update(self, problem: Problem, old: MomentumState, new: MomentumState, trial: Trial) -> MomentumState:
-        return carry_on(problem, old, new, trial, old.t, self.restart)
+    def begin(self, oracle: Oracle, state: State) -> MomentumState:
+        return at_rest(state, t=0)
+
+    def iterate(self, oracle: Oracle, state: MomentumState) -> tuple[Step, MomentumState]:
+        x, (mu_f, mu_h) = state.point, oracle.moduli
+        q = (mu_f + mu_h) / (state.lipschitz + mu_h)
+        y = x + (1 - jnp.sqrt(q)) / (1 + jnp.sqrt(q)) * (x - state.previous)
+        return oracle.search(lambda L: oracle.prox_step(y, oracle.gradient(y), L)), state.replace(previous=x)

@@ -1,25 +1,14 @@
 """FISTA."""
 
-from jax import Array
+import jax.numpy as jnp
 
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import ABOVE_ONE, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import Backtracking
-from jaxprox.methods.momentum import (
-    Momentum,
-    MomentumState,
-    Restartable,
-    carry_on,
-    extrapolate,
-    next_t,
-    with_momentum,
-)
+from jaxprox.core.node import ABOVE_ONE, POSITIVE
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Scalar, State, Step, scalar, static
+from jaxprox.stepping.momentum import MomentumState, at_rest
+from jaxprox.stepping.restart import Restart
 
 
-class FISTA(Restartable, Momentum, Backtracking):
+class FISTA(Method[MomentumState]):
     """FISTA with monotone backtracking, `method="fista"`.
 
         t⁺ = (1 + √(1 + 4t²))/2,   y = x + ((t − 1)/t⁺)(x − x₋),   x⁺ = prox_{h/L}(y − ∇f(y)/L)
@@ -41,16 +30,21 @@ class FISTA(Restartable, Momentum, Backtracking):
         [2.0, 1.75]
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
+    restart: Restart = static(default=None, kw_only=True)
 
-    def begin(self, problem: Problem, state: State) -> MomentumState:
-        return with_momentum(problem, state, 0, self.restart)
+    @property
+    def parts(self) -> Parts:
+        return Parts(LineSearch(self.initial_lipschitz, self.increase, decrease=1), restart=self.restart)
 
-    def schedule(self, problem: Problem, state: MomentumState) -> tuple[Array, Array]:
-        return state.lipschitz, self.increase
+    def begin(self, oracle: Oracle, state: State) -> MomentumState:
+        return at_rest(state, t=0)
 
-    def plan(self, problem: Problem, state: MomentumState, lipschitz: Array) -> Plan:
-        return extrapolate(state, (state.t - 1) / next_t(state.t))
-
-    def update(self, problem: Problem, old: MomentumState, new: MomentumState, trial: Trial) -> MomentumState:
-        return carry_on(problem, old, new, trial, next_t(old.t), self.restart)
+    def iterate(self, oracle: Oracle, state: MomentumState) -> tuple[Step, MomentumState]:
+        x, t = state.point, state.t
+        t_next = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
+        y = x + (t - 1) / t_next * (x - state.previous)
+        gradient = oracle.gradient(y)
+        step = oracle.search(lambda L: oracle.prox_step(y, gradient, L))
+        return step, state.replace(previous=x, t=t_next)

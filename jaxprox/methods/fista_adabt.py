@@ -1,20 +1,14 @@
 """FISTA with adaptive backtracking."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import Backtracking
-from jaxprox.methods.momentum import MomentumState, at_rest, extrapolate, next_t, with_momentum
+from jaxprox.core.node import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, Scalar, State, Step, scalar
+from jaxprox.stepping.momentum import MomentumState, at_rest
 
 
-class FISTAAdaBT(Backtracking):
+class FISTAAdaBT(Method[MomentumState]):
     """FISTA whose L may fall as well as rise, `method="fista_adabt"`. From t = 1, with L⁺ the trial:
 
         t⁺ = (1 + √(1 + 4t²L⁺/L))/2,   y = x + ((t − 1)/t⁺)(x − x₋),   x⁺ = prox_{h/L⁺}(y − ∇f(y)/L⁺)
@@ -37,26 +31,25 @@ class FISTAAdaBT(Backtracking):
         [2.0, 1.75]
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     increase: Scalar = scalar(ABOVE_ONE, default=1.25, kw_only=True)
     decrease: Scalar = scalar(FRACTION, default=0.95, kw_only=True)
     min_lipschitz: Scalar = scalar(FINITE_NONNEGATIVE, default=0.0, kw_only=True)
 
-    moving_anchor: ClassVar[bool] = True
+    @property
+    def parts(self) -> Parts:
+        return Parts(LineSearch(self.initial_lipschitz, self.increase, self.decrease, self.min_lipschitz))
 
-    def least_lipschitz(self, problem: Problem, state: State) -> Array:
-        return jnp.maximum(super().least_lipschitz(problem, state), self.min_lipschitz)
+    def begin(self, oracle: Oracle, state: State) -> MomentumState:
+        return at_rest(state, t=1)
 
-    def begin(self, problem: Problem, state: State) -> MomentumState:
-        return with_momentum(problem, state, 1)
+    def iterate(self, oracle: Oracle, state: MomentumState) -> tuple[Step, MomentumState]:
+        x, t, L = state.point, state.t, state.lipschitz
 
-    def schedule(self, problem: Problem, state: MomentumState) -> tuple[Array, Array]:
-        return self.lowered(problem, state, self.decrease), self.increase
+        def trial(L_next: Array) -> Proposal:
+            t_next = (1 + jnp.sqrt(1 + 4 * (L_next / L) * t * t)) / 2
+            y = x + (t - 1) / t_next * (x - state.previous)
+            return oracle.prox_step(y, oracle.gradient(y), L_next, aux=t_next)
 
-    def plan(self, problem: Problem, state: MomentumState, lipschitz: Array) -> Plan:
-        return extrapolate(state, (state.t - 1) / next_t(state.t, lipschitz / state.lipschitz))
-
-    def update(self, problem: Problem, old: MomentumState, new: MomentumState, trial: Trial) -> MomentumState:
-        return new.replace(previous=old.point, t=next_t(old.t, trial.lipschitz / old.lipschitz))
-
-    def restart_from(self, problem: Problem, state: MomentumState) -> MomentumState:
-        return at_rest(state, 1)
+        step = oracle.search(trial)
+        return step, state.replace(previous=x, t=step.aux)

@@ -1,10 +1,14 @@
 """FISTA for strongly convex problems, after Chambolle and Pock."""
 
-from jaxprox.core.stepping import FixedStep
-from jaxprox.methods.acgm import Extrapolating
+import jax.numpy as jnp
+
+from jaxprox.core.node import FINITE
+from jaxprox.extend import Method, Moduli, Oracle, Parts, Scalar, State, Step, scalar, static
+from jaxprox.stepping.momentum import MomentumState, at_rest
+from jaxprox.stepping.restart import Restart
 
 
-class FISTACP(Extrapolating, FixedStep):
+class FISTACP(Method[MomentumState]):
     """FISTA with known moduli, `method="fista_cp"`. It is ACGM with L fixed, and FISTA if μ = 0 too.
 
     With μ = μ_f + μ_h and q = μ/(L + μ_h):
@@ -27,3 +31,23 @@ class FISTACP(Extrapolating, FixedStep):
         >>> jaxprox.solve(f, prox.ElasticNet(1.0, 3.0), method="fista_cp").x.round(4).tolist()
         [0.5, 1.0]
     """
+
+    mu_f: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    mu_h: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    restart: Restart = static(default=None, kw_only=True)
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(None, Moduli(self.mu_f, self.mu_h), self.restart)
+
+    def begin(self, oracle: Oracle, state: State) -> MomentumState:
+        return at_rest(state, t=0)
+
+    def iterate(self, oracle: Oracle, state: MomentumState) -> tuple[Step, MomentumState]:
+        x, t = state.point, state.t
+        mu_f, mu_h = oracle.moduli
+        q = jnp.maximum(mu_f + mu_h, 0) / (state.lipschitz + mu_h)
+        t_next = (1 - q * t * t + jnp.sqrt((1 - q * t * t) ** 2 + 4 * t * t)) / 2
+        y = x + (t - 1) / t_next * (1 - q * t_next) / jnp.where(q < 1, 1 - q, 1) * (x - state.previous)
+        step = oracle.search(lambda L: oracle.prox_step(y, oracle.gradient(y), L))
+        return step, state.replace(previous=x, t=t_next)

@@ -1,22 +1,18 @@
 """Free-FISTA."""
 
-from typing import Any
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import ABOVE_ONE, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Trial
-from jaxprox.core.state import State
-from jaxprox.methods.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
-from jaxprox.methods.fista_adabt import FISTAAdaBT
-from jaxprox.methods.values import NeedsValues
+from jaxprox.core.node import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, Scalar, State, Step, scalar
+from jaxprox.stepping.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
+from jaxprox.stepping.momentum import at_rest
 
 
-class FreeFISTA(NeedsValues, FISTAAdaBT):
+class FreeFISTA(Method[CycleState]):
     """Parameter-free FISTA, `method="free_fista"`: cycles of `FISTAAdaBT`, with a plain step between them.
 
     Cycle j takes n_{j−1} steps and ends at r_j. With n₀ = n₁ = ⌊2C⌋:
@@ -45,22 +41,38 @@ class FreeFISTA(NeedsValues, FISTAAdaBT):
         [2.0, 1.75]
     """
 
-    # `count` is −1 before the plain step.
-
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
+    increase: Scalar = scalar(ABOVE_ONE, default=1.25, kw_only=True)
+    decrease: Scalar = scalar(FRACTION, default=0.95, kw_only=True)
+    min_lipschitz: Scalar = scalar(FINITE_NONNEGATIVE, default=0.0, kw_only=True)
     cycle_constant: Scalar | None = scalar(ABOVE_ONE, default=None, kw_only=True)
+
+    needs_values: ClassVar[bool] = True
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(LineSearch(self.initial_lipschitz, self.increase, self.decrease, self.min_lipschitz))
 
     @property
     def _constant(self) -> Scalar:
         return BEST_CONSTANT * self.increase**0.5 if self.cycle_constant is None else self.cycle_constant
 
-    def begin(self, problem: Problem, state: State) -> CycleState:
-        return with_cycles(problem, super().begin(problem, state), self._constant)
+    def begin(self, oracle: Oracle, state: State) -> CycleState:
+        return with_cycles(oracle, at_rest(state, t=1), self._constant)
 
-    def schedule(self, problem: Problem, state: Any) -> tuple[Array, Array]:
-        return self.lowered(problem, state, jnp.where(state.count < 0, 1, self.decrease)), self.increase
+    def iterate(self, oracle: Oracle, state: CycleState) -> tuple[Step, CycleState]:
+        x, t, L = state.point, state.t, state.lipschitz
+        plain = state.count < 0  # the step between two cycles, which keeps L and gives no momentum
 
-    def update(self, problem: Problem, old: Any, new: Any, trial: Trial) -> Any:
-        new = super().update(problem, old, new, trial)
-        new, ended = counted(problem, new, trial, self._constant, self.increase)
-        new = new.replace(count=jnp.where(ended, -1, new.count))
-        return trees.where(new.count <= 0, self.restart_from(problem, new), new)
+        def trial(L_next: Array) -> Proposal:
+            t_next = (1 + jnp.sqrt(1 + 4 * (L_next / L) * t * t)) / 2
+            y = x + (t - 1) / t_next * (x - state.previous)
+            return oracle.prox_step(y, oracle.gradient(y), L_next, aux=t_next)
+
+        step = oracle.search(trial, decrease=jnp.where(plain, 1, self.decrease))
+        state, ended = counted(oracle, state, step, self._constant, self.increase)
+        previous, t = trees.where(plain | ended, (step.point, state.number(1)), (x, step.aux))
+        return step, state.replace(previous=previous, t=t, count=jnp.where(ended, -1, state.count))
+
+    def drop_momentum(self, oracle: Oracle, state: CycleState) -> CycleState:
+        return state.replace(previous=state.point, t=state.number(1))

@@ -1,16 +1,12 @@
 """Greedy FISTA."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import POSITIVE, PROPER_FRACTION, Range, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import FixedStep
-from jaxprox.methods.momentum import Momentum, MomentumState, extrapolate, moved_on, with_momentum
+from jaxprox.core.node import POSITIVE, PROPER_FRACTION
+from jaxprox.extend import Method, Oracle, Parts, Range, Scalar, State, Step, scalar
+from jaxprox.stepping.momentum import MomentumState, at_rest
 
 _STEP_FACTOR = Range(lambda v: (v >= 1) & (v < 2), "at least 1 and below 2")
 
@@ -22,7 +18,7 @@ class GreedyState(MomentumState):
     first_move: Array
 
 
-class GreedyFISTA(Momentum, FixedStep):
+class GreedyFISTA(Method[GreedyState]):
     """FISTA with momentum 1 and a long step γ, `method="greedy_fista"`.
 
         x⁺ = prox_{γh}(y − γ∇f(y)),   y⁺ = 2x⁺ − x, or x⁺ if ⟨y − x⁺, x⁺ − x⟩ ≥ 0
@@ -47,18 +43,28 @@ class GreedyFISTA(Momentum, FixedStep):
     shrink: Scalar = scalar(PROPER_FRACTION, default=0.96, kw_only=True)
     safeguard: Scalar = scalar(POSITIVE, default=1.0, kw_only=True)
 
-    def begin(self, problem: Problem, state: State) -> GreedyState:
-        longest = state.lipschitz / self.least_lipschitz(problem, state)  # for a weakly convex prox
+    @property
+    def parts(self) -> Parts:
+        return Parts(line_search=None)
+
+    def begin(self, oracle: Oracle, state: State) -> GreedyState:
+        longest = state.lipschitz / oracle.least_lipschitz()  # for a weakly convex prox
         factor = jnp.clip(longest, 1, self.step_factor)
-        first = with_momentum(problem, state, 0)
-        return first.extended(GreedyState, step_factor=factor, first_move=state.number(0))
+        return at_rest(state, t=0).extended(GreedyState, step_factor=factor, first_move=state.number(0))
 
-    def plan(self, problem: Problem, state: GreedyState, lipschitz: Array) -> Plan:
-        return extrapolate(state, state.number(1))._replace(weight=lipschitz / state.step_factor)
+    def iterate(self, oracle: Oracle, state: GreedyState) -> tuple[Step, GreedyState]:
+        x, factor = state.point, state.step_factor
+        y = x + (x - state.previous)
+        step = oracle.search(lambda L: oracle.prox_step(y, oracle.gradient(y), L / factor))
 
-    def update(self, problem: Problem, old: GreedyState, new: GreedyState, trial: Trial) -> GreedyState:
-        move = old.metric.squared_norm(lax.stop_gradient(trees.sub(new.x, old.x)))
-        first_move = jnp.where(old.num_steps == 0, move, old.first_move)
-        shorter = jnp.maximum(self.shrink * old.step_factor, 1)
-        factor = jnp.where(move > self.safeguard**2 * first_move, shorter, old.step_factor)
-        return moved_on(old, new, trial.overshoot >= 0).replace(step_factor=factor, first_move=first_move)
+        move = oracle.squared_distance(step.point, x)
+        first_move = jnp.where(state.num_steps == 0, move, state.first_move)
+        factor = jnp.where(
+            move > self.safeguard**2 * first_move, jnp.maximum(self.shrink * factor, 1), factor
+        )
+        restarting = step.overshoot >= 0
+        state = state.counting(restarting).replace(previous=trees.where(restarting, step.point, x))
+        return step, state.replace(step_factor=factor, first_move=first_move)
+
+    def drop_momentum(self, oracle: Oracle, state: GreedyState) -> GreedyState:
+        return state.replace(previous=state.point)

@@ -2,16 +2,11 @@
 
 from typing import ClassVar
 
-from jax import Array
-
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import ABOVE_ONE, FRACTION, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.state import State
-from jaxprox.core.stepping import Backtracking
+from jaxprox.core.node import ABOVE_ONE, FRACTION, POSITIVE
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Scalar, State, Step, scalar
 
 
-class ISTA(Backtracking):
+class ISTA(Method[State]):
     """The proximal gradient method, `method="ista"`: x⁺ = prox_{h/L}(x − ∇f(x)/L).
 
     F never rises, for nonconvex f and h too. For convex F, F(x_k) − F* ≤ L‖x0 − x*‖²/(2k), with L the largest
@@ -32,10 +27,17 @@ class ISTA(Backtracking):
         (1.0, 1.5)
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
     decrease: Scalar = scalar(FRACTION, default=0.9, kw_only=True)
 
     takes_nonconvex: ClassVar[bool] = True
 
-    def schedule(self, problem: Problem, state: State) -> tuple[Array, Array]:
-        return self.lowered(problem, state, self.decrease), self.increase
+    @property
+    def parts(self) -> Parts:
+        return Parts(LineSearch(self.initial_lipschitz, self.increase, self.decrease))
+
+    def iterate(self, oracle: Oracle, state: State) -> tuple[Step, State]:
+        x = state.point
+        gradient = oracle.gradient(x)
+        return oracle.search(lambda L: oracle.prox_step(x, gradient, L)), state

@@ -3,13 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import FRACTION, POSITIVE, Range, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import FixedStep
-from jaxprox.methods.momentum import MomentumState, extrapolate, moved_on, with_momentum
+from jaxprox.core import trees
+from jaxprox.core.node import FRACTION, POSITIVE
+from jaxprox.extend import Method, Oracle, Parts, Range, Scalar, State, Step, scalar
+from jaxprox.stepping.momentum import MomentumState, at_rest
 
 _UP_TO_FOUR = Range(lambda v: (v > 0) & (v <= 4), "above 0 and at most 4")
 
@@ -22,7 +19,7 @@ class RADAState(MomentumState):
     xi: Array
 
 
-class RADAFISTA(FixedStep):
+class RADAFISTA(Method[RADAState]):
     """Restarting and adaptive FISTA, `method="rada_fista"`. From t = 1:
 
         x⁺ = prox_{h/L}(y − ∇f(y)/L),   t⁺ = (p + √(q + rt²))/2,   a = min(1, (t − 1)/t⁺)
@@ -50,23 +47,29 @@ class RADAFISTA(FixedStep):
     q: Scalar = scalar(POSITIVE, default=0.5, kw_only=True)
     r: Scalar = scalar(_UP_TO_FOUR, default=4.0, kw_only=True)
 
-    def begin(self, problem: Problem, state: State) -> RADAState:
+    @property
+    def parts(self) -> Parts:
+        return Parts(line_search=None)
+
+    def begin(self, oracle: Oracle, state: State) -> RADAState:
         zero = state.number(0)
-        return with_momentum(problem, state, 1).extended(RADAState, momentum=zero, r=self.r, xi=zero)
+        return at_rest(state, t=1).extended(RADAState, momentum=zero, r=self.r, xi=zero)
 
-    def plan(self, problem: Problem, state: RADAState, lipschitz: Array) -> Plan:
-        return extrapolate(state, state.momentum)
+    def iterate(self, oracle: Oracle, state: RADAState) -> tuple[Step, RADAState]:
+        x, p, q = state.point, self.p, self.q
+        y = x + state.momentum * (x - state.previous)
+        step = oracle.search(lambda L: oracle.prox_step(y, oracle.gradient(y), L))
+        t = (p + jnp.sqrt(q + state.r * state.t**2)) / 2
+        a = jnp.minimum(1, (state.t - 1) / t)
 
-    def update(self, problem: Problem, old: RADAState, new: RADAState, trial: Trial) -> RADAState:
-        p, q, restarting = self.p, self.q, trial.overshoot >= 0
-        t = (p + jnp.sqrt(q + old.r * old.t**2)) / 2
-        momentum = jnp.minimum(1, (old.t - 1) / t)
-        adapting = restarting & (old.restarts >= 3)
-        xi = jnp.where(adapting & (old.xi == 0), ((4 + momentum) / 5) ** (1 / 30), old.xi)
-        r = jnp.where(adapting, xi * old.r, old.r)
-        limit = (2 * p + jnp.sqrt(r * p * p + (4 - r) * q)) / (4 - r)
-        t = jnp.where(adapting & (r < 3.99), jnp.maximum(t, 2 * limit), t)
-        return moved_on(old, new, restarting).replace(t=t, momentum=momentum, r=r, xi=xi)
+        restarting = step.overshoot >= 0
+        adapting = restarting & (state.restarts >= 3)
+        xi = jnp.where(adapting & (state.xi == 0), ((4 + a) / 5) ** (1 / 30), state.xi)
+        r = jnp.where(adapting, xi * state.r, state.r)
+        t_limit = (2 * p + jnp.sqrt(r * p * p + (4 - r) * q)) / (4 - r)
+        t = jnp.where(adapting & (r < 3.99), jnp.maximum(t, 2 * t_limit), t)
+        state = state.counting(restarting).replace(previous=trees.where(restarting, step.point, x))
+        return step, state.replace(t=t, momentum=a, r=r, xi=xi)
 
-    def restart_from(self, problem: Problem, state: RADAState) -> RADAState:
+    def drop_momentum(self, oracle: Oracle, state: RADAState) -> RADAState:
         return state.replace(previous=state.point)

@@ -1,21 +1,17 @@
 """FISTA, restarted by an estimate of the growth of F."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
-from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import ABOVE_ONE, scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import FixedStep
-from jaxprox.methods.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
-from jaxprox.methods.momentum import Momentum, at_rest, extrapolate, with_momentum
-from jaxprox.methods.values import NeedsValues
+from jaxprox.core.node import ABOVE_ONE
+from jaxprox.extend import Method, Oracle, Parts, Scalar, State, Step, scalar
+from jaxprox.stepping.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
+from jaxprox.stepping.momentum import at_rest
 
 
-class RestartFISTA(NeedsValues, Momentum, FixedStep):
+class RestartFISTA(Method[CycleState]):
     """FISTA with automatic restarts and a known L, `method="restart_fista"`. Step i of a cycle is
 
         x_i = prox_{h/L}(y − ∇f(y)/L),   y = x_i + ((i − 1)/(i + 2))(x_i − x_{i−1})
@@ -38,13 +34,21 @@ class RestartFISTA(NeedsValues, Momentum, FixedStep):
 
     cycle_constant: Scalar = scalar(ABOVE_ONE, default=BEST_CONSTANT, kw_only=True)
 
-    def begin(self, problem: Problem, state: State) -> CycleState:
-        return with_cycles(problem, with_momentum(problem, state, 0), self.cycle_constant)
+    needs_values: ClassVar[bool] = True
 
-    def plan(self, problem: Problem, state: CycleState, lipschitz: Array) -> Plan:
-        return extrapolate(state, jnp.maximum(state.t - 1, 0) / (state.t + 2))
+    @property
+    def parts(self) -> Parts:
+        return Parts(line_search=None)
 
-    def update(self, problem: Problem, old: CycleState, new: CycleState, trial: Trial) -> CycleState:
-        new = new.replace(previous=old.point, t=old.t + 1)
-        new, ended = counted(problem, new, trial, self.cycle_constant, 1.0)
-        return trees.where(ended, at_rest(new), new)
+    def begin(self, oracle: Oracle, state: State) -> CycleState:
+        return with_cycles(oracle, at_rest(state, t=0), self.cycle_constant)
+
+    def iterate(self, oracle: Oracle, state: CycleState) -> tuple[Step, CycleState]:
+        x, i = state.point, state.t
+        y = x + jnp.maximum(i - 1, 0) / (i + 2) * (x - state.previous)
+        step = oracle.search(lambda L: oracle.prox_step(y, oracle.gradient(y), L))
+        state, ended = counted(oracle, state, step, self.cycle_constant, 1.0)
+        return step, state.replace(previous=trees.where(ended, step.point, x), t=jnp.where(ended, 0, i + 1))
+
+    def drop_momentum(self, oracle: Oracle, state: CycleState) -> CycleState:
+        return state.replace(previous=state.point, t=state.number(0))

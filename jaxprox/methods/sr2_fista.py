@@ -1,20 +1,27 @@
 """The √2-accelerated FISTA."""
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.moduli import UsesModuli
-from jaxprox.core.node import ABOVE_ONE, FRACTION, scalar, static
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.restart import Restart, check_restart, first_objective, should_restart
-from jaxprox.core.search import Plan, Trial
-from jaxprox.core.state import State
-from jaxprox.core.stepping import Backtracking
-from jaxprox.methods.vertex import share
+from jaxprox.core.node import ABOVE_ONE, FINITE, FRACTION, POSITIVE
+from jaxprox.extend import (
+    LineSearch,
+    Method,
+    Moduli,
+    Oracle,
+    Parts,
+    Point,
+    Proposal,
+    Scalar,
+    State,
+    Step,
+    scalar,
+    static,
+)
+from jaxprox.stepping.restart import Restart
+from jaxprox.stepping.vertex import vertex_weight
 
 
 class SR2State(State):
@@ -23,10 +30,9 @@ class SR2State(State):
     vertex: Point
     s: Array
     sigma: Array
-    objective: Array | None
 
 
-class SR2FISTA(UsesModuli, Backtracking):
+class SR2FISTA(Method[SR2State]):
     """The √2-accelerated FISTA, `method="sr2_fista"`. Either modulus may be negative, if μ = μ_f + μ_h ≥ 0.
 
     With σ = μ·min(μ/L, 1)/4, m = μ − σ, β = μ_f − σ, s = 1/A, and θ = 1 at first:
@@ -54,50 +60,36 @@ class SR2FISTA(UsesModuli, Backtracking):
         [1.5, 4.0]
     """
 
+    initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
     decrease: Scalar = scalar(FRACTION, default=0.9, kw_only=True)
+    mu_f: Scalar | None = scalar(FINITE, default=None, kw_only=True)
+    mu_h: Scalar | None = scalar(FINITE, default=None, kw_only=True)
     restart: Restart | Literal["default"] = static(default="default", kw_only=True)
 
-    moving_anchor: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_restart(self.restart, "default")
-
     @property
-    def _restart(self) -> Restart:
-        return self.restart if self.restart != "default" else "gradient" if self.searches else None
+    def parts(self) -> Parts:
+        line_search = LineSearch(self.initial_lipschitz, self.increase, self.decrease)
+        usual: Restart = "gradient" if self.lipschitz is None else None
+        restart = usual if self.restart == "default" else self.restart
+        return Parts(line_search, Moduli(self.mu_f, self.mu_h), restart)
 
-    def _sigma(self, problem: Problem, state: State) -> Array:
-        mu = jnp.maximum(sum(self.moduli(problem, state)), 0)
-        return mu * jnp.minimum(mu / state.lipschitz, 1) / 4
+    def begin(self, oracle: Oracle, state: State) -> SR2State:
+        mu = jnp.maximum(sum(oracle.moduli), 0)
+        sigma = mu * jnp.minimum(mu / state.lipschitz, 1) / 4
+        return state.extended(SR2State, vertex=state.point, s=state.number(jnp.inf), sigma=sigma)
 
-    def _weights(self, problem: Problem, state: SR2State, lipschitz: Array) -> tuple[Array, Array, Array]:
-        """θ, w and the next s."""
-        mu_f, mu_h = self.moduli(problem, state)
-        m = jnp.maximum(mu_f + mu_h, 0) - state.sigma
-        theta, s = share(jnp.maximum(lipschitz - mu_f, 0) + state.sigma, state.s, m)
-        return theta, m * (1 - theta) / theta, s
+    def iterate(self, oracle: Oracle, state: SR2State) -> tuple[Step, SR2State]:
+        x, v, sigma = state.point, state.vertex, state.sigma
+        mu_f, mu_h = oracle.moduli
+        m = jnp.maximum(mu_f + mu_h, 0) - sigma
 
-    def begin(self, problem: Problem, state: State) -> SR2State:
-        objective = first_objective(problem, self._restart, state.point)
-        fields = {"vertex": state.point, "s": state.number(jnp.inf), "sigma": self._sigma(problem, state)}
-        return state.extended(SR2State, objective=objective, **fields)
+        def trial(L: Array) -> Proposal:
+            theta, s = vertex_weight(jnp.maximum(L - mu_f, 0) + sigma, state.s, m)
+            z = x + theta * (v - x)
+            w = m * (1 - theta) / theta
+            return oracle.prox_step(z + w / (L + w) * (x - z), oracle.gradient(z), L + w, aux=(theta, s))
 
-    def schedule(self, problem: Problem, state: SR2State) -> tuple[Array, Array]:
-        return self.lowered(problem, state, self.decrease), self.increase
-
-    def plan(self, problem: Problem, state: SR2State, lipschitz: Array) -> Plan:
-        theta, pull, _ = self._weights(problem, state, lipschitz)
-        return Plan(trees.towards(state.point, state.vertex, theta), pull=pull, center=state.x)
-
-    def update(self, problem: Problem, old: SR2State, new: SR2State, trial: Trial) -> SR2State:
-        theta, _, s = self._weights(problem, old, trial.lipschitz)
-        restarting, objective = should_restart(problem, self._restart, old.objective, trial)
-        vertex = trees.towards(new.point, old.point, 1 - 1 / theta)
-        new = new.replace(vertex=vertex, s=s, objective=objective)
-        restarted = self.restart_from(problem, new).replace(restarts=old.restarts + 1)
-        return trees.where(restarting, restarted, new)
-
-    def restart_from(self, problem: Problem, state: SR2State) -> SR2State:
-        return state.replace(vertex=state.point, s=state.number(jnp.inf), sigma=self._sigma(problem, state))
+        step = oracle.search(trial)
+        x_next, (theta, s) = step.point, step.aux
+        return step, state.replace(vertex=x_next + (1 / theta - 1) * (x_next - x), s=s)

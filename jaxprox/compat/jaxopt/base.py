@@ -17,7 +17,6 @@ from jaxprox.compat.jaxopt.steps import one_step, whole_run
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar, as_variable, is_traced
 from jaxprox.core.loss import Loss
-from jaxprox.core.method import Method
 from jaxprox.core.node import FINITE, NOT_NAN, POSITIVE, PROPER_FRACTION, Range, Rule, as_scalar, enforce
 from jaxprox.core.problem import Problem
 from jaxprox.core.staging import stage
@@ -25,6 +24,7 @@ from jaxprox.core.status import ConvergenceWarning, Status
 from jaxprox.core.stopping import Tolerance
 from jaxprox.driver.job import read_job
 from jaxprox.prox.pieces import norms
+from jaxprox.stepping.method import Method
 
 _COUNT = Range(lambda v: (v >= 0) & (v == np.floor(v)), "a whole number, zero or more")
 _RANGES = {"maxiter": _COUNT, "maxls": _COUNT, "tol": NOT_NAN, "decrease_factor": PROPER_FRACTION}
@@ -97,7 +97,7 @@ class Solver:
         size = self.stepsize(count) if callable(self.stepsize) else self.stepsize
         return read_step(size, "stepsize", type(self).__name__)
 
-    def _method(self) -> Method:
+    def _method(self) -> Method[Any]:
         if self._searches:
             kind = FastSearch if self.acceleration else PlainSearch
             return kind(increase=1 / self.decrease_factor, verbose=bool(self.verbose))

@@ -12,15 +12,17 @@ from jaxprox.compat.jaxopt.methods import GivenSteps
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.method import is_running
 from jaxprox.core.problem import Problem
 from jaxprox.core.status import Status
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job
 from jaxprox.methods import ISTA
-from jaxprox.methods.momentum import next_t
 
-_LONGEST_STEP = 1e12
+_LONGEST_STEP = 1e12  # a step size that grows at each update stops here, long before it overflows
+
+
+def _next_t(t: Array) -> Array:
+    return (1 + jnp.sqrt(1 + 4 * t * t)) / 2
 
 
 @functools.partial(jax.jit, static_argnames="accelerated")
@@ -35,9 +37,10 @@ def whole_run(job: Job, accelerated: bool) -> tuple[OptStep, Array]:
         x = as_minimiser(problem, x, state.lipschitz, job.max_steps)
     velocity, t = x if accelerated else None, state.number(1)
     if accelerated and implicit and isinstance(method, GivenSteps):  # `update` can go on with this momentum
-        lead = trees.sub(method.plan(problem, state, state.lipschitz).anchor.x, state.x)
-        velocity, t = trees.add(x, lead), next_t(state.t)
-    stepsize = state.number(method.increase if method.searches else 1) / state.lipschitz
+        t = _next_t(state.t)
+        velocity = trees.axpy((state.t - 1) / t, trees.sub(state.x, state.previous.x), x)
+    rule = method.parts.line_search
+    stepsize = state.number(rule.increase if rule and method.searches else 1) / state.lipschitz
     stepsize, error = lax.stop_gradient((stepsize, error))
     result = ProxGradState(state.num_steps, stepsize, error, problem.f.aux(x), velocity, t)
     return OptStep(x, result), solution.status
@@ -47,7 +50,7 @@ def _searched(problem: Problem, y: PyTree, first: Array, increase: Scalar) -> Ar
     """The step size that the engine's line search accepts at y, or NaN if there is none."""
     method = ISTA(decrease=1.0).replace(initial_lipschitz=1 / first, increase=increase)
     state = method.step(problem, method.init(problem, y))
-    return nan_unless(is_running(state), 1 / state.lipschitz)
+    return nan_unless(state.running, 1 / state.lipschitz)
 
 
 @jax.jit
@@ -74,5 +77,5 @@ def one_step(
         step = jnp.where(error > 0, jnp.minimum(trees.times(increase, step), _LONGEST_STEP), step)
     velocity = None
     if state.velocity is not None:
-        velocity, t = trees.towards(moved, x, (1 - t) / next_t(t)), next_t(t)
+        velocity, t = trees.towards(moved, x, (1 - t) / _next_t(t)), _next_t(t)
     return OptStep(moved, ProxGradState(state.iter_num + 1, step, error, problem.f.aux(y), velocity, t))

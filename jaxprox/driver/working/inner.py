@@ -1,6 +1,6 @@
 """Solving the problem on a working set, by `auto` on that problem or on its quadratic model."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,15 +9,17 @@ from jaxprox.core import trees
 from jaxprox.core.metric import Metric
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.reductions import products, sums
-from jaxprox.core.state import S, State
 from jaxprox.driver import loop
 from jaxprox.driver.working import model
 from jaxprox.driver.working.selection import least_certificate
-from jaxprox.methods.auto import Auto, AutoState
+from jaxprox.methods.auto import Auto, AutoState, at_start
+from jaxprox.stepping.state import State
 
 _MODEL_GAIN = 1e-4  # what one solve of a model in float32 can take off the residual
 _NEWTON_GAIN = 0.01  # what is worth taking off before a model that is not exact is made anew
 COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
+
+A = TypeVar("A", bound=AutoState)
 
 
 class Goal(NamedTuple):
@@ -41,12 +43,12 @@ class Goal(NamedTuple):
         return self._replace(enough=jnp.maximum(self.enough, floor), final=jnp.maximum(self.final, floor))
 
 
-def pursue(problem: Problem, state: S, goal: Goal) -> S:
+def pursue(problem: Problem, state: A, goal: Goal) -> A:
     """Runs `auto` until the goal is met."""
     problem, start = problem.replace(mode="single"), state.replace(residual=state.number(jnp.inf))
     return lax.while_loop(
         lambda state: ~loop.is_due(state, goal.target(state), goal.deadline),
-        lambda state: Auto().step(problem, state),
+        lambda state: cast(A, Auto().step(problem, state)),
         start,
     )
 
@@ -54,7 +56,7 @@ def pursue(problem: Problem, state: S, goal: Goal) -> S:
 def from_rest(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> AutoState:
     """`pursue` from rest at `point`, with the counts and the L of `state`."""
     start = state.common().replace(point=point, metric=metric, subgradient=trees.zeros_like(point.x))
-    return pursue(problem, Auto().begin(problem, start.replace(retries=jnp.zeros_like(state.retries))), goal)
+    return pursue(problem, at_start(start.replace(retries=jnp.zeros_like(state.retries))), goal)
 
 
 class Newton(NamedTuple):

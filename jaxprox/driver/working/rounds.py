@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.problem import Point, Problem
-from jaxprox.core.state import State
 from jaxprox.core.status import RUNNING
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
@@ -21,6 +20,7 @@ from jaxprox.driver.run import Run
 from jaxprox.driver.working import costs, inner, selection
 from jaxprox.driver.working.inner import Goal
 from jaxprox.methods.auto import Auto, AutoState
+from jaxprox.stepping.state import State
 
 # After this many rounds without a new least residual, `auto` runs on all columns until there is one.
 _PATIENCE = 12

@@ -11,8 +11,8 @@ from jaxprox.core.arrays import PyTree
 from jaxprox.core.metric import Metric
 from jaxprox.core.problem import Problem
 from jaxprox.core.reductions import sums
-from jaxprox.core.state import State
 from jaxprox.core.term import Separable, Term
+from jaxprox.stepping.state import State
 
 
 def coefficients(problem: Problem, tree: PyTree) -> Array:

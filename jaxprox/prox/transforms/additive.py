@@ -9,19 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, is_traced
+from jaxprox.core.arrays import PyTree, Scalar, comparable, is_traced
 from jaxprox.core.node import FINITE_COMPLEX, FINITE_NONNEGATIVE, NONNEGATIVE, entrywise, scalar
 from jaxprox.core.parameters import spread
 from jaxprox.prox.pieces import like, split_infinite, square, sum_all, weighted
 from jaxprox.prox.structured.layout import point_like, require_same_field
 from jaxprox.prox.transforms.base import Transform, each_step, is_single, takes_any_steps
-
-
-def _joined(*numbers: Scalar) -> list[Scalar]:
-    """Scalars that can be combined: Python numbers if they are concrete, else arrays of one dtype."""
-    if not is_traced(numbers):
-        return [float(number) for number in numbers]
-    return [jnp.asarray(number).astype(float) for number in numbers]
 
 
 class Scaled(Transform):
@@ -43,7 +36,7 @@ class Scaled(Transform):
     def convexity(self) -> Scalar:
         if self.nonconvex:
             return self.term.convexity
-        factor, modulus = _joined(self.factor, self.term.convexity)
+        factor, modulus = comparable(self.factor, self.term.convexity)
         return factor * modulus
 
     def value(self, x: PyTree) -> Array:
@@ -138,8 +131,8 @@ class PlusQuadratic(Transform):
     def convexity(self) -> Scalar:
         xp: Any = jnp if is_traced(self.weight) else np
         lows = [xp.asarray(leaf).min() for leaf in jax.tree.leaves(self.weight)]
-        least = functools.reduce(xp.minimum, _joined(*lows))
-        modulus, added = _joined(self.term.convexity, xp.where(xp.isinf(least), 0.0, least))
+        least = functools.reduce(xp.minimum, comparable(*lows))
+        modulus, added = comparable(self.term.convexity, xp.where(xp.isinf(least), 0.0, least))
         return modulus + added
 
     def bind(self, x: PyTree) -> Self:

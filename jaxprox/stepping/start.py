@@ -1,84 +1,27 @@
-"""What every built-in method keeps between steps, and its value at the start."""
-
-from typing import Any, NamedTuple, TypeVar
+"""The state at x0, and the first estimate of L."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
+from jaxprox.core.arrays import PyTree, Scalar
 from jaxprox.core.metric import Metric
-from jaxprox.core.node import Node
 from jaxprox.core.problem import Point, Problem
 from jaxprox.core.reductions import norms
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.term import Zero
+from jaxprox.stepping.state import State, origin_at
 
-S = TypeVar("S", bound="State")
-
-
-class Origin(NamedTuple):
-    """x0, and the sizes there: ‖∇f‖, ‖∇f‖ in the metric's dual, and ‖D·x0‖."""
-
-    gradient: Array
-    dual_gradient: Array
-    size: Array
-    x: PyTree
+# A secant should change the gradient by a few percent: much less is rounding, and much more is not local.
+_FIRST_CHANGE, _WANTED_CHANGE, _LEAST_CHANGE = 0.01, 0.03, 1e-3
+_MOST_FACTOR = 1e4  # on the length between two attempts
+_ATTEMPTS = 6
 
 
-def origin_at(metric: Metric, x: PyTree, gradient: PyTree) -> Origin:
-    """The origin at x, where f has this gradient."""
-    slope, dual_slope, size = norms(gradient, metric.standardise(gradient), metric.weigh(x))
-    return Origin(slope, dual_slope, size, x)
-
-
-class State(Node):
-    """The state of a built-in method. Each method adds its own sequences and estimates.
-
-    Attributes:
-        residual: ‖v‖ for a v in ∂F(x) if f is a quadratic loss. Otherwise its estimate L‖x − y‖, with y the
-            point that the last step left from. Infinite before the first step.
-        lipschitz: The estimate of L that the last step used.
-        num_steps: The accepted steps.
-        num_trials: The prox evaluations, rejected ones included.
-        restarts: How often the momentum was dropped.
-    """
-
-    # A method keeps every vector of its own in a `Point`: unrolled derivatives flow through those alone.
-
-    point: Point
-    subgradient: PyTree  # of h at x
-    residual: Array
-    lipschitz: Array
-    num_steps: Array
-    num_trials: Array
-    restarts: Array
-    retries: Array  # the trials rejected so far in an unfinished search; −1 after leaving the domain of f
-    status: Array  # RUNNING, or why no further step is possible
-    checks_gradient: Array  # whether a trial also needs a finite gradient, since a step once lacked one
-    origin: Origin
-    metric: Metric
-
-    @property
-    def x(self) -> PyTree:
-        """The current iterate."""
-        return self.point.x
-
-    def extended(self, kind: type[S], **fields: Any) -> S:
-        """This state as the subclass `kind`, with its further fields."""
-        return kind(**{field.name: getattr(self, field.name) for field in self._fields}, **fields)
-
-    def common(self) -> "State":
-        """This state without the fields that its method added."""
-        return State(**{field.name: getattr(self, field.name) for field in State._fields})
-
-    def number(self, value: Any) -> Array:
-        """`value` as a real scalar in the precision of the solve."""
-        return jnp.asarray(value).astype(self.lipschitz.dtype)
-
-
-def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, valid: Array) -> State:
+def first_state(
+    problem: Problem, point: Point, metric: Metric, lipschitz: Scalar | None, valid: Array
+) -> State:
     """The state at `point`. Without `lipschitz`, the first estimate comes from a secant."""
     real = trees.real_dtype(point.x)
     gradient = problem.gradient_at(point)
@@ -86,7 +29,7 @@ def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, 
     frozen, x, gradient = lax.stop_gradient((problem, point.x, gradient))
     if lipschitz is None:  # the columns of a stored matrix have already made the typical curvature 1
         by_columns = metric.diagonal is not None and problem.f.matrix is not None
-        lipschitz = 1 if by_columns else secant(frozen, metric, x, gradient)
+        lipschitz = 1 if by_columns else _secant(frozen, metric, x, gradient)
     count = jnp.zeros((), jnp.int32)
     return State(
         point=point,
@@ -99,6 +42,7 @@ def first_state(problem: Problem, point: Point, metric: Metric, lipschitz: Any, 
         retries=count,
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
         checks_gradient=jnp.asarray(False),
+        objective=None,
         origin=origin_at(metric, x, gradient),
         metric=metric,
     )
@@ -114,7 +58,7 @@ def first_point(problem: Problem, x0: PyTree) -> Point:
     return lax.cond(inside, lambda: point, lambda: problem.point(problem.h.apply_prox(point.x, step)))
 
 
-def secant(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> Array:
+def _secant(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> Array:
     """‖Δ∇f‖/‖Δx‖ in the metric, downhill from x, over a distance that changes the gradient by a few percent."""
     downhill = metric.standardise(gradient)
     slope, size = norms(downhill, metric.extent(x))
@@ -129,17 +73,21 @@ def secant(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> Arr
         moved = problem.gradient_at(problem.point(trees.axpy(length, direction, x)))
         change = trees.norm(metric.standardise(trees.sub(moved, gradient)))
         finite = jnp.isfinite(change)
-        short = change <= 1e-3 * slope
+        short = change <= _LEAST_CHANGE * slope
         long = ~finite | ((change > slope) & (slope > 0) & (length > shortest))
         seen = jnp.where(long, jnp.minimum(estimate, change / length), change / length)  # too high is worse
         estimate = jnp.where(finite & (change > 0), seen, estimate)
-        factor = jnp.where(finite, jnp.clip(0.03 * slope / change, 1e-4, 1e4), 1e-4)
-        length = jnp.maximum(length * jnp.where(change == 0, 1e4, factor), shortest)
+        factor = jnp.where(
+            finite,
+            jnp.clip(_WANTED_CHANGE * slope / change, 1 / _MOST_FACTOR, _MOST_FACTOR),
+            1 / _MOST_FACTOR,
+        )
+        length = jnp.maximum(length * jnp.where(change == 0, _MOST_FACTOR, factor), shortest)
         return length, estimate, jnp.where(short | long, left - 1, 0)
 
     flat = jnp.where(slope > 0, slope / unit, 1)
-    attempts = jnp.where(jnp.isfinite(slope), 6, 0)
-    first = 0.01 * unit
+    attempts = jnp.where(jnp.isfinite(slope), _ATTEMPTS, 0)
+    first = _FIRST_CHANGE * unit
     if metric.diagonal is not None:  # the curvature is then near 1, so the first distance is known
-        first = jnp.where(slope > 0, jnp.maximum(0.01 * slope, shortest), first)
+        first = jnp.where(slope > 0, jnp.maximum(_FIRST_CHANGE * slope, shortest), first)
     return lax.while_loop(lambda carry: carry[2] > 0, probe, (first, flat, attempts))[1]

@@ -1,24 +1,28 @@
-"""A user's own method, run by the same loop and held to the same certificate."""
+"""An object with only `init` and `step` as a method, run by the same loop and held to the same certificate."""
 
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree
-from jaxprox.core.node import Node, static
-from jaxprox.core.problem import Problem
+from jaxprox.core.metric import Metric
+from jaxprox.core.node import static
+from jaxprox.core.problem import Point, Problem
 from jaxprox.core.staging import Staged, stage
-from jaxprox.core.state import State
 from jaxprox.core.status import Status
 from jaxprox.methods import ISTA
+from jaxprox.stepping.method import Method
+from jaxprox.stepping.oracle import Parts
+from jaxprox.stepping.state import State
 
 
-class ForeignState(State):
-    """The user's state, inside the fields that the loop reads. `lipschitz` is that of the certifying step."""
+class AdapterState(State):
+    """The object's state, as `own.x` so that it carries derivatives. `lipschitz` is that of the certifying step."""
 
-    own: Any
+    own: Point
 
 
 def has_state_fields(start: Any) -> bool:
@@ -30,12 +34,25 @@ def _layout(state: Any) -> Any:
     return jax.tree.structure(state), [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
 
 
-class Foreign(Node):
-    """Any object with `init` and `step`. Binding traces both, so that what they close over becomes leaves."""
+class Adapter(Method[AdapterState]):
+    """Binding traces the `init` and `step` of `source`, so that what they close over becomes leaves.
+
+    `earlier` is the state to go on from, if there is one.
+    """
 
     source: Any = static()
     first: Staged | None = None
     next: Staged | None = None
+    earlier: PyTree = None
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(line_search=None)
+
+    @property
+    def scales(self) -> bool:
+        """The steps are their author's to scale, so `scaling=True` is never advised."""
+        return True
 
     def _first_state(self, problem: Problem, x: PyTree) -> Any:
         state = self.source.init(problem, x)
@@ -78,21 +95,16 @@ class Foreign(Node):
     def check(self, problem: Problem) -> None:
         """What the method can solve is for its author to say."""
 
-    def wrap(self, problem: Problem, own: Any) -> ForeignState:
-        """The loop's state for the user's."""
-        return ISTA().init(problem, own.x).extended(ForeignState, own=own)
-
-    def init(self, problem: Problem, x0: PyTree) -> ForeignState:
-        """The user's first state."""
+    def start(self, problem: Problem, point: Point, measured: Metric) -> AdapterState:
         assert self.first is not None
-        return self.wrap(problem, self.first(problem.replace(mode="nested"), x0))
+        own = self.first(problem.replace(mode="nested"), point.x) if self.earlier is None else self.earlier
+        return ISTA().init(problem, own.x).extended(AdapterState, own=Point(own))
 
-    def step(self, problem: Problem, state: ForeignState) -> ForeignState:
-        """The user's step."""
+    def step(self, problem: Problem, state: AdapterState) -> AdapterState:
         assert self.next is not None
-        own = self.next(problem.replace(mode="nested"), state.own)
+        own = self.next(problem.replace(mode="nested"), state.own.x)
         return state.replace(
-            own=own,
+            own=Point(own),
             point=state.point.replace(x=own.x),  # its caches are stale until `certified`
             residual=state.number(own.residual),
             num_steps=state.num_steps + 1,
@@ -100,6 +112,16 @@ class Foreign(Node):
             status=jnp.where(trees.all_finite(own.x), state.status, Status.NON_FINITE.value),
         )
 
-    def certified(self, problem: Problem, state: ForeignState) -> ForeignState:
-        """The proof: one proximal gradient step from x. The user's residual only says when to look."""
+    def certified(self, problem: Problem, state: AdapterState) -> State:
+        """The proof: one proximal gradient step from x. The object's residual only says when to look."""
         return ISTA().step(problem.replace(mode="nested"), state.replace(point=problem.point(state.x)))
+
+    def observed(self, problem: Problem, state: AdapterState) -> tuple[Point, Array, Array]:
+        return (
+            problem.point(state.x),
+            state.residual,
+            state.number(getattr(state.own.x, "lipschitz", jnp.nan)),
+        )
+
+    def returned(self, state: AdapterState) -> PyTree:
+        return state.own.x

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def share(room: Array, s: Array, modulus: Array) -> tuple[Array, Array]:
+def vertex_weight(room: Array, s: Array, modulus: Array) -> tuple[Array, Array]:
     """The root θ in (0, 1] of room·θ² = 2(s + modulus)(1 − θ), and the next s. s = ∞ starts a cycle."""
     theta = 2 / (1 + jnp.sqrt(1 + 2 * room / (s + modulus)))
     theta = jnp.where(theta > 0, theta, 1)

@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core.arrays import Scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.restart import objective_of, resolved
-from jaxprox.core.search import Trial
-from jaxprox.methods.momentum import MomentumState
+from jaxprox.stepping.momentum import MomentumState
+from jaxprox.stepping.oracle import Oracle
+from jaxprox.stepping.restart import resolved
+from jaxprox.stepping.step import Step
 
 BEST_CONSTANT = 6.38
 """The C√ρ with the best guaranteed rate."""
 
-_MEMORY = 16
+_MEMORY = 16  # the values of F that are kept: older cycles add little to the estimate
 
 
 class CycleState(MomentumState):
@@ -35,7 +35,7 @@ class CycleState(MomentumState):
     rates: Array
 
 
-def with_cycles(problem: Problem, state: MomentumState, constant: Scalar) -> CycleState:
+def with_cycles(oracle: Oracle, state: MomentumState, constant: Scalar) -> CycleState:
     """The state at the start of the first cycle."""
     unknown = jnp.full(_MEMORY, jnp.inf, state.lipschitz.dtype)
     return state.extended(
@@ -44,20 +44,20 @@ def with_cycles(problem: Problem, state: MomentumState, constant: Scalar) -> Cyc
         length=jnp.floor(2 * constant).astype(jnp.int32),
         count=jnp.zeros_like(state.num_steps),
         overshot=jnp.asarray(False),
-        values=unknown.at[0].set(lax.stop_gradient(problem.objective(state.point))),
+        values=unknown.at[0].set(oracle.objective(state.point)),
         rates=unknown,
     )
 
 
 def counted(
-    problem: Problem, state: CycleState, trial: Trial, constant: Scalar, increase: Scalar
+    oracle: Oracle, state: CycleState, step: Step, constant: Scalar, increase: Scalar
 ) -> tuple[CycleState, Array]:
     """The state with one more step counted, and whether that ended the cycle. `increase` is 1/ρ."""
-    count, overshot = state.count + 1, state.overshot | (trial.overshoot > 0)
+    count, overshot = state.count + 1, state.overshot | (step.overshoot > 0)
     ended = count >= state.length
 
     def close() -> tuple[Array, Array, Array, Array]:
-        value, n = objective_of(problem, trial), state.number(state.length)
+        value, n = oracle.objective(step), state.number(state.length)
         after, before = state.values[:-1], state.values[1:]
         sound = resolved(after, value[None]) & (before >= after) & (after > value) & jnp.isfinite(after)
         bounds = jnp.where(sound, state.rates[:-1] * (before - value) / (after - value), jnp.inf)
@@ -79,5 +79,4 @@ def counted(
         overshot=overshot & ~ended,
         values=values,
         rates=rates,
-        restarts=state.restarts + ended.astype(jnp.int32),
-    ), ended
+    ).counting(ended), ended

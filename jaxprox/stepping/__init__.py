@@ -1,0 +1,1 @@
+"""What the methods share: their base, their state, the oracle that they call, and the parts that they hold."""
