@@ -44,6 +44,7 @@ def _signature(item):
             annotation=p.empty, default=p.default.__name__ if inspect.isfunction(p.default) else p.default
         )
         for p in signature.parameters.values()
+        if not p.name.startswith("_")
     ]
     return str(signature.replace(parameters=parameters, return_annotation=signature.empty))
 

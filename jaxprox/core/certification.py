@@ -1,7 +1,7 @@
 """The threshold for a point that looks converged, from a few gradients near it.
 
-The method's L says little of the curvature at x: it may be given, left over from the start, or raised by a kink.
-So a verdict rests on up to three probes, each a gradient at a shifted point:
+The method's L says little of the curvature at x: it may be given, left over from the start, or raised by a
+kink. So a verdict rests on up to three probes, each a gradient at a shifted point:
 
 1. The *response*: every entry of x changes a little, in proportion to its size.
 2. The *noise*, if the point fails for all that: every entry changes in its last digits.
@@ -28,7 +28,7 @@ _NEAR_UNDERFLOW = 1e3  # times the least normal number: a curvature below this m
 
 
 class Claim(NamedTuple):
-    """A point to judge. `stalled` says that its scaled norm has made no progress in the `steps` since `earlier`."""
+    """A point to judge. `stalled` says that it has made no progress in the `steps` since `earlier`."""
 
     state: State
     gradient: PyTree
@@ -68,7 +68,7 @@ def _ratio(allowed: Array, residual: Array) -> Array:
 
 
 def _response_direction(tolerance: Tolerance, claim: Claim) -> PyTree:
-    """x with a random factor on each entry, plus a trace of x0, which alone gives a scale to a zero solution."""
+    """x with a random factor on each entry, plus a trace of x0 to give a zero solution a scale."""
     state = claim.state
     at_zero = claim.stalled & (stopping.zero_floor(claim.sizes, True) > 0)
     trace = jnp.where(at_zero, 1, componentwise.component_rtol(tolerance.relative(state)))

@@ -1,9 +1,9 @@
 """The test of each component of the certificate against its own scale.
 
-Any norm is ruled by the largest part of the solution. A target a million times smaller than the others would pass
-it while still far off. So each component must also have a small backward error, in the sense of Oettli and
-Prager (1964): its residual is no more than a small relative change of x and ∇f(x) would cause. A component is an
-entry of a vector, or a slice of a larger array along its first or its last axis.
+Any norm is ruled by the largest part of the solution. A target a million times smaller than the others would
+pass it while still far off. So each component must also have a small backward error, in the sense of Oettli
+and Prager (1964): its residual is no more than a small relative change of x and ∇f(x) would cause. A
+component is an entry of a vector, or a slice of a larger array along its first or its last axis.
 """
 
 from typing import NamedTuple

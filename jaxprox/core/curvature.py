@@ -83,7 +83,7 @@ def _row_norms(hessian: Hessian, x: PyTree, count: Array) -> PyTree:
             place = jnp.arange(start, start + sign.size, dtype=jnp.int32).reshape(sign.shape)
             return jnp.where(jnp.bitwise_and(place, count - 1) == k, jnp.sign(sign), 0)
 
-        probe = structure.unflatten(map(chosen, jax.tree.leaves(trees.scrambled(x)), starts))
+        probe = jax.tree.unflatten(structure, map(chosen, jax.tree.leaves(trees.scrambled(x)), starts))
         return jax.tree.map(jnp.hypot, norms, trees.modulus(hessian(_as_direction(probe, x))))
 
     last = jnp.minimum(count, starts[-1])

@@ -115,7 +115,7 @@ def first_point(problem: Problem, x0: PyTree) -> Point:
 
 
 def secant(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> Array:
-    """‖Δ∇f‖/‖Δx‖ in the metric, downhill from x, over a distance that changes the gradient by a few percent."""
+    """‖Δ∇f‖/‖Δx‖ in the metric, downhill from x, over a distance that changes ∇f by a few percent."""
     downhill = metric.standardise(gradient)
     slope, size = norms(downhill, metric.extent(x))
     other = jax.tree.map(lambda noise, leaf: noise.astype(leaf.dtype), trees.scrambled(x), x)

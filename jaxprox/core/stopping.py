@@ -1,7 +1,7 @@
 """The norms of the certificate, the threshold that they must meet, and when rounding has ended the progress.
 
-The Euclidean norm is ruled by the variables with the smallest units. So the test that counts is in the *scaled*
-norm: that of variables in which f has curvature 1, which is the same in any units.
+The Euclidean norm is ruled by the variables with the smallest units. So the test that counts is in the
+*scaled* norm: that of variables in which f has curvature 1, which is the same in any units.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Units(NamedTuple):
 
 
 class Norms(NamedTuple):
-    """The certificate, ∇f(x), L·x and L·x0 in one norm. The last two are weighed by the metric of the steps."""
+    """The certificate, ∇f(x), L·x and L·x0 in one norm. The last two are weighed by the steps' metric."""
 
     residual: Array
     gradient: Array
@@ -121,8 +121,8 @@ class Tolerance(Node):
     ) -> tuple[Array, Array]:
         """The threshold in the scaled norm, and its scale max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)).
 
-        `trust` is the share of L that the curvature at x bears out, and `noise` is the measured rounding error
-        of the gradient, or 0.
+        `trust` is the share of L that the curvature at x bears out, and `noise` is the measured rounding
+        error of the gradient, or 0.
         """
         _, slope, size, first_size = sizes.scaled
         scale = jnp.maximum(slope, jnp.minimum(units.first_gradient, trust * size))
@@ -157,7 +157,7 @@ def idle_travel(residual: Array, steps: Array) -> Array:
 
 
 def has_stalled(sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
-    """Whether rounding has ended the progress: `steps` took the least scaled residual from `record` to `best`."""
+    """Whether rounding has ended the progress, if `steps` took the least residual from `record` to `best`."""
     epsilon, (residual, slope, size, first_size) = trees.epsilon(sizes), sizes.scaled
     idle = (sizes.travel <= idle_travel(residual, steps)) | (residual <= 4 * epsilon * size)
     near_noise = residual <= 1e4 * jnp.minimum(epsilon * (size + slope + first_size), best)

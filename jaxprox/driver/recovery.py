@@ -71,7 +71,7 @@ def next_remeasure(job: Job, steps: Array) -> Array | None:
 
 
 def rescaled(job: Job, state: Any, measured: Metric, first_gradient: PyTree) -> Any:
-    """The state at rest in a new metric, if its steps are scaled and `measured` differs enough from theirs."""
+    """The state at rest in a new metric, if its steps are scaled and `measured` differs enough."""
     if not _searches(job) or state.metric.diagonal is None:
         return state
     metric = fitted_metric(job.problem, measured)

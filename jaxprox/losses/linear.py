@@ -90,9 +90,9 @@ class LinearModel(Loss):
                 f"{owner}: `weights` has shape {self.weights.shape}, but `{name}` has {target.shape}. "
                 "Pass one weight for each sample. To scale the whole loss, write `c * f`."
             )
+        self.__post_init__()
         if self.weights is not None and isinstance(operator, Matrix):
             self.A, self.target = _with_faults_in_target(operator, self.target)
-        self.__post_init__()
 
     @property
     def convex(self) -> bool:

@@ -1,4 +1,4 @@
-"""Raw data and awkward units: a verdict that does not depend on them, and solves that succeed all the same."""
+"""Raw data and awkward units: a verdict that does not depend on them, and solves that still succeed."""
 
 import functools
 

@@ -10,7 +10,7 @@ import scipy.sparse
 import jaxprox
 from jaxprox import linops, losses, prox
 from jaxprox.losses.linear import LinearModel
-from tests.losses.catalogue import MODELS, SIGNS, WEIGHTS, A, B, M, N, differences, minimise
+from tests.losses.catalogue import COUNTS, MODELS, SIGNS, WEIGHTS, A, B, M, N, differences, minimise
 
 each_model = pytest.mark.parametrize("name", MODELS)
 
@@ -57,12 +57,16 @@ def test_the_bound_and_the_curvature_with_weights_and_intercept(name):
     design = model.design(1.0) + 3
     f = model.build(design, weights=WEIGHTS, intercept=True)
     bound, curvature = jax.jit(lambda f, x: (f.lipschitz_bound(), f.curvature(x)))(f, pair_for(name))
-    means = np.average(design, axis=0, weights=WEIGHTS)
     most = {"Logistic": 0.25, "SquaredHinge": 2, "SmoothedHinge": 2, "Multinomial": 0.5}.get(name, 1)
+    second = most  # φ″ at x, where it has no bound
+    if "Poisson" in name:
+        z = design @ pair_for(name)[0] + pair_for(name)[1]
+        second = np.exp(z) if name == "Poisson" else COUNTS / (z + 0.5) ** 2
+    means = np.average(design, axis=0, weights=second * WEIGHTS)
     np.testing.assert_allclose(curvature.means, means)
     for diagonal in np.reshape(curvature.diagonal[0], (N, -1)).T:
-        np.testing.assert_allclose(diagonal, most * WEIGHTS @ (design - means) ** 2)
-    np.testing.assert_allclose(curvature.diagonal[1], most * WEIGHTS.sum())
+        np.testing.assert_allclose(diagonal, second * WEIGHTS @ (design - means) ** 2)
+    np.testing.assert_allclose(curvature.diagonal[1], np.sum(second * WEIGHTS))
     least = most * np.linalg.norm(np.sqrt(WEIGHTS)[:, None] * with_ones(design), 2) ** 2
     assert bound is None if "Poisson" in name else least <= bound <= 3 * least
 
