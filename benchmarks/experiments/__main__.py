@@ -25,6 +25,7 @@ EXPERIMENTS = {
     "deblurring": Experiment(acgm_paper.deblurring, "wall-clock units"),
     "huber_rof": Experiment(acgm_paper.huber_rof, "wall-clock units"),
     "mcp_quadratic": Experiment(sr2_paper.mcp_quadratic),
+    "l1_quadratic": Experiment(sr2_paper.l1_quadratic),
     "scad_hinge": Experiment(sr2_paper.scad_hinge),
 }
 _SLACK = 1.05  # for rounding, and for a weakly convex prox, which expands a little

@@ -1,4 +1,4 @@
-"""SR2-FISTA against FISTA-CP, where f is strongly convex and h weakly convex, with both guarantees."""
+"""SR2-FISTA against FISTA-CP and Prox-ITEM, where f is strongly convex, with their guarantees."""
 
 import numpy as np
 
@@ -50,3 +50,11 @@ def scad_hinge(settings: Settings) -> list[Instance]:
     problem = Problem(losses.SmoothedHinge(A, y, delta) / m + inputs.ridge(ridge, n), prox.SCAD(0.01, 3.7))
     entries = _entries(inputs.squared_norm(A) / (m * delta) + ridge, ridge, -1 / 2.7)
     return [Instance(f"{m} × {n}", problem, np.zeros(n), gradient, reference.scad(0.01, 3.7), entries, 1e-10)]
+
+
+def l1_quadratic(settings: Settings) -> list[Instance]:
+    """The quadratic of `mcp_quadratic` with the convex penalty 2‖x‖₁, which Prox-ITEM can take."""
+    (mcp,) = mcp_quadratic(settings)
+    entries = [*_entries(5000.0, 1.0, 0.0), Entry("prox_item", methods.ProxITEM(lipschitz=5000.0, mu_f=1.0))]
+    problem = Problem(mcp.problem.f, prox.L1(2.0))
+    return [Instance(mcp.name, problem, mcp.x0, mcp.gradient, reference.l1(2), entries, 1e-12)]

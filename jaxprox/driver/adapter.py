@@ -1,4 +1,4 @@
-"""An object with only `init` and `step` as a method, run by the same loop and held to the same certificate."""
+"""An object with only `init` and `step` as a method, held to the same certificate as any other."""
 
 from typing import Any, Self
 
@@ -20,7 +20,7 @@ from jaxprox.stepping.state import State
 
 
 class AdapterState(State):
-    """The object's state, as `own.x` so that it carries derivatives. `lipschitz` is that of the certifying step."""
+    """The object's state is `own.x`, so that it carries derivatives. `lipschitz` is that of `certified`."""
 
     own: Point
 

@@ -67,7 +67,7 @@ def next_remeasure(job: Job, steps: Array) -> Array | None:
 
 
 def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -> State:
-    """The state at rest in a new metric, if its steps are scaled and `measured` differs enough from theirs."""
+    """The state at rest in a new metric, if its steps are scaled and `measured` differs enough."""
     if not job.method.searches or state.metric.diagonal is None:
         return state
     metric = fitted_metric(job.problem, measured)

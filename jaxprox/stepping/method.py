@@ -46,7 +46,7 @@ class Method(Node, Generic[S]):
     # What a subclass writes. Its options are then arrays in the precision of the solve.
 
     def iterate(self, oracle: Oracle, state: S) -> tuple[Step, S]:
-        """The recurrence: the result of one `oracle.search`, and the state with the method's own fields renewed."""
+        """The recurrence: the result of one `oracle.search`, and the state with its own fields renewed."""
         raise NotImplementedError(f"{type(self).__name__} must define `iterate(oracle, state)`.")
 
     def begin(self, oracle: Oracle, state: State) -> S:
@@ -63,7 +63,7 @@ class Method(Node, Generic[S]):
         yield from ()
 
     def drop_momentum(self, oracle: Oracle, state: S) -> S:
-        """The state after a restart, which also follows when y leaves the domain of f. By default, as at `begin`."""
+        """The state after a restart, or after y has left the domain of f. By default, as at `begin`."""
         return state.replace(**vars(self.begin(oracle, state.common())))
 
     # What a user calls.
@@ -105,7 +105,8 @@ class Method(Node, Generic[S]):
         name, h = type(self).__name__, problem.h
         if h.nonconvex and not self.takes_nonconvex:
             raise ValueError(
-                f'`method` {name} is not sound for a nonconvex `h` such as L0 or KSparse. Use "auto" or "ista".'
+                f"`method` {name} is not sound for a nonconvex `h` such as L0 or KSparse. "
+ 'Use "auto" or "ista".'
             )
         if self.needs_values and not h.has_value:
             raise ValueError(

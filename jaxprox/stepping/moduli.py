@@ -14,7 +14,7 @@ _ROUNDING = 1e-6  # of μ_f: moduli that were meant to cancel may differ by this
 
 
 class Assumption(NamedTuple):
-    """Something that a method needs. If it fails, `message` is the error, or the status is `NON_FINITE` if traced."""
+    """What a method needs. If it fails, `message` is raised. If it is traced, the status is `NON_FINITE`."""
 
     holds: bool | Array
     message: str

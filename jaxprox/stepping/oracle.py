@@ -38,7 +38,7 @@ class Parts(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Oracle:
-    """The problem as a method sees it during one step. With `scaling=True`, it works in the scaled variables."""
+    """The problem as a method sees it in one step. With `scaling=True`, that is in the scaled variables."""
 
     problem: Problem
     state: State
@@ -51,7 +51,7 @@ class Oracle:
         return gradient_at(self.problem, y, self.line_search is not None and not self.line_search.by_slopes)
 
     def prox_step(self, center: Point, gradient: Gradient, weight: Array, aux: PyTree = None) -> Proposal:
-        """prox_{h/weight}(center − gradient/weight), to return from a trial. `aux` comes back in the `Step`."""
+        """prox_{h/weight}(center − gradient/weight), for a trial to return. The `Step` keeps `aux`."""
         x, subgradient = self.state.metric.descend(self.problem.h, center.x, gradient.vector, weight)
         point = Point(x, self.problem.f.image(x))
         return Proposal(gradient, point, subgradient, weight if center is gradient.y else None, aux)

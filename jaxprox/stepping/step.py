@@ -13,7 +13,7 @@ from jaxprox.stepping.state import State
 
 
 class Gradient(NamedTuple):
-    """∇f at the point y, as `vector`. `value` is f(y) if the search needs it, and `outside` that f is not finite."""
+    """∇f(y), as `vector`. `value` is f(y) if the search needs it. `outside` says that f is not finite."""
 
     y: Point
     vector: PyTree
@@ -23,7 +23,7 @@ class Gradient(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A prox step that has not been tested. `weight` is its inverse step size, or None if it left from off y."""
+    """A prox step that has not been tested. `weight` is its inverse size, or None if y is not its centre."""
 
     gradient: Gradient
     point: Point

@@ -18,7 +18,7 @@ from tests.sampling import sampled
 from tests.states import cases
 
 STORED = Path(__file__).parent.parent / "stored_states.json"
-CASES = [*_BY_NAME, "auto on working sets"]
+CASES = [*(name for name in _BY_NAME if name != "prox_item"), "auto on working sets"]
 RUNS = {
     f"{file.parent.name}/{name}": record
     for file in sorted(cases.FOLDER.glob("version*/runs.json"))

@@ -1,4 +1,4 @@
-"""Raw data and awkward units: a verdict that does not depend on them, and solves that succeed all the same."""
+"""Raw data and awkward units: a verdict that does not depend on them, and solves that still succeed."""
 
 import functools
 
@@ -114,7 +114,7 @@ def test_the_advice_on_scales_is_given_only_where_it_helps():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("method", sorted(set(_BY_NAME) - {"auto", "fgm"}))
+@pytest.mark.parametrize("method", sorted(set(_BY_NAME) - {"auto", "fgm", "prox_item"}))
 def test_every_method_solves_a_raw_table_with_scaling(method, dtype):
     sol, excess = solve_wine("loss", dtype, method=method, scaling=True)
     assert sol.converged and excess < 1e-7

@@ -14,7 +14,7 @@ F = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
 
 
 def test_every_name_has_a_public_class():
-    assert len(KINDS) == 14
+    assert len(KINDS) == 15
     assert {kind.__name__ for kind in KINDS.values()} | {"Auto"} == set(methods.__all__)
 
 
@@ -36,6 +36,20 @@ def test_fgm_needs_a_positive_modulus():
     problem = jaxprox.Problem(F, prox.L1(1.0))
     status = jax.jit(lambda mu: methods.FGM(lipschitz=4.0, mu_h=mu).init(problem).status)(0.0)
     assert status == Status.NON_FINITE.value
+
+
+@pytest.mark.parametrize(
+    ("h", "options", "message"),
+    [
+        (prox.L1(1.0), {}, "strongly convex `f`"),
+        (prox.L1(1.0), {"mu_f": 0.0}, "`mu_f` must be positive"),
+        (prox.L1(1.0), {"mu_f": 5.0, "lipschitz": 4.0}, "cannot exceed `lipschitz`"),
+        (prox.MCP(1.0, 3.0), {"mu_f": 1.0}, "convex `h`"),
+    ],
+)
+def test_prox_item_refuses_what_its_guarantee_does_not_cover(h, options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxprox.solve(F, h, method="prox_item", **options)
 
 
 @pytest.mark.parametrize(

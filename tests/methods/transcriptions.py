@@ -66,6 +66,18 @@ def acgm(p, L, fixed):
         yield x, L, {}
 
 
+def prox_item(p, L, fixed):
+    x, z, A, q = p.x0, p.x0, 0.0, p.mu_f / L
+    while True:
+        A_next = ((1 + q) * A + 2 * (1 + np.sqrt((1 + A) * (1 + q * A)))) / (1 - q) ** 2
+        beta, delta = A / ((1 - q) * A_next), np.sqrt(A_next / (1 + q * A_next))
+        y = (1 - beta) * z + beta * x
+        u = (1 - q * delta) * z + q * delta * y - delta / L * p.gradient(y)
+        z = p.prox(u, delta / L)
+        x, A = y - p.gradient(y) / L - (u - z) / delta, A_next
+        yield z, L, {"s": 1 / A}
+
+
 def fista_cp(p, L, fixed):
     """In Chambolle and Pock's variables."""
     x, previous, t, tau, mu = p.x0, p.x0, 0.0, 1 / L, p.mu_f + p.mu_h
