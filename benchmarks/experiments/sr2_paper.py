@@ -57,4 +57,4 @@ def l1_quadratic(settings: Settings) -> list[Instance]:
     (mcp,) = mcp_quadratic(settings)
     entries = [*_entries(5000.0, 1.0, 0.0), Entry("prox_item", methods.ProxITEM(lipschitz=5000.0, mu_f=1.0))]
     problem = Problem(mcp.problem.f, prox.L1(2.0))
-    return [Instance(mcp.name, problem, mcp.x0, mcp.gradient, reference.l1(2), entries, 1e-12)]
+    return [Instance(mcp.label, problem, mcp.x0, mcp.gradient, reference.l1(2), entries, 1e-12)]
