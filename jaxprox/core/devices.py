@@ -1,10 +1,15 @@
-"""Arrays that are split over a mesh with explicit axes."""
+"""Arrays that are split over a mesh with explicit axes, or over the named axes of `shard_map` and `vmap`."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxprox.core.arrays import PyTree, is_complex
+from jaxprox.core.jaxprs import Axes, varying_axes
 
 
 def explicit_mesh(types: Iterable[Any]) -> Any:
@@ -33,3 +38,20 @@ def as_traced(function: Callable[..., Any], mesh: Any, types: list[Any], *argume
         return function(*arguments)
     layout = tuple(kind.sharding.spec for kind in types)
     return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=layout)(*arguments)
+
+
+def vary(tree: PyTree, axes: Axes) -> PyTree:
+    """Each device's own copy along these axes of `shard_map`. The derivatives of the copies add up."""
+
+    def copy(leaf: Any) -> Any:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(copy, tree) if axes else tree
+
+
+def agree(tree: PyTree, axes: tuple[Any, ...]) -> Array:
+    """Whether all lanes of these named axes hold the same values."""
+    leaves = jax.tree.leaves(lax.stop_gradient(tree))
+    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if is_complex(leaf) else (leaf,))]
+    return jnp.all(jnp.stack([jnp.all(lax.pmax(part, axes) == lax.pmin(part, axes)) for part in parts]))

@@ -1,15 +1,18 @@
 """A plain JAX function as a loss."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact
+from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact, is_traced
+from jaxprox.core.devices import agree
+from jaxprox.core.jaxprs import array_type, exchange_axes, varying_axes
 from jaxprox.core.loss import Evaluation, Loss
 from jaxprox.core.node import static
 from jaxprox.core.paths import KeyPath, named
@@ -43,6 +46,8 @@ class Function(Loss):
             return self
         try:
             staged, _ = stage(self._run, x)
+            if axes := _shared_axes(staged, x):
+                staged, _ = stage(functools.partial(self._run_shared, axes), x)
         except (TypeError, ValueError) as error:
             self._explain(error)
             raise
@@ -74,6 +79,14 @@ class Function(Loss):
         value, aux = result if self.has_aux else (result, None)
         return _checked(value).astype(trees.real_dtype(x)), aux
 
+    def _run_shared(self, axes: tuple[Any, ...], x: PyTree) -> tuple[Array, PyTree]:
+        """f for lanes that hold parts of one problem, or NaN if they differ in x or in its value.
+
+        JAX gives each lane the gradient of its own part. The transpose of the mean joins those.
+        """
+        value, aux = self._run(lax.pmean(x, axes))
+        return value + jnp.where(agree((x, value), axes), 0, jnp.nan).astype(value.dtype), aux
+
     def _call(self, x: PyTree) -> tuple[Array, PyTree]:
         staged = self.bind(x).staged
         assert staged is not None
@@ -85,6 +98,14 @@ class Function(Loss):
 
     def aux(self, x: PyTree) -> PyTree:
         return self._call(x)[1] if self.has_aux else None
+
+
+def _shared_axes(staged: Staged, x: PyTree) -> tuple[Any, ...]:
+    """The named axes over which f joins values that depend on x, where no type tells JAX that x is shared."""
+    untyped = staged.program.collective - varying_axes(staged.program.types)
+    if not untyped:
+        return ()
+    return tuple(untyped & exchange_axes(lambda z: staged(z)[0], jax.tree.map(array_type, x)))
 
 
 def _places(function: Any, args: tuple[Any, ...]) -> Iterator[tuple[Any, str, KeyPath]]:
@@ -141,7 +162,7 @@ def _checked(value: Any) -> Array:
         raise TypeError(f"`f` must return a real scalar; got {type(value).__name__}. {advice}")
     if np.ndim(value):
         raise ValueError(f"`f` must return a scalar; got shape {np.shape(value)}. Sum it with `jnp.sum`.")
-    if isinstance(value, jax.core.Tracer) and (is_complex(value) or not is_inexact(value)):
+    if is_traced(value) and (is_complex(value) or not is_inexact(value)):
         raise TypeError(
             f"`f` must return a real float; got dtype {value.dtype}. Use `jnp.abs` or `jnp.real`."
         )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxprox.core.staging import collective_axes
 from jaxprox.core.status import RUNNING
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
@@ -74,13 +75,17 @@ def _together(lanes: Lanes, count: int, job: Job) -> Run:
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), runs)
 
 
-@custom_vmap
 def run(job: Job) -> Run:
-    """The whole solve, with its own rule under `vmap`."""
+    """The whole solve, with its own rule under `vmap`. Lanes that exchange values all take every step."""
+    return loop.run_alone(job) if collective_axes(job) else _run(job)
+
+
+@custom_vmap
+def _run(job: Job) -> Run:
     return rounds.run_in_rounds(job) if rounds.applies(job) else loop.run_alone(job)
 
 
-@run.def_vmap
+@_run.def_vmap
 def _run_lanes(count: int, batched: Any, job: Job) -> tuple[Run, Any]:
     leaves, structure = jax.tree.flatten(job)
     pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))

@@ -10,6 +10,7 @@ from jaxprox.core.method import Method
 from jaxprox.core.metric import fitted_metric, mismatch
 from jaxprox.core.problem import Point
 from jaxprox.core.solution import Solution
+from jaxprox.core.staging import per_device
 from jaxprox.core.status import Advice, Status
 from jaxprox.driver import batching, implicit, progress
 from jaxprox.driver.foreign import ForeignState
@@ -42,7 +43,7 @@ def _advice(job: Job, run: Run) -> Array:
 @jax.jit
 def execute(job: Job) -> Solution:
     """The solution of a job."""
-    return partitioned(_execute, jax.tree.map(jnp.asarray, job))
+    return partitioned(lambda job: per_device(_execute, job), jax.tree.map(jnp.asarray, job))
 
 
 def _execute(job: Job) -> Solution:
