@@ -1,0 +1,134 @@
+"""The cache of compiled solves: what hits it, and what it holds on to."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxprox
+from jaxprox import linops, losses, prox
+from tests.driver.support import compilations, toy
+
+B, ZERO = np.array([3.0, -0.5, -2.0]), np.zeros(3)
+
+
+def test_a_rule_in_a_while_loop_compiles_once():
+    def project(v, step):
+        return lax.while_loop(lambda u: jnp.any(u < 0), lambda u: jax.nn.relu(u), v)
+
+    jaxprox.solve(toy, prox.Custom(project), ZERO, args=(B,))
+    with compilations() as seen:
+        x = jaxprox.solve(toy, prox.Custom(project), ZERO, args=(-B,)).x
+    assert not seen
+    assert_allclose(x, [0, 0.5, 2])
+
+
+def test_a_callback_compiles_once_and_is_never_taken_for_another():
+    def watching(log):
+        def f(x):
+            jax.debug.callback(lambda x: log.append(x), x)
+            return toy(x, B)
+
+        return f
+
+    def run(f):
+        jaxprox.solve(f, x0=ZERO)
+        jax.effects_barrier()
+
+    first, second = [], []
+    f = watching(first)
+    run(f)
+    count = len(first)
+    with compilations() as seen:
+        run(f)
+    assert not seen
+    run(watching(second))
+    assert count and (len(first), len(second)) == (2 * count, count)
+
+
+def test_printing_compiles_once(capsys):
+    def f(x):
+        jax.debug.print("at {}", x)
+        return toy(x, B)
+
+    jaxprox.solve(f, x0=ZERO)
+    with compilations() as seen:
+        jaxprox.solve(f, x0=ZERO)
+    jax.effects_barrier()
+    assert not seen and "at [0. 0. 0.]" in capsys.readouterr().out
+
+
+def shrunk(b):
+    return jaxprox.solve(toy, prox.L1(1.0), ZERO, args=(b,), throw=True).x
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [(shrunk, [2, 0, -1]), (jax.grad(lambda b: shrunk(b).sum()), [1, 0, 1])],
+    ids=["value", "gradient"],
+)
+def test_throwing_under_a_bare_vmap_compiles_once(function, expected):
+    jax.vmap(function)(np.stack([-B, 2 * B]))
+    with compilations() as seen:
+        found = jax.vmap(function)(np.stack([B, B]))
+    assert not seen
+    assert_allclose(found, [expected] * 2)
+
+
+def jitted(data):
+    return jax.jit(lambda x: toy(x, data))
+
+
+def with_rule(data):
+    function = jax.custom_jvp(jitted(data))
+    function.defjvp(lambda x, dx: (function(x[0]), (x[0] - data) @ dx[0]))
+    return function
+
+
+CLOSURES = {
+    "plain": lambda data: (lambda x: toy(x, data), None),
+    "jitted": lambda data: (jitted(data), None),
+    "jitted twice": lambda data: (jax.jit(lambda x: jitted(data)(x) * 2), None),
+    "with a library rule": lambda data: (jax.jit(lambda x: toy(x, data) + jax.nn.relu(x[0] - 9)), None),
+    "with a rule nearby": lambda data: (jax.jit(lambda x: toy(x, data) + doubled(x[0] - data[0]) ** 2), None),
+    "in a loop": lambda data: (lambda x: lax.map(jitted(data), x[None])[0], None),
+    "in a prox": lambda data: (lambda x: x @ x, prox.Custom(jax.jit(lambda v, step: data + 0 * v))),
+    "in an operator": lambda data: (
+        losses.LeastSquares(linops.FromFunction(jax.jit(lambda x: x / data), 3), np.ones(3)),
+        None,
+    ),
+}
+doubled = jax.custom_vjp(lambda x: 2 * x)
+doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+
+
+@pytest.mark.parametrize("make", CLOSURES.values(), ids=CLOSURES)
+def test_data_are_freed_with_their_closure(make):
+    def run(values):
+        data = jnp.array(values)
+        assert_allclose(jaxprox.solve(*make(data), ZERO).x, values, rtol=1e-6)
+        return weakref.ref(data)
+
+    references = [run(B)]
+    with compilations() as seen:
+        references.append(run(2 * B))
+    gc.collect()
+    assert not seen
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_a_solve_leaks_no_tracer():
+    def total(b, floor):
+        def f(x):
+            return toy(x, b) + jnp.sum(jax.nn.softplus(x - 99))
+
+        return jaxprox.solve(f, prox.Custom(lambda v, step: jnp.clip(v, floor)), ZERO).x.sum()
+
+    with jax.checking_leaks():
+        slopes = jax.jit(jax.grad(total, (0, 1)))(B, 0.0)
+    assert_allclose(np.hstack(slopes), [1, 0, 0, 2], atol=1e-9)
