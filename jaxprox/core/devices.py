@@ -32,6 +32,19 @@ def partitioned(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=everywhere)(*arguments)
 
 
+def on_every_device(function: Callable[..., Any], *arguments: Array) -> Any:
+    """`function(*arguments)`, which each device of their mesh runs for itself, on the whole arrays."""
+    meshes = (jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arguments))
+    mesh = next((mesh for mesh in meshes if mesh.size > 1), None)
+    if mesh is None or mesh.manual_axes:
+        return function(*arguments)
+    whole = PartitionSpec()
+    with jax.sharding.use_abstract_mesh(mesh):
+        if mesh.explicit_axes:
+            arguments = jax.sharding.reshard(arguments, whole)
+        return jax.shard_map(function, in_specs=whole, out_specs=whole, check_vma=False)(*arguments)
+
+
 def as_traced(function: Callable[..., Any], mesh: Any, types: list[Any], *arguments: Any) -> Any:
     """Inside `partitioned`, calls a program that was traced on `mesh`, for arguments of these types."""
     if not (mesh.explicit_axes and jax.sharding.get_abstract_mesh().auto_axes == mesh.axis_names):

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact, is_traced
 from jaxprox.core.devices import agree
-from jaxprox.core.jaxprs import array_type, exchange_axes, varying_axes
+from jaxprox.core.jaxprs import array_type, exchange_axes
 from jaxprox.core.loss import Evaluation, Loss
 from jaxprox.core.node import static
 from jaxprox.core.paths import KeyPath, named
@@ -102,7 +102,7 @@ class Function(Loss):
 
 def _shared_axes(staged: Staged, x: PyTree) -> tuple[Any, ...]:
     """The named axes over which f joins values that depend on x, where no type tells JAX that x is shared."""
-    untyped = staged.program.collective - varying_axes(staged.program.types)
+    untyped = staged.program.collective - staged.program.varying
     if not untyped:
         return ()
     return tuple(untyped & exchange_axes(lambda z: staged(z)[0], jax.tree.map(array_type, x)))

@@ -511,13 +511,14 @@ class Program:
     Attributes:
         types: The types of the constants and the inputs.
         results: The types of the outputs.
+        varying: The axes of `shard_map` along which any of `types` differs.
         collective: The named axes over which it exchanges values.
     """
 
     def __init__(self, jaxpr: Jaxpr, key: Hashable) -> None:
         self._jaxpr, self._key, self._hash = jaxpr, key, hash(key)
         self.types, self.results = _types(jaxpr.invars), _types(jaxpr.outvars)
-        self.collective = _axes_of(jaxpr.effects)
+        self.varying, self.collective = varying_axes(self.types), _axes_of(jaxpr.effects)
 
     def __call__(self, *values: Any) -> list[Any]:
         return _evaluate(self._jaxpr, *values)

@@ -32,12 +32,23 @@ class Staged(Node):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         program, flat = self.program, self.inputs.flatten_up_to(arguments)
+        if not (program.varying or varying_axes((self.constants, flat))):
+            return self.outputs.unflatten(self._run(*self.constants, *flat))
         hidden = self.apart - varying_axes(self.constants)  # by `per_device`
-        further = varying_axes((self.constants, flat)) - varying_axes(program.types)
-        values = [*vary(self.constants, further), *vary(flat, further | (self.apart - hidden))]
-        values = [declare_varying(v, varying_axes(t)) for v, t in zip(values, program.types, strict=True)]
-        results = vary([*map(jnp.asarray, as_traced(program, self.mesh, program.types, *values))], hidden)
-        return self.outputs.unflatten(declare_varying(r, varying_axes(r) - hidden | further) for r in results)
+        further = varying_axes((self.constants, flat)) - program.varying
+
+        def retyped(*values: Any) -> list[Any]:
+            pairs = zip(values, program.types, strict=True)
+            results = vary(self._run(*(declare_varying(v, varying_axes(t)) for v, t in pairs)), hidden)
+            return [declare_varying(r, varying_axes(r) - hidden | further) for r in results]
+
+        # Values saved for a derivative would carry the program's own types out to the caller.
+        run = jax.checkpoint(retyped, prevent_cse=False) if program.varying else retyped
+        values = *vary(self.constants, further), *vary(flat, further | (self.apart - hidden))
+        return self.outputs.unflatten(run(*values))
+
+    def _run(self, *values: Any) -> list[Any]:
+        return [*map(jnp.asarray, as_traced(self.program, self.mesh, self.program.types, *values))]
 
 
 def stage(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Staged, PyTree]:
@@ -74,16 +85,20 @@ def collective_axes(tree: PyTree) -> Axes:
     return frozenset(axis for node in nodes for axis in node.program.collective)
 
 
+def separate_axes(tree: PyTree) -> Axes:
+    """The axes of `shard_map` along which each device has a problem of its own."""
+    return varying_axes(tree) - collective_axes(tree)
+
+
 def per_device(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, which under `shard_map` sees each device's values as if they were the only ones.
+    """`function(*arguments)`, which under `shard_map` sees a device's values as the only ones.
 
     JAX would ask every loop to start from values that are typed as differing between devices. Here the types
     lose that mark on the way in, and regain it on the way out.
     """
     if not varying_axes(arguments):
         return function(*arguments)
-    shared = collective_axes(arguments)
-    apart = varying_axes(arguments) - shared
+    shared, apart = collective_axes(arguments), separate_axes(arguments)
 
     def hide(node: Any) -> Any:
         if _is_staged(node):  # it sums the derivatives of common constants along its own axes
@@ -96,7 +111,7 @@ def per_device(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
                 "devices solve one problem, but the value of `f`, `h`, `x0` or an option differs between "
                 "them. Make those the same, as with `lax.psum`, or exchange the data before the solve."
             )
-        return jax.tree.map(lambda leaf: declare_varying(leaf, varying_axes(leaf) - apart), node)
+        return jax.tree.map(lambda leaf: declare_varying(leaf, frozenset()), node)
 
     results = function(*jax.tree.map(hide, arguments, is_leaf=_is_staged))
     return jax.tree.map(lambda leaf: declare_varying(leaf, varying_axes(leaf) | apart), results)

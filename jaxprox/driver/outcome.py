@@ -1,5 +1,6 @@
 """Telling the user that a solve did not converge."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxprox.core.arrays import PyTree, is_traced
+from jaxprox.core.devices import on_every_device
 from jaxprox.core.solution import Solution
 from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status, explain
 
@@ -41,12 +44,29 @@ def insist(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
     def check(sound: Any, *details: Any) -> Any:
         if not np.all(sound):
             raise ConvergenceError(message(*details))
-        return sound
+        return np.True_
 
-    arguments = lax.stop_gradient((sound, *details))
-    return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments, vmap_method="broadcast_all")
+    return _on_host(check, *lax.stop_gradient((sound, *details)))
 
 
+def _on_host(check: Callable[..., Any], *arguments: Array) -> Array:
+    """One flag from one call of `check`, which under `vmap` sees all lanes together."""
+
+    def call(*arguments: Array) -> Array:
+        return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments)
+
+    # If one device alone raised, the others would wait for its flag until the process aborts.
+    run = custom_vmap(functools.partial(on_every_device, call))
+
+    @run.def_vmap
+    def on_lanes(count: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+        pairs = zip(arguments, batched, strict=True)
+        return run(*(a if own else jnp.broadcast_to(a, (count, *a.shape)) for a, own in pairs)), False
+
+    return run(*arguments)
+
+
+@jax.jit
 def guarded(solution: Solution) -> Solution:
     """The solution, made to depend on a check that it converged, so that the compiler keeps the check."""
     passed = insist(solution.converged, describe, _report(solution))

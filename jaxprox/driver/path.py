@@ -1,5 +1,6 @@
 """A warm-started sequence of solves, and the weight at which a lasso path begins."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from operator import itemgetter
@@ -12,10 +13,10 @@ from jax import Array, lax
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, as_array, in_precision, is_inexact, is_traced, read_variable
-from jaxprox.core.devices import partitioned
+from jaxprox.core.devices import partitioned, vary
 from jaxprox.core.problem import Problem
 from jaxprox.core.solution import Solution
-from jaxprox.core.staging import Staged, stage
+from jaxprox.core.staging import Staged, per_device, separate_axes, stage
 from jaxprox.core.status import Status
 from jaxprox.core.stopping import Tolerance
 from jaxprox.core.term import Term
@@ -49,7 +50,7 @@ def _follow(job: Job, make_term: Staged, values: PyTree) -> Solution:
         x = solution.x if job.adjoint == "unrolled" else lax.stop_gradient(solution.x)
         return trees.where(usable, x, start), solution
 
-    return lax.scan(one, job.start, values)[1]
+    return lax.scan(one, vary(job.start, separate_axes((job, make_term, values))), values)[1]
 
 
 def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None, **options: Any) -> Solution:
@@ -106,7 +107,7 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
 
 @jax.jit
 def _gradient(problem: Problem, x: PyTree) -> PyTree:
-    return partitioned(gradient_of, problem, x)
+    return partitioned(functools.partial(per_device, gradient_of), problem, x)
 
 
 def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tuple[Any, ...] = ()) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox.core.arrays import in_precision, is_complex, is_inexact, is_traced, precision_of
 from jaxprox.core.node import Range, Rule, enforce, static
-from jaxprox.core.staging import Staged, stage
+from jaxprox.core.staging import Staged, per_device, stage
 from jaxprox.linops.support import OnGrid, read_sizes
 
 # NaN in the function's data is not an offset, and is left for the solver to report.
@@ -118,7 +118,11 @@ class FromFunction(OnGrid):
         """The adjoint for the real inner product, between the staged dtypes."""
         example = jax.ShapeDtypeStruct(self.shape, self._dtypes[0])
         y = y if jnp.issubdtype(self._dtypes[1], jnp.complexfloating) else y.real
-        return jnp.conj(jax.linear_transpose(self.function, example)(jnp.conj(y).astype(self._dtypes[1]))[0])
+
+        def transposed(function: Staged, y: Array) -> Array:
+            return jax.linear_transpose(function, example)(y)[0]
+
+        return jnp.conj(per_device(transposed, self.function, jnp.conj(y).astype(self._dtypes[1])))
 
     def forward(self, x: Array) -> Array:
         dtype, real = self._dtypes[0], precision_of(x)

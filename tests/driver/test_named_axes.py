@@ -68,6 +68,12 @@ def with_operator(b, weight):
     return jaxprox.solve(losses.LeastSquares(A, abs(b)), prox.L1(weight)).x
 
 
+def shifted(b, weight, **options):
+    """The lasso on the orthant of b, where its penalty is linear."""
+    return jaxprox.solve(lambda x: toy(x, abs(b) - weight), prox.NonNegative(), ZERO, **options).x * jnp.sign(b)
+
+
+UNROLLED = {"adjoint": "unrolled", "max_steps": 60, "method": "ista"}
 SOLVES = {
     "function": lasso,
     "loss": lambda b, w: jaxprox.solve(losses.LeastSquares(np.eye(3), b), prox.L1(w)).x,
@@ -75,8 +81,10 @@ SOLVES = {
     "prox": with_prox,
     "operator": with_operator,
     "start": lambda b, w: jaxprox.solve(lambda x: toy(x, b), prox.L1(w), 2 * b).x,
+    "shared data in f": lambda b, w: shifted(b, w),
+    "shared data, unrolled": lambda b, w: shifted(b, w, **UNROLLED),
     "throw": lambda b, w: lasso(b, w, throw=True),
-    "unrolled": lambda b, w: lasso(b, w, adjoint="unrolled", max_steps=60, method="ista", lipschitz=1.0),
+    "unrolled": lambda b, w: lasso(b, w, **UNROLLED),
     "vmap": lambda b, w: jax.vmap(lasso, (None, 0))(b, jnp.stack([2 * w, w]))[1],
     "path": lambda b, w: jaxprox.path(lambda x: toy(x, b), prox.L1, jnp.stack([2 * w, w]), ZERO).x[1],
 }
