@@ -45,12 +45,17 @@ def on_every_device(function: Callable[..., Any], *arguments: Array) -> Any:
         return jax.shard_map(function, in_specs=whole, out_specs=whole, check_vma=False)(*arguments)
 
 
+def sealed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, saving only its arguments for a derivative, so that the types used inside stay inside."""
+    return jax.checkpoint(lambda *arguments: function(*arguments), prevent_cse=False)
+
+
 def as_traced(function: Callable[..., Any], mesh: Any, types: list[Any], *arguments: Any) -> Any:
     """Inside `partitioned`, calls a program that was traced on `mesh`, for arguments of these types."""
     if not (mesh.explicit_axes and jax.sharding.get_abstract_mesh().auto_axes == mesh.axis_names):
         return function(*arguments)
     layout = tuple(kind.sharding.spec for kind in types)
-    return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=layout)(*arguments)
+    return sealed(jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=layout))(*arguments)
 
 
 def vary(tree: PyTree, axes: Axes) -> PyTree:

@@ -5,14 +5,14 @@ variable that has changed, and compile again for each new closure. Tracing on ev
 programs instead, does neither.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxprox.core.arrays import PyTree
-from jaxprox.core.devices import as_traced, explicit_mesh, vary
+from jaxprox.core.devices import as_traced, explicit_mesh, sealed, vary
 from jaxprox.core.jaxprs import Axes, Program, array_type, declare_varying, trace, varying_axes
 from jaxprox.core.node import Node, static
 
@@ -42,8 +42,7 @@ class Staged(Node):
             results = vary(self._run(*(declare_varying(v, varying_axes(t)) for v, t in pairs)), hidden)
             return [declare_varying(r, varying_axes(r) - hidden | further) for r in results]
 
-        # Values saved for a derivative would carry the program's own types out to the caller.
-        run = jax.checkpoint(retyped, prevent_cse=False) if program.varying else retyped
+        run = sealed(retyped) if program.varying else retyped
         values = *vary(self.constants, further), *vary(flat, further | (self.apart - hidden))
         return self.outputs.unflatten(run(*values))
 
@@ -79,10 +78,13 @@ def _is_staged(node: Any) -> bool:
     return isinstance(node, Staged)
 
 
+def _functions(tree: PyTree) -> Iterator[Staged]:
+    return filter(_is_staged, jax.tree.leaves(tree, is_leaf=_is_staged))
+
+
 def collective_axes(tree: PyTree) -> Axes:
     """The named axes over which the functions in this tree exchange values."""
-    nodes = filter(_is_staged, jax.tree.leaves(tree, is_leaf=_is_staged))
-    return frozenset(axis for node in nodes for axis in node.program.collective)
+    return frozenset(axis for node in _functions(tree) for axis in node.program.collective)
 
 
 def separate_axes(tree: PyTree) -> Axes:
@@ -115,3 +117,26 @@ def per_device(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
     results = function(*jax.tree.map(hide, arguments, is_leaf=_is_staged))
     return jax.tree.map(lambda leaf: declare_varying(leaf, varying_axes(leaf) | apart), results)
+
+
+def without_common_derivatives(tree: PyTree, owner: str) -> PyTree:
+    """The tree, raising an error if a function of one device is differentiated in data that all share.
+
+    The function's own program sums that derivative over the devices, so they must all take the same branches.
+    """
+
+    def refuse(*_: Any) -> Any:
+        raise NotImplementedError(
+            f"Under `shard_map`, {owner} cannot differentiate a function of one device's data in a value that "
+            'all devices share. Give each its own copy with `lax.pcast(value, axis_name, to="varying")`.'
+        )
+
+    def guard(node: Any) -> Any:
+        if not (_is_staged(node) and node.apart):
+            return node
+        fixed = jax.custom_jvp(lambda constant: constant)
+        fixed.defjvp(refuse)
+        pairs = zip(node.constants, node.program.types, strict=False)
+        return node.replace(constants=[fixed(c) if node.apart - varying_axes(t) else c for c, t in pairs])
+
+    return jax.tree.map(guard, tree, is_leaf=_is_staged)

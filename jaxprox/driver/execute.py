@@ -10,7 +10,7 @@ from jaxprox.core.method import Method
 from jaxprox.core.metric import fitted_metric, mismatch
 from jaxprox.core.problem import Point
 from jaxprox.core.solution import Solution
-from jaxprox.core.staging import per_device
+from jaxprox.core.staging import per_device, without_common_derivatives
 from jaxprox.core.status import Advice, Status
 from jaxprox.driver import batching, implicit, progress
 from jaxprox.driver.foreign import ForeignState
@@ -49,7 +49,7 @@ def execute(job: Job) -> Solution:
 def _execute(job: Job) -> Solution:
     problem = job.problem
     if job.adjoint == "unrolled":
-        run = run_unrolled(job)
+        run = run_unrolled(without_common_derivatives(job, '`adjoint="unrolled"`'))
         x = run.best.x
     else:
         run = batching.run(lax.stop_gradient(job))

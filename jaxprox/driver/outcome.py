@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxprox.core.arrays import PyTree, is_traced
 from jaxprox.core.devices import on_every_device
+from jaxprox.core.jaxprs import flag_of_all_lanes
 from jaxprox.core.solution import Solution
 from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status, explain
 
@@ -46,24 +46,11 @@ def insist(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
             raise ConvergenceError(message(*details))
         return np.True_
 
-    return _on_host(check, *lax.stop_gradient((sound, *details)))
-
-
-def _on_host(check: Callable[..., Any], *arguments: Array) -> Array:
-    """One flag from one call of `check`, which under `vmap` sees all lanes together."""
-
-    def call(*arguments: Array) -> Array:
+    def on_host(*arguments: Array) -> Array:
         return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments)
 
     # If one device alone raised, the others would wait for its flag until the process aborts.
-    run = custom_vmap(functools.partial(on_every_device, call))
-
-    @run.def_vmap
-    def on_lanes(count: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
-        pairs = zip(arguments, batched, strict=True)
-        return run(*(a if own else jnp.broadcast_to(a, (count, *a.shape)) for a, own in pairs)), False
-
-    return run(*arguments)
+    return flag_of_all_lanes(functools.partial(on_every_device, on_host), *lax.stop_gradient((sound, *details)))
 
 
 @jax.jit

@@ -70,10 +70,14 @@ def with_operator(b, weight):
 
 def shifted(b, weight, **options):
     """The lasso on the orthant of b, where its penalty is linear."""
-    return jaxprox.solve(lambda x: toy(x, abs(b) - weight), prox.NonNegative(), ZERO, **options).x * jnp.sign(b)
+
+    def f(x):
+        return jnp.sum((2 + jnp.sin(b)) * (x - abs(b) + weight) ** 2)
+
+    return jaxprox.solve(f, prox.NonNegative(), ZERO, **options).x * jnp.sign(b)
 
 
-UNROLLED = {"adjoint": "unrolled", "max_steps": 60, "method": "ista"}
+UNROLLED = {"adjoint": "unrolled", "max_steps": 200, "method": "ista"}
 SOLVES = {
     "function": lasso,
     "loss": lambda b, w: jaxprox.solve(losses.LeastSquares(np.eye(3), b), prox.L1(w)).x,
@@ -82,7 +86,7 @@ SOLVES = {
     "operator": with_operator,
     "start": lambda b, w: jaxprox.solve(lambda x: toy(x, b), prox.L1(w), 2 * b).x,
     "shared data in f": lambda b, w: shifted(b, w),
-    "shared data, unrolled": lambda b, w: shifted(b, w, **UNROLLED),
+    "copied data, unrolled": lambda b, w: shifted(b, lax.pcast(w, "parts", to="varying"), **UNROLLED),
     "throw": lambda b, w: lasso(b, w, throw=True),
     "unrolled": lambda b, w: lasso(b, w, **UNROLLED),
     "vmap": lambda b, w: jax.vmap(lasso, (None, 0))(b, jnp.stack([2 * w, w]))[1],
@@ -100,6 +104,12 @@ def test_each_device_solves_its_own_problem(run):
     assert_allclose(x, shrink(TARGETS), atol=1e-7)
     assert_allclose(by_target, abs(TARGETS) > 1, atol=1e-7)
     assert_allclose(by_weight, -np.sign(shrink(TARGETS)).sum(), atol=1e-7)
+
+
+def test_unrolled_steps_refuse_a_sum_that_devices_would_reach_at_different_times():
+    run = on_devices(lambda b, weight: shifted(b, weight, **UNROLLED))
+    with pytest.raises(NotImplementedError, match="lax.pcast"):
+        jax.jit(jax.grad(lambda weight: run(TARGETS, weight).sum()))(1.0)
 
 
 @pytest.mark.parametrize("check", [True, False])
@@ -173,12 +183,21 @@ def test_lanes_of_one_problem_fail_if_their_terms_differ():
 def test_lanes_split_over_devices_may_throw(kind, wrap):
     sharding = NamedSharding(mesh_of(kind), P("parts"))
     run = wrap(jax.vmap(jax.value_and_grad(lambda b: lasso(b, 1.0, throw=True).sum())))
-    total, slope = run(jax.device_put(TARGETS, sharding))
+    with jax.set_mesh(sharding.mesh):
+        total, slope = run(jax.device_put(TARGETS, sharding))
     assert_allclose(total, shrink(TARGETS).sum(axis=1), atol=1e-7)
     assert_allclose(slope, abs(TARGETS) > 1, atol=1e-7)
     run = wrap(jax.vmap(lambda b: lasso(b, 1.0, throw=True)))
     with pytest.raises(Exception, match="1 of 4 solves failed. Number 3 ended with NON_FINITE"):
         jax.block_until_ready(run(jax.device_put(np.where(TARGETS == 9, np.nan, TARGETS), sharding)))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_rows_split_over_devices_may_throw(kind):
+    A, b = jax.device_put(regression(), NamedSharding(mesh_of(kind), P("parts")))
+    run = jax.jit(lambda A, b: jaxprox.solve(losses.LeastSquares(A, b), max_steps=1, throw=True).x)
+    with pytest.raises(Exception, match="ended with MAX_STEPS"):
+        jax.block_until_ready(run(A, b))
 
 
 @pytest.mark.parametrize("shape", [(12, 5), (20, 600)])
