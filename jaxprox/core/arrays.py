@@ -63,6 +63,15 @@ def _as_numpy(value: Any, label: str) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def without_wrapping(array: Any) -> Any:
+    """The array, as floats if it holds integers too large for the type that JAX would give them."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iu" or not array.size:
+        return array
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+    wraps = limits.dtype != array.dtype and (array.min() < limits.min or array.max() > limits.max)
+    return array.astype(float) if wraps else array
+
+
 def is_inexact(array: Any) -> bool:
     """Whether the array, or anything with a `dtype`, holds real or complex floats."""
     return bool(jnp.issubdtype(array.dtype, jnp.inexact))

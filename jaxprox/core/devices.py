@@ -55,7 +55,9 @@ def as_traced(function: Callable[..., Any], mesh: Any, types: list[Any], *argume
     if not (mesh.explicit_axes and jax.sharding.get_abstract_mesh().auto_axes == mesh.axis_names):
         return function(*arguments)
     layout = tuple(kind.sharding.spec for kind in types)
-    return sealed(jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=layout))(*arguments)
+    return sealed(jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=layout))(
+        *arguments
+    )
 
 
 def vary(tree: PyTree, axes: Axes) -> PyTree:

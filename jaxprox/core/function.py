@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact, is_traced
+from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact, is_traced, without_wrapping
 from jaxprox.core.devices import agree
 from jaxprox.core.jaxprs import array_type, exchange_axes
 from jaxprox.core.loss import Evaluation, Loss
@@ -127,15 +127,7 @@ def _read(leaf: Any, name: str, path: KeyPath) -> Any:
         array = as_array(leaf, name, path)
     except TypeError:
         return leaf
-    return array.astype(float) if _would_wrap(array) else array
-
-
-def _would_wrap(array: np.ndarray) -> bool:
-    """Whether these are integers too large for the type that JAX would give them."""
-    if array.dtype.kind not in "iu" or not array.size:
-        return False
-    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-    return limits.dtype != array.dtype and bool(array.min() < limits.min or array.max() > limits.max)
+    return without_wrapping(array)
 
 
 def _fault(leaf: Any, name: str, path: KeyPath) -> str | None:
@@ -164,7 +156,7 @@ def _checked(value: Any) -> Array:
         raise ValueError(f"`f` must return a scalar; got shape {np.shape(value)}. Sum it with `jnp.sum`.")
     if is_traced(value) and (is_complex(value) or not is_inexact(value)):
         raise TypeError(
-            f"`f` must return a real float; got dtype {value.dtype}. Use `jnp.abs` or `jnp.real`."
+            f"`f` must return a real float; got dtype {jnp.result_type(value)}. Use `jnp.abs` or `jnp.real`."
         )
     return jnp.asarray(value)
 

@@ -30,7 +30,7 @@ def object_key(value: Any, levels: int = _MOST_LEVELS) -> Hashable:
     Two functions are the same if they run the same code on the same variables. Equal values would not do:
     either variable may be assigned before its function is called.
     """
-    kind = type(value)
+    kind: Any = type(value)
 
     def keys(*parts: Any) -> Hashable:
         return kind, *(object_key(part, levels - 1) for part in parts)

@@ -127,8 +127,8 @@ def without_common_derivatives(tree: PyTree, owner: str) -> PyTree:
 
     def refuse(*_: Any) -> Any:
         raise NotImplementedError(
-            f"Under `shard_map`, {owner} cannot differentiate a function of one device's data in a value that "
-            'all devices share. Give each its own copy with `lax.pcast(value, axis_name, to="varying")`.'
+            f"Under `shard_map`, {owner} cannot differentiate a function of one device's data in a value "
+            'that all devices share. Give each its own copy with `lax.pcast(value, axis_name, to="varying")`.'
         )
 
     def guard(node: Any) -> Any:

@@ -50,7 +50,9 @@ def insist(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
         return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments)
 
     # If one device alone raised, the others would wait for its flag until the process aborts.
-    return flag_of_all_lanes(functools.partial(on_every_device, on_host), *lax.stop_gradient((sound, *details)))
+    return flag_of_all_lanes(
+        functools.partial(on_every_device, on_host), *lax.stop_gradient((sound, *details))
+    )
 
 
 @jax.jit

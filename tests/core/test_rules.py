@@ -183,3 +183,19 @@ def test_the_same_rules_make_the_same_program(function):
         for f in (second, lambda x: function(1.5 * x))
     )
     assert_allclose(found, true, atol=1e-12)
+
+
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_one_rule_mapped_along_two_axes_is_two_rules(mode):
+    if mode == "forward":
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvp(lambda x, dx: (x[0], dx[0][::-1]))
+    else:
+        function = jax.custom_vjp(lambda x: x)
+        function.defvjp(lambda x: (x, None), lambda _, g: (g[::-1],))
+    weights = np.array([[1.0, 2.0], [4.0, 8.0]])
+
+    def both(x):
+        return weights * (jax.vmap(function, 0, 0)(x) + jax.vmap(function, 1, 1)(x))
+
+    assert_allclose(derivative(stage(both, weights)[0], 1)(weights), weights[::-1] + weights[:, ::-1])

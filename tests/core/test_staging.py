@@ -40,7 +40,9 @@ HOISTED = {
     "array in a jit": scaling,
     "jit in a jit": lambda c: jax.jit(lambda x: scaling(c)(x) + scaling(c + 1)(x**2)),
     "jit in a scan": lambda c: lambda x: lax.scan(lambda v, w: (scaling(c)(v) + w * x, None), x, X)[0],
-    "jit in each branch": lambda c: lambda x: lax.switch(jnp.argmax(x), [scaling(-c), scaling(c), jnp.sin], x),
+    "jit in each branch": lambda c: (
+        lambda x: lax.switch(jnp.argmax(x), [scaling(-c), scaling(c), jnp.sin], x)
+    ),
     "jit in a checkpoint": lambda c: jax.checkpoint(lambda x: jnp.sin(scaling(c)(x))),
     "jit in a while loop": lambda c: lambda x: x * grown(c, lax.stop_gradient(x)),
 }
@@ -123,3 +125,16 @@ def test_rules_for_vmap_tell_programs_apart():
 
     cached = jax.jit(lambda function: jax.vmap(function)(X[None])[0])
     np.testing.assert_array_equal([cached(make(c)) for c in (2.0, 3.0)], [2 * X, 3 * X])
+
+
+@pytest.mark.parametrize("part", ["program.lift", "constants._with_more_operands", "comparison.source_of"])
+def test_a_program_that_is_not_understood_is_still_right(part, monkeypatch):
+    def changed(*_):
+        raise AttributeError("as if JAX had changed")
+
+    def make(c):
+        return stage(lambda x: with_rule(c)(scaling(c)(x)), X)[0]
+
+    monkeypatch.setattr(f"jaxprox.core.jaxprs.{part}", changed)
+    cached = jax.jit(value_and_gradient)
+    np.testing.assert_allclose([cached(make(c))[1] for c in (2.0, 3.0)], [[4, 2], [9, 3]])

@@ -37,8 +37,7 @@ def test_a_callback_compiles_once_and_is_never_taken_for_another():
         return f
 
     def run(f):
-        jaxprox.solve(f, x0=ZERO)
-        jax.effects_barrier()
+        jax.block_until_ready(jaxprox.solve(f, x0=ZERO))
 
     first, second = [], []
     f = watching(first)
@@ -58,8 +57,7 @@ def test_printing_compiles_once(capsys):
 
     jaxprox.solve(f, x0=ZERO)
     with compilations() as seen:
-        jaxprox.solve(f, x0=ZERO)
-    jax.effects_barrier()
+        jax.block_until_ready(jaxprox.solve(f, x0=ZERO))
     assert not seen and "at [0. 0. 0.]" in capsys.readouterr().out
 
 
@@ -82,12 +80,6 @@ def test_throwing_under_a_bare_vmap_compiles_once(function, expected):
 
 def jitted(data):
     return jax.jit(lambda x: toy(x, data))
-
-
-def with_rule(data):
-    function = jax.custom_jvp(jitted(data))
-    function.defjvp(lambda x, dx: (function(x[0]), (x[0] - data) @ dx[0]))
-    return function
 
 
 CLOSURES = {

@@ -108,7 +108,7 @@ def test_each_device_solves_its_own_problem(run):
 
 def test_unrolled_steps_refuse_a_sum_that_devices_would_reach_at_different_times():
     run = on_devices(lambda b, weight: shifted(b, weight, **UNROLLED))
-    with pytest.raises(NotImplementedError, match="lax.pcast"):
+    with pytest.raises(NotImplementedError, match="its own copy"):
         jax.jit(jax.grad(lambda weight: run(TARGETS, weight).sum()))(1.0)
 
 
@@ -182,22 +182,27 @@ def test_lanes_of_one_problem_fail_if_their_terms_differ():
 @pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["jit", "bare"])
 def test_lanes_split_over_devices_may_throw(kind, wrap):
     sharding = NamedSharding(mesh_of(kind), P("parts"))
+    run = wrap(jax.vmap(lambda b: lasso(b, 1.0, throw=True)))
+    with pytest.raises(Exception, match=r"1 of 4 solves failed\. Number 3 ended with NON_FINITE"):
+        jax.block_until_ready(run(jax.device_put(np.where(TARGETS == 9, np.nan, TARGETS), sharding)))
     run = wrap(jax.vmap(jax.value_and_grad(lambda b: lasso(b, 1.0, throw=True).sum())))
     with jax.set_mesh(sharding.mesh):
         total, slope = run(jax.device_put(TARGETS, sharding))
     assert_allclose(total, shrink(TARGETS).sum(axis=1), atol=1e-7)
     assert_allclose(slope, abs(TARGETS) > 1, atol=1e-7)
-    run = wrap(jax.vmap(lambda b: lasso(b, 1.0, throw=True)))
-    with pytest.raises(Exception, match="1 of 4 solves failed. Number 3 ended with NON_FINITE"):
-        jax.block_until_ready(run(jax.device_put(np.where(TARGETS == 9, np.nan, TARGETS), sharding)))
+    jax.effects_barrier()  # the error is not raised again
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_rows_split_over_devices_may_throw(kind):
-    A, b = jax.device_put(regression(), NamedSharding(mesh_of(kind), P("parts")))
-    run = jax.jit(lambda A, b: jaxprox.solve(losses.LeastSquares(A, b), max_steps=1, throw=True).x)
+    data = jax.device_put(regression(), NamedSharding(mesh_of(kind), P("parts")))
+    run = jax.jit(
+        lambda data, steps: jaxprox.solve(losses.LeastSquares(*data), max_steps=steps, throw=True).x
+    )
     with pytest.raises(Exception, match="ended with MAX_STEPS"):
-        jax.block_until_ready(run(A, b))
+        jax.block_until_ready(run(data, 1))
+    assert_allclose(run(data, 9999), np.linalg.lstsq(*regression())[0], atol=1e-6)
+    jax.effects_barrier()
 
 
 @pytest.mark.parametrize("shape", [(12, 5), (20, 600)])
