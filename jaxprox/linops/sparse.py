@@ -128,7 +128,7 @@ class Sparse(Matrix):
         length = min(self.block_chunks, chunks.lines.size)
 
         def add_block(block: Array, total: Array) -> Array:
-            top = block.astype(jnp.int32) * height
+            top = jnp.asarray(block, jnp.int32) * height  # a Python integer under `disable_jit`
             start = pick(chunks.starts, jnp.minimum(top, self.size[0]))
             values, columns, rows = (
                 lax.dynamic_slice_in_dim(part, start, length, axis=-1)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxprox
 from jaxprox import linops, losses, prox
-from tests.driver.support import compilations, toy
+from tests.driver.support import compilations, lasso_residual, regression, toy
 
 B, ZERO = np.array([3.0, -0.5, -2.0]), np.zeros(3)
 
@@ -124,3 +125,18 @@ def test_a_solve_leaks_no_tracer():
     with jax.checking_leaks():
         slopes = jax.jit(jax.grad(total, (0, 1)))(B, 0.0)
     assert_allclose(np.hstack(slopes), [1, 0, 0, 2], atol=1e-9)
+
+
+def test_a_sparse_solve_needs_no_jit():
+    """The problem is tall and large enough for Newton steps on its Gram matrix."""
+    A, b = regression(4000, 20)
+    A = np.where(abs(A) > 1, A, 0)
+    weight = 0.9 * abs(b @ A).max()
+    with jax.disable_jit():
+        x = jaxprox.solve(losses.LeastSquares(scipy.sparse.csr_array(A), b), prox.L1(weight)).x
+    assert lasso_residual(A, b, weight, x) < 1e-6 * weight
+
+
+def test_a_prox_with_loops_needs_no_jit():
+    with jax.disable_jit():
+        assert_allclose(prox.Isotonic().prox([3.0, 1.0, 4.0]), [2, 2, 4])

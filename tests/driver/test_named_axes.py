@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -203,13 +202,3 @@ def test_rows_split_over_devices_may_throw(kind):
         jax.block_until_ready(run(data, 1))
     assert_allclose(run(data, 9999), np.linalg.lstsq(*regression())[0], atol=1e-6)
     jax.effects_barrier()
-
-
-@pytest.mark.parametrize("shape", [(12, 5), (20, 600)])
-def test_a_sparse_solve_needs_no_jit(shape):
-    A, b = regression(*shape)
-    A = np.where(abs(A) > 1, A, 0)
-    weight = 0.9 * abs(b @ A).max()
-    with jax.disable_jit():
-        x = jaxprox.solve(losses.LeastSquares(scipy.sparse.csr_array(A), b), prox.L1(weight)).x
-    assert lasso_residual(A, b, weight, x) < 1e-6 * weight

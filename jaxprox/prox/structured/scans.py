@@ -29,7 +29,7 @@ def pool_violators(v: Array) -> Array:
     # Row i holds the sum and the length of the block that ended at i when i was read.
     def read(index: Array, blocks: Array) -> Array:
         def before(length: Array) -> Array:
-            return index - length.astype(index.dtype)
+            return index - length.astype(jnp.result_type(index))
 
         def violated(block: Array) -> Array:
             previous = _get(blocks, before(block[1]))
