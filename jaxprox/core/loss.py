@@ -189,7 +189,7 @@ def _differences(gradient: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[P
 
 def check_shapes(x: PyTree, template: PyTree, owner: str, advice: str) -> None:
     """Raises an error unless `x` has the structure and shapes of `template`."""
-    given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (x, template))
-    structures = {jax.tree.structure(x), jax.tree.structure(template)}
-    if len(structures) > 1 or given != wanted:
+    layouts = {(jax.tree.structure(tree), *map(jnp.shape, jax.tree.leaves(tree))) for tree in (x, template)}
+    if len(layouts) > 1:
+        given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (x, template))
         raise ValueError(f"{owner}: `x0` (or x) must have the shape {wanted}; got {given}. {advice}")

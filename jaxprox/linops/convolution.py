@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.fft import next_fast_len
 
-from jaxprox.core.arrays import Scalar, as_array, in_precision, is_complex
+from jaxprox.core.arrays import Scalar, as_array, in_precision, is_complex, without_wrapping
 from jaxprox.core.node import static
 from jaxprox.linops.support import OnGrid, floating_dtype, promote, read_choice, read_grid
 
@@ -52,7 +52,7 @@ class Convolution(OnGrid):
     boundary: str = static()
 
     def __init__(self, kernel: Any, shape: Any, boundary: str = "reflexive") -> None:
-        self.kernel, self.shape = as_array(kernel, "kernel"), read_grid(shape)
+        self.kernel, self.shape = without_wrapping(as_array(kernel, "kernel")), read_grid(shape)
         self.boundary = read_choice(boundary, "boundary", tuple(_PAD_MODES))
         if len(self.shape) > 3:
             raise ValueError(f"`shape` must have 1 to 3 axes; got {self.shape}. Use `jax.vmap` for a batch.")

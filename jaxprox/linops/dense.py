@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import HIGHEST, as_array
+from jaxprox.core.arrays import HIGHEST, as_array, without_wrapping
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
 
 _LEAST_SPREAD = 32  # in roundings of the mean: a column that varies less counts as constant
@@ -23,7 +23,7 @@ class Dense(Matrix):
     values: Any
 
     def __init__(self, A: Any) -> None:
-        self.values, self.targets = as_array(A, "A"), ()
+        self.values, self.targets = without_wrapping(as_array(A, "A")), ()
         if self.values.ndim != 2 or not self.values.size:
             raise ValueError(
                 f"`A` must be a matrix with a row for each sample and at least one entry; got shape "

@@ -38,8 +38,11 @@ class Quadratic(Loss):
     def __init__(self, Q: Any, c: Any = None, *, symmetric: bool = False) -> None:
         symmetric = as_flag(symmetric, "symmetric")
         if hasattr(Q, "tocoo") and Q.shape == Q.shape[::-1] and not symmetric:
+            Q = Q.tocoo()
+            if not is_inexact(Q):  # `astype` would first sum entries at one place, as integers
+                floats = Q.data.astype(precision_of(*([] if c is None else [as_array(c, "c")])))
+                Q = type(Q)((floats, (Q.row, Q.col)), shape=Q.shape)
             Q = Q.tocsr()
-            Q = Q if is_inexact(Q) else Q.astype(precision_of(*([] if c is None else [as_array(c, "c")])))
             Q, symmetric = Q * 0.5 + Q.conj().T * 0.5, True
         operator = as_operator(Q, "Q")
         shape = operator.input_shape

@@ -85,8 +85,10 @@ class Box(Entrywise):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        for pair in self._pairs():
-            yield Rule("lower", _ORDERED, pair)
+        sides = (jax.tree.leaves_with_path(side) for side in (self.lower, self.upper))
+        places = max(sides, key=len)
+        for pair, (path, _) in zip(self._pairs(), places, strict=False):
+            yield Rule("lower", _ORDERED, pair, path if len(places) > 1 else ())
 
     def bind(self, x: PyTree) -> Self:
         bound = super().bind(x)

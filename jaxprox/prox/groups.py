@@ -46,7 +46,9 @@ class _Grouped(Term):
 
     def _bind_groups(self, x: PyTree, name: str) -> Self:
         partition = self.partition.bind(x)
-        return self.replace(**{name: match_groups(getattr(self, name), partition, x, name)})
+        return self.replace(
+            partition=partition, **{name: match_groups(getattr(self, name), partition, x, name)}
+        )
 
     def fit_metric(self, diagonal: PyTree) -> PyTree:
         sums, counts = (self.partition.add_up(d) for d in (diagonal, jax.tree.map(jnp.ones_like, diagonal)))

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, is_traced, read_variable
 from jaxprox.core.node import Node, Range, Rule, static
 from jaxprox.core.parameters import match, spread
+from jaxprox.core.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
 from jaxprox.prox.entrywise import has_rows
 
 
@@ -24,7 +26,7 @@ class Axes(Node):
 
     axis: tuple[int, ...] | None = static()
 
-    def _of(self, leaf: Any) -> tuple[int, ...]:
+    def _of(self, leaf: Any, path: KeyPath = ()) -> tuple[int, ...]:
         rank = len(leaf.shape)
         if self.axis is None:
             return tuple(range(rank))
@@ -32,12 +34,13 @@ class Axes(Node):
         if len(axes) < len(self.axis):
             shown = self.axis[0] if len(self.axis) == 1 else self.axis
             raise ValueError(
-                f"`axis` is {shown}, but x has shape {leaf.shape}. Name distinct axes that x has."
+                f"`axis` is {shown}, but x{keystr(path)} has shape {leaf.shape}. "
+                "Name distinct axes that x has."
             )
         return tuple(sorted(axes))
 
     def bind(self, x: PyTree) -> Self:
-        jax.tree.map(self._of, x)
+        jax.tree.map_with_path(lambda path, leaf: self._of(leaf, path), x)
         return self
 
     def shapes(self, x: PyTree) -> PyTree:
@@ -66,6 +69,26 @@ class Axes(Node):
         return score
 
 
+def _aligned(labels: PyTree, x: PyTree, path: KeyPath = ()) -> PyTree:
+    """The labels in the containers of x, checked to have its shapes."""
+    advice = "Give one label for each entry of x."
+    if not jax.tree.leaves(x):
+        return x
+    if is_leaf(labels) and is_leaf(x):
+        if labels.shape != x.shape:
+            raise ValueError(
+                f"{named('groups', path)} has shape {list(labels.shape)}, but x{keystr(path)} has "
+                f"{list(x.shape)}. {advice}"
+            )
+        return labels
+    given = counterparts(labels, x)
+    if given is None:
+        raise ValueError(f"{mismatch(labels, x, 'groups', path)} {advice}")
+    parts, structure = children(x)
+    pairs = zip(given, parts.items(), strict=True)
+    return structure.unflatten([_aligned(item, part, (*path, key)) for item, (key, part) in pairs])
+
+
 class Labels(Node):
     """The entries with the same label, in any leaf, are a group. Labels run from 0 to `count` − 1."""
 
@@ -78,12 +101,7 @@ class Labels(Node):
             yield Rule("groups", allowed, (leaf,))
 
     def bind(self, x: PyTree) -> Self:
-        given, wanted = (jax.tree.map(lambda leaf: list(leaf.shape), tree) for tree in (self.labels, x))
-        if given != wanted:
-            raise ValueError(
-                f"`groups` has shape {given}, but x has {wanted}. Give one label for each entry of x."
-            )
-        return self
+        return self.replace(labels=_aligned(self.labels, x))
 
     def shapes(self, x: PyTree) -> PyTree:
         return jax.ShapeDtypeStruct((self.count,), trees.real_dtype(x))
@@ -113,9 +131,12 @@ Partition = Axes | Labels
 def _read_labels(groups: PyTree, weight: PyTree) -> Labels:
     labels = read_variable(groups, "groups")
     leaves = jax.tree.leaves(labels)
-    for leaf in leaves:
+    for path, leaf in jax.tree.leaves_with_path(labels):
         if not jnp.issubdtype(leaf.dtype, jnp.integer):
-            raise TypeError(f"`groups` must hold integer labels; got dtype {leaf.dtype}. Use `.astype(int)`.")
+            raise TypeError(
+                f"{named('groups', path)} must hold integer labels; got dtype {leaf.dtype}. "
+                "Use `.astype(int)`."
+            )
     if is_traced(leaves):
         weights = sum(np.size(item) for item in jax.tree.leaves(weight))
         return Labels(labels, weights if weights > 1 else trees.size(leaves))
@@ -145,12 +166,19 @@ def read_partition(groups: PyTree, axis: Any, weight: PyTree) -> Partition:
 
 def match_groups(value: PyTree, partition: Partition, x: PyTree, name: str) -> PyTree:
     """`value`, checked to hold one number or one for each group."""
-    shapes = partition.shapes(x)
+    return _match_groups(value, partition.shapes(x), name, ())
+
+
+def _match_groups(value: PyTree, shapes: PyTree, name: str, path: KeyPath) -> PyTree:
+    if (given := counterparts(value, shapes)) is not None:
+        parts, structure = children(shapes)
+        pairs = zip(given, parts.items(), strict=True)
+        return structure.unflatten([_match_groups(v, part, name, (*path, key)) for v, (key, part) in pairs])
     try:
-        return match(value, shapes, name)
+        return match(value, shapes, name, path)
     except ValueError:
-        given = jax.tree.map(np.shape, read_variable(value, name))
+        found = jax.tree.map(np.shape, read_variable(value, name))
         raise ValueError(
-            f"`{name}` has shape {given}, but the groups have {jax.tree.map(lambda s: s.shape, shapes)}. "
-            "Pass a scalar, or one number for each group."
+            f"{named(name, path)} has shape {found}, but the groups have "
+            f"{jax.tree.map(lambda s: s.shape, shapes)}. Pass a scalar, or one number for each group."
         ) from None
