@@ -189,16 +189,28 @@ def test_lanes_split_over_devices_may_throw(kind, wrap):
         total, slope = run(jax.device_put(TARGETS, sharding))
     assert_allclose(total, shrink(TARGETS).sum(axis=1), atol=1e-7)
     assert_allclose(slope, abs(TARGETS) > 1, atol=1e-7)
-    jax.effects_barrier()  # the error is not raised again
+    jax.effects_barrier()  # JAX holds an error for this barrier until a new program has run
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_rows_split_over_devices_may_throw(kind):
     data = jax.device_put(regression(), NamedSharding(mesh_of(kind), P("parts")))
-    run = jax.jit(
-        lambda data, steps: jaxprox.solve(losses.LeastSquares(*data), max_steps=steps, throw=True).x
-    )
+
+    @jax.jit(static_argnums=1)
+    def run(data, steps):
+        return jaxprox.solve(losses.LeastSquares(*data), max_steps=steps, throw=True).x
+
     with pytest.raises(Exception, match="ended with MAX_STEPS"):
         jax.block_until_ready(run(data, 1))
     assert_allclose(run(data, 9999), np.linalg.lstsq(*regression())[0], atol=1e-6)
+    jax.effects_barrier()
+
+
+def test_one_device_of_a_shard_map_may_throw():
+    def run(targets):
+        return jax.jit(on_devices(lambda b: lasso(b, 1.0, throw=True)))(targets)
+
+    with pytest.raises(Exception, match="ended with NON_FINITE"):
+        np.asarray(run(np.where(TARGETS == 9, np.nan, TARGETS)))
+    assert_allclose(run(TARGETS), shrink(TARGETS), atol=1e-7)
     jax.effects_barrier()
