@@ -1,5 +1,6 @@
 """Telling the user that a solve did not converge."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.core.arrays import PyTree, is_traced
+from jaxprox.core.devices import on_every_device
+from jaxprox.core.jaxprs import flag_of_all_lanes
 from jaxprox.core.solution import Solution
 from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status, explain
 
@@ -41,12 +44,18 @@ def insist(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
     def check(sound: Any, *details: Any) -> Any:
         if not np.all(sound):
             raise ConvergenceError(message(*details))
-        return sound
+        return np.True_
 
-    arguments = lax.stop_gradient((sound, *details))
-    return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments, vmap_method="broadcast_all")
+    def on_host(*arguments: Array) -> Array:
+        return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments)
+
+    # If one device alone raised, the others would wait for its flag until the process aborts.
+    return flag_of_all_lanes(
+        functools.partial(on_every_device, on_host), *lax.stop_gradient((sound, *details))
+    )
 
 
+@jax.jit
 def guarded(solution: Solution) -> Solution:
     """The solution, made to depend on a check that it converged, so that the compiler keeps the check."""
     passed = insist(solution.converged, describe, _report(solution))
