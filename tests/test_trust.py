@@ -148,3 +148,10 @@ def test_the_command(options, code, tmp_path, capsys):
     assert main(["--count", "10", "--out", str(tmp_path), *filters, *options]) == code
     text = (tmp_path / "trust.md").read_text("utf-8")
     assert text == capsys.readouterr().out and "| nonnegative | loss | float32 | 10 | 10 |" in text
+
+
+@pytest.mark.parametrize("numbers", [("66142", "38642", "94942"), ("43546", "31046")])
+def test_narrow_valleys_are_never_vouched_for_too_soon(numbers, capsys):
+    """Each of these reaches a residual at the level of rounding while F is still too high."""
+    main(["--processes", "1", "--index", *numbers])
+    assert "- Wrong: 0" in capsys.readouterr().out

@@ -31,6 +31,7 @@ class Claim(NamedTuple):
     """A point to judge. `stalled` says that it has made no progress in the `steps` since `earlier`."""
 
     state: State
+    value: Array
     gradient: PyTree
     sizes: Sizes
     earlier: PyTree

@@ -13,22 +13,24 @@ from jaxprox.core import trees
 from jaxprox.core.arrays import PyTree, Scalar
 from jaxprox.core.metric import Metric
 from jaxprox.core.node import FINITE_NONNEGATIVE, Node, scalar
-from jaxprox.core.reductions import norms
+from jaxprox.core.reductions import norms, products, sums
 from jaxprox.core.state import State
 
 _DEFAULT_RTOL = {32: 1e-6, 64: 1e-9}  # by the bits of the precision
 _ROUNDINGS = 2  # the residual, in units of ε(L‖x‖ + ‖∇f‖), that the default tolerance puts down to rounding
 _STALLED_ROUNDINGS = 8  # the same, once the residual has stopped falling
 _MOST_EXCUSED = 1.5e-5  # for each of those, the share of ‖∇f(x0)‖ beyond which rounding is no excuse
+_MOST_GAP = 1e-3  # of the fall of f so far: the most that the default tolerance lets residual·‖x − x0‖ be
 _NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity
 _NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a solution at zero is allowed
 
 
 class Units(NamedTuple):
-    """The metric that defines the scaled norm, and the scaled norm of ∇f(x0)."""
+    """The metric that defines the scaled norm, the scaled norm of ∇f(x0), and f(x0)."""
 
     metric: Metric
     first_gradient: Array
+    first_value: Array
 
 
 class Norms(NamedTuple):
@@ -41,11 +43,15 @@ class Norms(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """What a verdict rests on. `travel` is the scaled norm of L times the way from an earlier point."""
+    """What a verdict rests on.
+
+    `travel` is the scaled norm of L times the way from an earlier point. `ceiling` is that of `gap_ceiling`.
+    """
 
     euclidean: Norms
     scaled: Norms
     travel: Array
+    ceiling: Scalar = jnp.inf
 
 
 def scaled_size(units: Units, state: State, x: PyTree) -> PyTree:
@@ -91,6 +97,21 @@ def measure(units: Units, state: State, gradient: PyTree, earlier: PyTree, known
     )
 
 
+def gap_ceiling(units: Units, state: State, gradient: PyTree, value: Array) -> Array:
+    """The largest scaled residual that bounds F(x) − F* by a small share of the fall of f since x0.
+
+    In a long, narrow valley a residual at the level of rounding can leave much of the way to go. The bound is
+    residual·‖x − x*‖, and the way from x0 stands in for that distance. A warm start, which is within
+    ‖x‖/2 of x, has no such ceiling: f has hardly anywhere to fall.
+    """
+    x, way, apply = state.x, trees.sub(state.x, state.origin.x), units.metric.apply
+    square, own, climb = sums(products(apply(way), way), products(apply(x), x), products(gradient, way))
+    fall = units.first_value - value + jnp.maximum(climb, 0)  # f may have to climb, to obey h
+    rounding = _STALLED_ROUNDINGS * trees.epsilon(way) * (jnp.abs(units.first_value) + jnp.abs(value))
+    known = (fall > rounding) & (4 * square > own) & (square < jnp.inf)
+    return jnp.where(known, _MOST_GAP * fall / jnp.sqrt(square), jnp.inf)
+
+
 def near_underflow(like: PyTree) -> float:
     """The residual below which a gradient may be losing digits to underflow."""
     return float(jnp.finfo(trees.real_dtype(like)).tiny) / trees.epsilon(like) ** 2
@@ -133,9 +154,11 @@ class Tolerance(Node):
         most = _MOST_EXCUSED * jnp.maximum(units.first_gradient, slope)
         most = jnp.where(size <= _NEAR_START * first_size, jnp.inf, most)
         rounding = jnp.fmax(trees.epsilon(state.x) * trust * size, jnp.where(stalled, noise, 0))
-        rounding = jnp.minimum(rounding, most) + trees.epsilon(state.x) * slope
-        floor = jnp.where(stalled, _STALLED_ROUNDINGS, _ROUNDINGS) * rounding
-        return jnp.maximum(jnp.maximum(threshold, floor), trust * zero_floor(sizes, stalled)), scale
+        rounding = jnp.minimum(rounding, most)
+        roundings = jnp.where(stalled, _STALLED_ROUNDINGS, _ROUNDINGS)
+        ceiling = jnp.maximum(sizes.ceiling, self.relative(state) * slope)
+        threshold = jnp.maximum(threshold, roundings * (rounding + trees.epsilon(state.x) * slope))
+        return jnp.maximum(jnp.minimum(threshold, ceiling), trust * zero_floor(sizes, stalled)), scale
 
     def threshold(self, state: State, sizes: Sizes, margin: Array) -> Array:
         """The threshold for the Euclidean residual.

@@ -20,7 +20,6 @@ from jaxprox.core.metric import Metric, fitted_metric, mismatch
 from jaxprox.core.reductions import norms
 from jaxprox.core.state import origin_at
 from jaxprox.core.status import RUNNING
-from jaxprox.core.stopping import Units
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
 
@@ -93,7 +92,7 @@ def _remeasured(job: Job, run: Run, certificate: PyTree) -> Run:
     change = jnp.where((new > 0) & (new < jnp.inf), new / old, 1)  # brings the records into the new units
     return run.replace(
         state=rescaled(job, state, metric, first_gradient),
-        units=Units(metric, first),
+        units=run.units._replace(metric=metric, first_gradient=first),
         remeasure=next_remeasure(job, state.num_steps),
         best=run.best._replace(scaled=change * run.best.scaled),
         mark=run.mark._replace(record=change * run.mark.record),

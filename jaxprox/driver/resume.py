@@ -87,12 +87,14 @@ def _resumed(job: Job) -> tuple[Any, Units]:
     problem, state = job.problem, _continued(job)
     frozen, origin = lax.stop_gradient((problem, state.origin))
     metric = measured_metric(problem, state.x, state.metric)
-    gradient = frozen.gradient_at(frozen.point(origin.x))
+    point = frozen.point(origin.x)
+    gradient = frozen.gradient_at(point)
     rescaled = recovery.rescaled(job, state, metric, gradient)
     state = trees.where(is_same_gradient(origin, gradient), state, rescaled)
     # A state of format 1 has lost its x0. The norm of the gradient there still bounds the scaled one.
     least = origin.gradient * lax.rsqrt(metric.bounds()[1])
-    return state, Units(metric, jnp.fmax(trees.norm(metric.standardise(gradient)), least))
+    first = jnp.fmax(trees.norm(metric.standardise(gradient)), least)
+    return state, Units(metric, first, frozen.smooth_value(point))
 
 
 def first_state(job: Job) -> tuple[Any, Units]:
@@ -107,4 +109,5 @@ def first_state(job: Job) -> tuple[Any, Units]:
         point = first_point(problem, job.start)
         metric = measured_metric(problem, point.x)
         state = method.start(problem, point, metric)
-    return state, Units(metric, trees.norm(metric.standardise(problem.gradient_at(point))))
+    first = trees.norm(metric.standardise(problem.gradient_at(point)))
+    return state, Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))

@@ -28,15 +28,17 @@ def _claim(job: Job, run: Run, gradient: PyTree) -> Claim:
     else:
         known = jnp.isfinite(problem.h.value(state.x))
     sizes = stopping.measure(run.units, state, gradient, run.mark.x, known)
+    value = problem.smooth_value(state.point)
+    sizes = sizes._replace(ceiling=stopping.gap_ceiling(run.units, state, gradient, value))
     window = jnp.maximum(steps - run.mark.step, FIRST_WINDOW)
     least = jnp.fmin(run.best.scaled, sizes.scaled.residual)
     stalled = (steps >= run.deadline) & (run.deadline < run.limit)
     stalled &= stopping.has_stalled(sizes, window, run.mark.record, least)
-    return Claim(state, gradient, sizes, run.mark.x, window, stalled)
+    return Claim(state, value, gradient, sizes, run.mark.x, window, stalled)
 
 
-def _finding(job: Job, claim: Claim, judgement: Judgement) -> Finding:
-    x, value = claim.state.x, job.problem.smooth_value(claim.state.point)
+def _finding(claim: Claim, judgement: Judgement) -> Finding:
+    x, value = claim.state.x, claim.value
     residual, scaled = claim.sizes.euclidean.residual, claim.sizes.scaled.residual
     # A residual that has underflowed is not known to be any smaller than the least normal number.
     residual = jnp.maximum(residual, jnp.where(judgement.underflow, jnp.finfo(residual.dtype).tiny, 0))
@@ -82,7 +84,7 @@ def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = T
     """
     state, claim = run.state, _claim(job, run, gradient)
     judgement = judge(job.problem, job.tolerance, run.units, claim, jnp.asarray(wanted))
-    found = _finding(job, claim, judgement)
+    found = _finding(claim, judgement)
     best = trees.where(found.scaled > run.best.scaled, run.best, found)
     stalled = claim.stalled & ~judgement.moving
     repair = recovery.diagnose(job, run, claim, judgement, stalled)
