@@ -6,6 +6,9 @@ kink. So a verdict rests on up to three probes, each a gradient at a shifted poi
 1. The *response*: every entry of x changes a little, in proportion to its size.
 2. The *noise*, if the point fails for all that: every entry changes in its last digits.
 3. The *far probe*, if some gradient is exactly zero: it tells a flat f from one that has underflowed.
+
+On working sets a gradient on all columns is much of the whole cost. There, a quadratic f first gets the response
+of its Hessian's diagonal. That is free, and gives a test that is no weaker.
 """
 
 from typing import NamedTuple
@@ -21,7 +24,7 @@ from jaxprox.core.reductions import norms, sums
 from jaxprox.core.state import State
 from jaxprox.core.stopping import Sizes, Tolerance, Units
 
-_RESPONSE, _NOISE, _FAR, _DONE = range(4)
+_DIAGONAL, _RESPONSE, _NOISE, _FAR, _DONE = range(5)
 _LEAST_TRUSTED_RATIO = 64  # L may exceed the curvature along x this many times, or 2√n, and still be honest
 _LEAST_MARGIN = 1e-3  # a component asks for no more than this factor of progress before the next look
 _NEAR_UNDERFLOW = 1e3  # times the least normal number: a curvature below this may have lost its gradient
@@ -116,8 +119,13 @@ def _count(flags: PyTree) -> Array:
     return sums(jax.tree.map(lambda leaf: leaf.astype(jnp.float32), flags))[0]
 
 
-def judge(problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wanted: Array) -> Judgement:
-    """The judgement on a claim. If `wanted`, it probes a point that has stalled or would pass on trust."""
+def judge(
+    problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wanted: Array, exact: bool
+) -> Judgement:
+    """The judgement on a claim. If `wanted`, it probes a point that has stalled or would pass on trust.
+
+    `exact` says that the units are the diagonal of the Hessian, and that a search has found L.
+    """
     state, gradient, sizes = claim.state, claim.gradient, claim.sizes
     x, limits, no = state.x, jnp.finfo(state.lipschitz.dtype), jnp.asarray(False)
     epsilon, tiny, rtol = float(limits.eps), float(limits.tiny), tolerance.relative(state)
@@ -145,11 +153,16 @@ def judge(problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wa
             lambda u, s, leaf: jnp.where(u, far * s, 0).astype(leaf.dtype), unseen, signs, x
         )
         moved = trees.add(x, trees.where(stage == _FAR, distant, shift))
-        change = trees.sub(problem.gradient_at(problem.point(moved)), gradient)
 
-        response = trees.where(stage == _RESPONSE, trees.scale(1 / length, change), last.response)
+        def measured() -> PyTree:
+            return trees.sub(problem.gradient_at(problem.point(moved)), gradient)
+
+        free = stage == _DIAGONAL
+        change = lax.cond(free, lambda: units.metric.apply(shift), measured) if exact else measured()
+        response = trees.where(stage <= _RESPONSE, trees.scale(1 / length, change), last.response)
         noise = trees.where(stage == _NOISE, change, last.noise)
         trust, reaction = _trust(units, claim, direction, response)
+        trust = jnp.where(free, 1, trust)
         entries = _entries(units, claim, response, noise)
         margin, scale = normwise(trust, trees.norm(entries.noise))
         shared_noise = jnp.where(
@@ -174,6 +187,7 @@ def judge(problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wa
         following = jnp.where(
             (stage == _RESPONSE) & (passes | claim.stalled) & (margin < 1), _NOISE, following
         )
+        following = jnp.where(free & (margin < 1), _RESPONSE, following)
         judgement = Judgement(threshold, scale, trust, moving, underflow)
         return _Probes(following.astype(jnp.int32), response, noise, judgement)
 
@@ -182,7 +196,7 @@ def judge(problem: Problem, tolerance: Tolerance, units: Units, claim: Claim, wa
     absolute = (residual <= state.number(tolerance.atol)) & (state.number(tolerance.atol) > 0)
     wanted &= ~absolute & ((residual <= threshold) | claim.stalled | (residual < stopping.near_underflow(x)))
     start = _Probes(
-        jnp.where(wanted, _RESPONSE, _DONE).astype(jnp.int32),
+        jnp.where(wanted, _DIAGONAL if exact else _RESPONSE, _DONE).astype(jnp.int32),
         trees.zeros_like(gradient),
         trees.zeros_like(gradient),
         Judgement(threshold, scale, state.number(1), no, no),

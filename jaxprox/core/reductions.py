@@ -51,33 +51,14 @@ def inner(x: PyTree, y: PyTree) -> Array:
     return sums(products(x, y))[0]
 
 
-def _squares(sizes: PyTree, factor: float) -> PyTree:
-    # The `where` keeps the compiler from taking the factor out of the square. A maximum can lose a NaN.
-    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0, leaf * factor) ** 2, sizes)
-
-
 def norms(*vectors: PyTree) -> list[Array]:
-    """The norm of each tree, safe from overflow and underflow of the squares.
-
-    In float32 the squares are summed at three scales. In float64, the ℓ1 norm stands in beyond 1e±140.
-    """
+    """The norm of each tree. The squares are relative to its ℓ1 norm, so they stay in range."""
     sizes = [jax.tree.map(jnp.abs, vector) for vector in vectors]
     limits = jnp.finfo(jax.tree.leaves(sizes)[0].dtype)
-    least, shift = limits.tiny / limits.eps**2, 2.0**96
-    if limits.bits > 32:
-        totals = sums(*(terms for size in sizes for terms in (products(size, size), size)))
-        pairs = zip(totals[::2], totals[1::2], strict=True)
-        return [
-            jnp.where((square < least) | jnp.isinf(square), total, jnp.sqrt(square))
-            for square, total in pairs
-        ]
-    totals = sums(*(_squares(size, factor) for size in sizes for factor in (shift, 1.0, 1 / shift)))
-    results = []
-    for raised, plain, lowered in zip(totals[::3], totals[1::3], totals[2::3], strict=True):
-        small, large = plain < least, jnp.isinf(plain)
-        root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
-        results.append(jnp.where(small, root / shift, jnp.where(large, root * shift, root)))
-    return results
+    units = [jnp.clip(total, limits.tiny, 1 / limits.tiny**0.75) for total in sums(*sizes)]
+    shares = [jax.tree.map(lambda leaf, u=u: leaf / u, size) for size, u in zip(sizes, units, strict=True)]
+    squares = sums(*(products(share, share) for share in shares))
+    return [unit * jnp.sqrt(square) for unit, square in zip(units, squares, strict=True)]
 
 
 def all_finite(x: PyTree) -> Array:

@@ -133,5 +133,9 @@ def repaired(job: Job, run: Run, claim: Claim, repair: Repair, going: Array) -> 
     if run.remeasure is not None:
         certificate = trees.add(claim.gradient, claim.state.subgradient)
         due = going & (run.state.num_steps >= run.remeasure)
-        run = _when(due, lambda run: _remeasured(job, run, certificate), run)
+        # A run that is over halfway to its tolerance at the first of these will likely end before the next.
+        halfway = run.best.relative <= jnp.sqrt(job.tolerance.relative(run.state))
+        spared = due & halfway & (run.remeasure == _FIRST_REMEASURE)
+        run = run.replace(remeasure=jnp.where(spared, 2 * run.remeasure, run.remeasure))
+        run = _when(due & ~spared, lambda run: _remeasured(job, run, certificate), run)
     return run

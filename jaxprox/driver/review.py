@@ -83,7 +83,8 @@ def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = T
     result unless it is `wanted` saves the probes.
     """
     state, claim = run.state, _claim(job, run, gradient)
-    judgement = judge(job.problem, job.tolerance, run.units, claim, jnp.asarray(wanted))
+    exact = gradient is not None and job.problem.f.quadratic
+    judgement = judge(job.problem, job.tolerance, run.units, claim, jnp.asarray(wanted), exact)
     found = _finding(claim, judgement)
     best = trees.where(found.scaled > run.best.scaled, run.best, found)
     stalled = claim.stalled & ~judgement.moving
