@@ -19,7 +19,6 @@ from jaxprox.core.curvature import measured_metric
 from jaxprox.core.metric import Metric, fitted_metric, mismatch
 from jaxprox.core.reductions import norms
 from jaxprox.core.status import RUNNING
-from jaxprox.core.stopping import Units
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
 from jaxprox.stepping.state import State, origin_at
@@ -89,7 +88,7 @@ def _remeasured(job: Job, run: Run, certificate: PyTree) -> Run:
     change = jnp.where((new > 0) & (new < jnp.inf), new / old, 1)  # brings the records into the new units
     return run.replace(
         state=rescaled(job, state, metric, first_gradient),
-        units=Units(metric, first),
+        units=run.units._replace(metric=metric, first_gradient=first),
         remeasure=next_remeasure(job, state.num_steps),
         best=run.best._replace(scaled=change * run.best.scaled),
         mark=run.mark._replace(record=change * run.mark.record),
@@ -130,5 +129,9 @@ def repaired(job: Job, run: Run, claim: Claim, repair: Repair, going: Array) -> 
     if run.remeasure is not None:
         certificate = trees.add(claim.gradient, claim.state.subgradient)
         due = going & (run.state.num_steps >= run.remeasure)
-        run = _when(due, lambda run: _remeasured(job, run, certificate), run)
+        # A run that is over halfway to its tolerance at the first of these will likely end before the next.
+        halfway = run.best.relative <= jnp.sqrt(job.tolerance.relative(run.state))
+        spared = due & halfway & (run.remeasure == _FIRST_REMEASURE)
+        run = run.replace(remeasure=jnp.where(spared, 2 * run.remeasure, run.remeasure))
+        run = _when(due & ~spared, lambda run: _remeasured(job, run, certificate), run)
     return run
