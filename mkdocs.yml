@@ -22,7 +22,7 @@ plugins:
             show_source: false
             force_inspection: true  # the constructors are generated, so only the live classes show them
             show_bases: false
-            filters: ["!^(bind|value|apply_prox|fit_metric|is_sparse|least_subgradient|restrict|pool|rules|replace|image|evaluate|gradient_from|pair|gauge|gauged|curvature|matrix|template|start|quadratic|convex|free_gradient|has_.*|aux|lipschitz_bound|begin|plan|schedule|test|check|admits|metric|restart_from|least_lipschitz|first_estimate|unaided|forward|backward|point|completed|prepare|gradient_at|smooth_value|objective|free_intercept|parts|nonconvex)$", "!^_"]
+            filters: ["!^(bind|value|apply_prox|fit_metric|is_sparse|least_subgradient|restrict|pool|rules|replace|image|evaluate|gradient_from|pair|gauge|gauged|curvature|matrix|template|start|quadratic|convex|free_gradient|has_.*|aux|lipschitz_bound|begin|iterate|assumptions|drop_momentum|check|metric|renewed|scales|absorb|summands|traits|separable|needs_values|takes_nonconvex|hessian|constant_hessian|unaided|forward|backward|point|completed|prepare|gradient_at|smooth_value|objective|free_intercept|parts|nonconvex)$", "!^_"]
 nav:
   - index.md
   - solving.md
@@ -33,6 +33,7 @@ nav:
   - operators.md
   - derivatives.md
   - batches.md
+  - extending.md
   - jaxopt.md
   - optax.md
   - trust.md

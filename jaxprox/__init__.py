@@ -1,12 +1,13 @@
 """Certified, parameter-free accelerated proximal methods in JAX."""
 
 from jaxprox import extend, linops, losses, methods, plot, prox
-from jaxprox.core.problem import Problem
-from jaxprox.core.solution import History, Solution
-from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status
-from jaxprox.driver.path import lambda_max, path
+from jaxprox.driver.lambda_max import lambda_max
+from jaxprox.driver.path import path
 from jaxprox.driver.solve import solve
-from jaxprox.driver.storage import load_state, save_state
+from jaxprox.problem.problem import Problem
+from jaxprox.results.solution import History, Solution
+from jaxprox.results.status import ConvergenceError, ConvergenceWarning, Status
+from jaxprox.storage.states import load_state, save_state
 
 __all__ = [
     "ConvergenceError",

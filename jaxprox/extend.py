@@ -1,11 +1,12 @@
 """What you need to write a method, a term, a loss or an operator. The page on extending has examples."""
 
-from jaxprox.core.arrays import Scalar as Scalar
-from jaxprox.core.loss import Loss
-from jaxprox.core.node import Range, scalar, static
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.term import Term
+from jaxprox.inputs.node import scalar, static
+from jaxprox.inputs.ranges import Range
 from jaxprox.linops import Operator
+from jaxprox.numerics.dtypes import Scalar as Scalar
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.problem.term import Term
 from jaxprox.stepping.line_search import LineSearch
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.moduli import Assumption, Moduli

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxprox.core.arrays import PyTree, is_traced
-from jaxprox.core.solution import History, Solution
+from jaxprox.numerics.dtypes import PyTree, is_traced
+from jaxprox.results.solution import History, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

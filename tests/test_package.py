@@ -1,6 +1,8 @@
 """What the package promises as a whole: its public names, its layers, and a quiet import."""
 
 import ast
+import dataclasses
+import graphlib
 import hashlib
 import importlib
 import inspect
@@ -19,30 +21,46 @@ PUBLIC = [
     ".prox",
     ".linops",
     ".methods",
+    ".extend",
     ".plot",
     ".compat.optax",
     ".compat.jaxopt",
     ".compat.jaxopt.prox",
     ".compat.jaxopt.projection",
 ]
-LAYERS = ["core", "linops", "losses", "prox", "methods", "driver", "compat", "plot"]
+LAYERS = [
+    *("numerics", "inputs", "results", "tracing", "problem", "scaling", "linops", "losses", "prox"),
+    *("stepping", "extend", "methods", "stopping", "driver", "storage", "compat", "plot"),
+]
 MEMBERS = {
     "Problem": ["__call__", "gradient"],
-    "Loss": ["__call__"],
-    "Term": ["__call__", "prox"],
-    "Operator": ["__call__", "norm_bound"],
+    "Loss": ["__call__", "value", "image"],
+    "Term": ["__call__", "prox", "value", "apply_prox"],
+    "Operator": ["__call__", "norm_bound", "forward", "backward"],
+    "Method": ["init", "step", "iterate", "begin", "assumptions", "drop_momentum"],
+    "Oracle": ["gradient", "prox_step", "search", "objective", "squared_distance"],
+    "State": ["extended", "replace", "number"],
+    "Moduli": ["of"],
     "Auto": ["init", "step"],
     "ProximalGradient": ["run", "init_state", "update", "optimality_fun", "l2_optimality_error"],
     "ProjectedGradient": ["run", "init_state", "update", "optimality_fun", "l2_optimality_error"],
 }
 
 
+BUILT_BY_US = ("Oracle", "Point", "Proposal", "State", "Step")
+"""The names in `extend` that users receive and never construct, so that their constructors are no promise."""
+
+
+def _shown(default):
+    if default is dataclasses.MISSING:
+        return ...
+    return default.__name__ if inspect.isfunction(default) else default
+
+
 def _signature(item):
     signature = inspect.signature(item)
     parameters = [
-        p.replace(
-            annotation=p.empty, default=p.default.__name__ if inspect.isfunction(p.default) else p.default
-        )
+        p.replace(annotation=p.empty, default=_shown(p.default))
         for p in signature.parameters.values()
         if not p.name.startswith("_")
     ]
@@ -59,7 +77,7 @@ def public_api():
             elif inspect.ismodule(item) or (inspect.isclass(item) and issubclass(item, Exception)):
                 yield full
             else:
-                yield full + _signature(item)
+                yield full if name in BUILT_BY_US else full + _signature(item)
                 yield from (
                     f"{full}.{member}{_signature(getattr(item, member))}" for member in MEMBERS.get(name, [])
                 )
@@ -138,12 +156,39 @@ def test_imports_run_one_way_and_use_public_jax():
     root = Path(jaxprox.__file__).parent
     for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
         layer = path.relative_to(root).parts[0].removesuffix(".py")
-        allowed = ["core", "methods"] if layer == "methods" else LAYERS[: LAYERS.index(layer) + 1]
+        allowed = LAYERS[: LAYERS.index(layer) + 1]
         for name in _imports(path):
             package, inside = [*name.split("."), ""][:2]
             assert package != "jaxprox" or inside in allowed, (path, name)
             assert package != "jaxopt" and inside != "_src", (path, name)
             assert inside not in ("extend", "interpreters") or path.parent.name == "jaxprs", (path, name)
+
+
+def _modules():
+    root = Path(jaxprox.__file__).parent
+    paths = {path: path.relative_to(root.parent).with_suffix("").parts for path in root.rglob("*.py")}
+    return {".".join(parts).removesuffix(".__init__"): path for path, parts in paths.items()}
+
+
+def test_there_is_no_import_cycle_and_no_late_import():
+    modules, graph = _modules(), {}
+    for module, path in modules.items():
+        ours = [name for name in _imports(path) if name.startswith("jaxprox")]
+        graph[module] = {name if name in modules else name.rpartition(".")[0] for name in ours}
+        tree = ast.parse(path.read_text("utf-8"))
+        late = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node not in tree.body]
+        assert not [node.module for node in late if node.module.startswith("jaxprox")], path
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(modules)
+
+
+def test_every_method_derives_from_the_public_base_alone():
+    for name in jaxprox.methods.__all__:
+        assert getattr(jaxprox.methods, name).__bases__ == (jaxprox.extend.Method,), name
+
+
+def test_prox_item_uses_public_names_alone():
+    ours = {name for name in _imports(_modules()["jaxprox.methods.prox_item"]) if name.startswith("jaxprox")}
+    assert ours <= {f"jaxprox.extend.{name}" for name in jaxprox.extend.__all__}
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

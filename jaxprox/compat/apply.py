@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, as_variable, is_inexact
-from jaxprox.core.node import NONNEGATIVE, Rule, as_scalar, enforce, is_valid
-from jaxprox.core.term import Term
+from jaxprox.inputs.arrays import as_scalar, as_variable
+from jaxprox.inputs.node import is_valid
+from jaxprox.inputs.ranges import NONNEGATIVE, Rule, enforce
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar, is_inexact
+from jaxprox.problem.term import Term
 
 
 def as_arrays(x: PyTree) -> PyTree:

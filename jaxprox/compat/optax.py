@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox.compat.apply import apply_term, as_arrays, read_step
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_variable
-from jaxprox.core.term import as_term
+from jaxprox.inputs.arrays import as_variable
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.term import as_term
 
 __all__ = ["ProximalState", "proximal"]
 

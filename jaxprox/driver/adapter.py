@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.metric import Metric
-from jaxprox.core.node import static
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.staging import Staged, stage
-from jaxprox.core.status import Status
+from jaxprox.inputs.node import static
 from jaxprox.methods import ISTA
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.results.status import Status
+from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.oracle import Parts
 from jaxprox.stepping.state import State
+from jaxprox.tracing.staging import Staged, stage
 
 
 class AdapterState(State):

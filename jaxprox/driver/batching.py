@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxprox.core.staging import collective_axes
-from jaxprox.core.status import RUNNING
 from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
-from jaxprox.driver.working import rounds
+from jaxprox.driver.working_sets import rounds
+from jaxprox.results.status import RUNNING
+from jaxprox.tracing.staging import collective_axes
 
 _ROUND = 16  # trials between two choices of the lanes to work on
+_LEAST_WIDTH = 8  # lanes in a round: fewer make inefficient products
+_WIDTH = 1 / 8  # of all lanes: more would leave many of them idle near the end
 
 
 class Lanes(NamedTuple):
@@ -40,9 +42,9 @@ def _quiet(job: Job) -> Job:
 
 
 def _advance_some(lanes: Lanes, own: list[Array | None], runs: Run) -> Run:
-    """A round on some lanes: enough for efficient products, and few enough to leave little idle."""
+    """A round on some of the lanes."""
     count = len(runs.status)
-    width = min(count, max(8, math.ceil(count / 8)))
+    width = min(count, max(_LEAST_WIDTH, math.ceil(count * _WIDTH)))
 
     def advance(job: Job, run: Run) -> Run:
         return loop.advance(_quiet(job), run, _ROUND)

@@ -4,27 +4,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.devices import partitioned
-from jaxprox.core.metric import fitted_metric, mismatch
-from jaxprox.core.problem import Point
-from jaxprox.core.solution import Solution
-from jaxprox.core.staging import per_device, without_common_derivatives
-from jaxprox.core.status import Advice, Status
-from jaxprox.driver import batching, implicit, progress
+from jaxprox.driver import batching, progress
+from jaxprox.driver.derivatives import implicit
+from jaxprox.driver.derivatives.unrolled import run_unrolled
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
-from jaxprox.driver.unrolled import run_unrolled
+from jaxprox.numerics import trees
+from jaxprox.problem.problem import Point
+from jaxprox.results.solution import Solution
+from jaxprox.results.status import Advice, Status
+from jaxprox.scaling.metric import fitted_metric, mismatch
+from jaxprox.tracing.devices import partitioned
+from jaxprox.tracing.staging import per_device, without_common_derivatives
 
 _BADLY_SCALED = 100  # a ratio of curvatures that can cost an accelerated method ten times the steps
 
 
-def _found(run: Run) -> implicit.Found:
+def _solved(run: Run) -> implicit.Solved:
     """A point stopped by rounding has a derivative too, if half its digits are right."""
     best = run.best
     close = best.relative <= trees.epsilon(best.x) ** 0.5
     sound = (run.status == Status.CONVERGED.value) | ((run.status == Status.PRECISION_LIMIT.value) & close)
-    return implicit.Found(best.x, best.value, run.state.lipschitz, run.units.metric, sound)
+    return implicit.Solved(best.x, best.value, run.state.lipschitz, run.units.metric, sound)
 
 
 def _advice(job: Job, run: Run) -> Array:
@@ -51,10 +52,10 @@ def _execute(job: Job) -> Solution:
         x = run.best.x
     else:
         run = batching.run(lax.stop_gradient(job))
-        x = implicit.minimiser(job.throw, problem, _found(run))
+        x = implicit.minimiser(job.throw, problem, _solved(run))
     x = problem.f.gauged(x) if problem.free_intercept else x
     if job.adjoint == "implicit" and problem.h.has_value:
-        value = implicit.minimum(problem, x, _found(run))
+        value = implicit.minimum(problem, x, _solved(run))
     else:
         value = problem.objective(Point(x, problem.f.image(x)))
     state, best = run.state, run.best

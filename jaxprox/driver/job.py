@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox.core.arrays import PyTree, as_array, as_flag, is_traced
-from jaxprox.core.node import Node, static
-from jaxprox.core.problem import Problem
-from jaxprox.core.solution import Solution
-from jaxprox.core.stopping import Tolerance
 from jaxprox.driver import progress
 from jaxprox.driver.adapter import Adapter, has_state_fields
+from jaxprox.inputs.arrays import as_array, as_flag
+from jaxprox.inputs.node import Node, static
 from jaxprox.methods import _BY_NAME
+from jaxprox.numerics.dtypes import PyTree, is_traced
+from jaxprox.problem.problem import Problem
+from jaxprox.results.solution import Solution
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import State
+from jaxprox.stopping.tolerance import Tolerance
 
-_MOST_STEPS = 2**30
+_MOST_STEPS = 2**30  # so that counts stay within int32
 _MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
 _GENERAL = ["args", "rtol", "atol", "max_steps", "has_aux", "adjoint", "history", "progress", "throw"]
 _ELSEWHERE = {"stepsize": "lipschitz", "step_size": "lipschitz", "verbose": "progress", "callback": "history"}

@@ -3,16 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import stopping, trees
-from jaxprox.core.node import is_valid
-from jaxprox.core.solution import History
-from jaxprox.core.status import RUNNING, Status
 from jaxprox.driver import monitor, recovery
 from jaxprox.driver.job import Job
 from jaxprox.driver.resume import first_state
 from jaxprox.driver.review import review
-from jaxprox.driver.run import FIRST_WINDOW, Finding, Mark, Run
+from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
+from jaxprox.inputs.node import is_valid
+from jaxprox.numerics import trees
+from jaxprox.results.solution import History
+from jaxprox.results.status import RUNNING, Status
 from jaxprox.stepping.state import State
+from jaxprox.stopping.tolerance import near_underflow
 
 _Carry = tuple[State, History | None, Array]
 
@@ -27,8 +28,8 @@ def begin(job: Job) -> Run:
         state=state,
         status=jnp.full((), RUNNING, jnp.int32),
         residual=unknown,
-        best=Finding(state.x, unknown, unknown, tolerance, unknown, unknown),
-        target=jnp.fmax(tolerance, stopping.near_underflow(tolerance)),
+        best=Candidate(state.x, unknown, unknown, tolerance, unknown, unknown),
+        target=jnp.fmax(tolerance, near_underflow(tolerance)),
         deadline=jnp.minimum(state.num_steps + FIRST_WINDOW, limit),
         limit=limit,
         mark=Mark(state.num_steps, state.x, unknown),

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core.solution import History
 from jaxprox.driver import progress
 from jaxprox.driver.job import Job
+from jaxprox.results.solution import History
 from jaxprox.stepping.state import State
 
 

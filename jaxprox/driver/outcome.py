@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import PyTree, is_traced
-from jaxprox.core.devices import on_every_device
-from jaxprox.core.jaxprs import flag_of_all_lanes
-from jaxprox.core.solution import Solution
-from jaxprox.core.status import ConvergenceError, ConvergenceWarning, Status, explain
+from jaxprox.numerics.dtypes import PyTree, is_traced
+from jaxprox.results.solution import Solution
+from jaxprox.results.status import ConvergenceError, ConvergenceWarning, Status, explain
+from jaxprox.tracing.devices import on_every_device
+from jaxprox.tracing.jaxprs import flag_of_all_lanes
 
 
 def describe(status: Any, residual: Any, tolerance: Any, advice: Any) -> str:
@@ -38,7 +38,7 @@ def _report(solution: Solution) -> tuple[Any, ...]:
     return solution.status, solution.residual, solution.tolerance, solution._advice
 
 
-def insist(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
+def raise_unless(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
     """A true flag, whose computation raises an error at run time unless `sound` holds."""
 
     def check(sound: Any, *details: Any) -> Any:
@@ -58,7 +58,7 @@ def insist(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
 @jax.jit
 def guarded(solution: Solution) -> Solution:
     """The solution, made to depend on a check that it converged, so that the compiler keeps the check."""
-    passed = insist(solution.converged, describe, _report(solution))
+    passed = raise_unless(solution.converged, describe, _report(solution))
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), solution)
 
 

@@ -1,6 +1,5 @@
-"""A warm-started sequence of solves, and the weight at which a lasso path begins."""
+"""A warm-started sequence of solves."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from operator import itemgetter
@@ -9,23 +8,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_array, in_precision, is_inexact, is_traced, read_variable
-from jaxprox.core.devices import partitioned, vary
-from jaxprox.core.problem import Problem
-from jaxprox.core.solution import Solution
-from jaxprox.core.staging import Staged, per_device, separate_axes, stage
-from jaxprox.core.status import Status
-from jaxprox.core.stopping import Tolerance
-from jaxprox.core.term import Term
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job, is_state, read_job, read_method
-from jaxprox.driver.linearise import gradient_of
 from jaxprox.driver.outcome import announce
 from jaxprox.driver.solve import solve
-from jaxprox.prox import L1
+from jaxprox.inputs.arrays import as_array, read_variable
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, in_precision, is_inexact, is_traced
+from jaxprox.problem.problem import Problem
+from jaxprox.problem.term import Term
+from jaxprox.results.solution import Solution
+from jaxprox.results.status import Status
+from jaxprox.stopping.tolerance import Tolerance
+from jaxprox.tracing.devices import vary
+from jaxprox.tracing.staging import Staged, separate_axes, stage
 
 
 def _read_values(values: PyTree) -> tuple[PyTree, int]:
@@ -103,34 +101,3 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
     return announce(
         _follow(job, make_term, values), job.throw, Status.MAX_STEPS if job.adjoint == "unrolled" else None
     )
-
-
-@jax.jit
-def _gradient(problem: Problem, x: PyTree) -> PyTree:
-    return partitioned(functools.partial(per_device, gradient_of), problem, x)
-
-
-def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tuple[Any, ...] = ()) -> Array:
-    """The least weight at which `prox.L1` makes the solution zero: the largest entry of |∇f(0)|.
-
-    With an intercept, that is fitted first. The result is NaN if that fit fails.
-
-    Args:
-        f: The smooth term, as for `solve`.
-        x0: Anything with the shape of x, if the loss does not know it.
-        axis: For `prox.GroupL1(weight, axis=axis)`: the axis along which the norms are taken.
-        args: Further arguments of a plain function.
-
-    Examples:
-        >>> float(jaxprox.lambda_max(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])))
-        3.0
-    """
-    problem, x = Problem(f, args=args).prepare(x0)
-    x = trees.zeros_like(x)
-    if problem.f.has_intercept:
-        fit = solve(problem.f, L1(jnp.inf), x)
-        gradient = trees.scale(jnp.where(fit.converged, 1, jnp.nan), _gradient(problem, fit.x)[0])
-    else:
-        gradient = _gradient(problem, x)
-    sizes = [jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in jax.tree.leaves(gradient)]
-    return jnp.max(jnp.stack([jnp.max(size) for size in sizes]))

@@ -12,50 +12,50 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.certification import Claim, Judgement
-from jaxprox.core.curvature import measured_metric
-from jaxprox.core.metric import Metric, fitted_metric, mismatch
-from jaxprox.core.reductions import norms
-from jaxprox.core.status import RUNNING
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.results.status import RUNNING
+from jaxprox.scaling.curvature import measured_metric
+from jaxprox.scaling.metric import Metric, fitted_metric, mismatch
 from jaxprox.stepping.state import State, origin_at
+from jaxprox.stopping.probes import Measurement, ProbeResult
 
 _FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement costs about four steps
 _WORTH_A_RESTART = 4  # the factor by which a new metric must change the ratios of the step sizes
-_LEAST_TRUST = 0.1
-_HOPELESS_TRUST = 1e-3  # a search would need a hundred steps to lower L this far by itself
+_LEAST_RATIO = 0.1  # of the curvature at x to L: below this, L is too large by more than chance
+_HOPELESS_RATIO = 1e-3  # a search would need a hundred steps to lower L this far by itself
 _RETREAT = 1 / 16  # of the way back to x0
 
 
 class Repair(NamedTuple):
-    """Whether to `lower` L, by the factor `trust`, and whether to `retreat`."""
+    """Whether to `lower` L, by `factor`, and whether to `retreat`."""
 
     lower: Array
-    trust: Array
+    factor: Array
     retreat: Array
 
 
-def is_distrusted(judgement: Judgement) -> Array:
+def is_overestimate(probes: ProbeResult) -> Array:
     """Whether L is far above the curvature at x."""
-    return judgement.trust < _LEAST_TRUST
+    return probes.curvature_ratio < _LEAST_RATIO
 
 
-def diagnose(job: Job, run: Run, claim: Claim, judgement: Judgement, stalled: Array) -> Repair:
+def diagnose(job: Job, run: Run, at: Measurement, probes: ProbeResult, stalled: Array) -> Repair:
     """The repairs that could save this run. A search that climbs back to its old L is not helped again."""
     state, no = run.state, jnp.asarray(False)
     if not job.method.searches:
-        return Repair(no, judgement.trust, no)
+        return Repair(no, probes.curvature_ratio, no)
     # A method that runs as published keeps its L for as long as it moves at all.
-    hopeless = job.method.scales & (judgement.trust < _HOPELESS_TRUST)
-    lower = (hopeless | (stalled & is_distrusted(judgement))) & (state.lipschitz < run.lowered_from / 2)
+    hopeless = job.method.scales & (probes.curvature_ratio < _HOPELESS_RATIO)
+    lower = (hopeless | (stalled & is_overestimate(probes))) & (state.lipschitz < run.lowered_from / 2)
     if job.problem.f.convex or job.problem.f.quadratic:  # their searches already see the slope at each trial
-        return Repair(lower, judgement.trust, no)
-    retreat = ~jnp.isfinite(claim.sizes.euclidean.gradient) & ~state.checks_gradient
+        return Repair(lower, probes.curvature_ratio, no)
+    retreat = ~jnp.isfinite(at.sizes.euclidean.gradient) & ~state.checks_gradient
     retreat &= (state.num_steps > 0) & (state.num_steps < run.limit) & trees.all_finite(state.x)
-    return Repair(lower, judgement.trust, retreat)
+    return Repair(lower, probes.curvature_ratio, retreat)
 
 
 def next_remeasure(job: Job, steps: Array) -> Array | None:
@@ -97,7 +97,7 @@ def _remeasured(job: Job, run: Run, certificate: PyTree) -> Run:
 
 def _restarted(job: Job, run: Run, repair: Repair) -> Run:
     problem, state = job.problem, run.state
-    factor = jnp.where(repair.lower, jnp.maximum(repair.trust, trees.epsilon(state.x)), 1)
+    factor = jnp.where(repair.lower, jnp.maximum(repair.factor, trees.epsilon(state.x)), 1)
     state = state.replace(lipschitz=factor * state.lipschitz)
     if not (problem.f.convex or problem.f.quadratic):
         inside = state.replace(
@@ -122,12 +122,12 @@ def _when(needed: Array, change: Callable[[Run], Run], run: Run) -> Run:
     return run.replace(history=history)
 
 
-def repaired(job: Job, run: Run, claim: Claim, repair: Repair, going: Array) -> Run:
+def repaired(job: Job, run: Run, at: Measurement, repair: Repair, going: Array) -> Run:
     """The run after the repairs and the measurement that are due, if it is `going` on."""
     if job.method.searches:
         run = _when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
     if run.remeasure is not None:
-        certificate = trees.add(claim.gradient, claim.state.subgradient)
+        certificate = trees.add(at.gradient, at.state.subgradient)
         due = going & (run.state.num_steps >= run.remeasure)
         # A run that is over halfway to its tolerance at the first of these will likely end before the next.
         halfway = run.best.relative <= jnp.sqrt(job.tolerance.relative(run.state))

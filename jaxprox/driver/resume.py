@@ -6,17 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.curvature import measured_metric
-from jaxprox.core.node import is_valid
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.status import RUNNING, Status
-from jaxprox.core.stopping import Units
 from jaxprox.driver import recovery
 from jaxprox.driver.job import Job
+from jaxprox.inputs.node import is_valid
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.results.status import RUNNING, Status
+from jaxprox.scaling.curvature import measured_metric
 from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import Origin, S, State
+from jaxprox.stopping.norms import Units
+
+_ROUNDINGS = 32  # a cache that differs by no more than this belongs to the same data
 
 
 def _is_point(node: Any) -> bool:
@@ -32,12 +34,12 @@ def refreshed(problem: Problem, state: S) -> S:
 
     fresh = jax.tree.map(refresh, state, is_leaf=_is_point)
     # Near a solution the gradient is a small difference of terms of this size, which set its rounding.
-    reach = state.lipschitz * trees.norm(state.metric.weigh(state.x))
+    summands = state.lipschitz * trees.norm(state.metric.weigh(state.x))
     same = jnp.asarray(True)
-    for name, terms in (("image", 0), ("gradient", reach)):
+    for name, terms in (("image", 0), ("gradient", summands)):
         before, after = getattr(state.point, name), getattr(fresh.point, name)
         if jax.tree.leaves(after):
-            rounding = 32 * trees.epsilon(after) * (trees.norm(after) + terms)
+            rounding = _ROUNDINGS * trees.epsilon(after) * (trees.norm(after) + terms)
             same &= trees.norm(trees.sub(before, after)) <= rounding
     return _refitted(problem, trees.where(same, state, fresh))
 
@@ -49,7 +51,7 @@ def _refitted(problem: Problem, state: State) -> State:
         return state
     new = problem.h.fit_metric(old)
     shifts = jax.tree.map(lambda before, after: jnp.max(jnp.abs(after / before - 1)), old, new)
-    same = trees.total(shifts) <= 64 * trees.epsilon(old)
+    same = trees.total(shifts) <= 2 * _ROUNDINGS * trees.epsilon(old)
     return state.replace(metric=state.metric.replace(diagonal=trees.where(same, old, new)))
 
 

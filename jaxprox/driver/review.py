@@ -3,19 +3,23 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import stopping, trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.certification import Claim, Judgement, judge
-from jaxprox.core.status import RUNNING, Status
 from jaxprox.driver import recovery
 from jaxprox.driver.job import Job
-from jaxprox.driver.run import FIRST_WINDOW, Finding, Mark, Run
+from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.results.status import RUNNING, Status
 from jaxprox.stepping.state import State
+from jaxprox.stopping.norms import measure
+from jaxprox.stopping.probes import Measurement, ProbeResult, probe
+from jaxprox.stopping.stall import has_stalled
+from jaxprox.stopping.tolerance import gap_ceiling, near_underflow
 
+_CAUTION = 0.9  # on the target, so that the next look is likely to be the last
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L
 
 
-def _claim(job: Job, run: Run, gradient: PyTree) -> Claim:
+def _measurement(job: Job, run: Run, gradient: PyTree) -> Measurement:
     """The point that carries the certificate, and its sizes."""
     problem, steps = job.problem, run.state.num_steps
     state = job.method.certified(problem, run.state)
@@ -24,40 +28,40 @@ def _claim(job: Job, run: Run, gradient: PyTree) -> Claim:
         gradient, known = problem.gradient_at(state.point), steps > run.limit - job.max_steps
     else:
         known = jnp.isfinite(problem.h.value(state.x))
-    sizes = stopping.measure(run.units, state, gradient, run.mark.x, known)
+    sizes = measure(run.units, state, gradient, run.mark.x, known)
     value = problem.smooth_value(state.point)
-    sizes = sizes._replace(ceiling=stopping.gap_ceiling(run.units, state, gradient, value))
+    sizes = sizes._replace(ceiling=gap_ceiling(run.units, state, gradient, value))
     window = jnp.maximum(steps - run.mark.step, FIRST_WINDOW)
     least = jnp.fmin(run.best.scaled, sizes.scaled.residual)
     stalled = (steps >= run.deadline) & (run.deadline < run.limit)
-    stalled &= stopping.has_stalled(sizes, window, run.mark.record, least)
-    return Claim(state, value, gradient, sizes, run.mark.x, window, stalled)
+    stalled &= has_stalled(sizes, window, run.mark.record, least)
+    return Measurement(run.units, state, value, gradient, sizes, run.mark.x, window, stalled)
 
 
-def _finding(claim: Claim, judgement: Judgement) -> Finding:
-    x, value = claim.state.x, claim.value
-    residual, scaled = claim.sizes.euclidean.residual, claim.sizes.scaled.residual
+def _candidate(at: Measurement, probes: ProbeResult) -> Candidate:
+    x, value = at.state.x, at.value
+    residual, scaled = at.sizes.euclidean.residual, at.sizes.scaled.residual
     # A residual that has underflowed is not known to be any smaller than the least normal number.
-    residual = jnp.maximum(residual, jnp.where(judgement.underflow, jnp.finfo(residual.dtype).tiny, 0))
-    return Finding(x, value, residual, judgement.threshold, scaled, scaled / judgement.scale)
+    residual = jnp.maximum(residual, jnp.where(probes.underflow, jnp.finfo(residual.dtype).tiny, 0))
+    return Candidate(x, value, residual, probes.threshold, scaled, scaled / probes.scale)
 
 
-def _reason_to_stop(job: Job, state: State, judgement: Judgement) -> Array:
+def _reason_to_stop(job: Job, state: State, probes: ProbeResult) -> Array:
     """The status of a stall. An L far above the curvature, that the search chose, marks a kink."""
     f = job.problem.f
     suspect = job.method.searches and not (f.convex or f.quadratic)
     chosen = state.num_trials > state.num_steps + _KINK_REJECTIONS
-    kinked = suspect & chosen & recovery.is_distrusted(judgement) & ~judgement.underflow
+    kinked = suspect & chosen & recovery.is_overestimate(probes) & ~probes.underflow
     return jnp.where(kinked, Status.LINE_SEARCH_FAILED.value, Status.PRECISION_LIMIT.value)
 
 
-def _verdict(state: State, found: Finding, limit: Array, stuck: Array, why: Array) -> Array:
-    """The status for a finding. `why` is the status if the run is `stuck`."""
-    finite = jnp.isfinite(found.value) & jnp.isfinite(found.tolerance)
+def _verdict(state: State, latest: Candidate, limit: Array, stuck: Array, why: Array) -> Array:
+    """The status for a candidate. `why` is the status if the run is `stuck`."""
+    finite = jnp.isfinite(latest.value) & jnp.isfinite(latest.tolerance)
     cases = [
-        (finite & (found.residual <= found.tolerance), Status.CONVERGED.value),
+        (finite & (latest.residual <= latest.tolerance), Status.CONVERGED.value),
         (~state.running, state.status),
-        (~finite | jnp.isnan(found.residual), Status.NON_FINITE.value),
+        (~finite | jnp.isnan(latest.residual), Status.NON_FINITE.value),
         (stuck, why),
         (state.num_steps >= limit, Status.MAX_STEPS.value),
     ]
@@ -69,8 +73,19 @@ def _verdict(state: State, found: Finding, limit: Array, stuck: Array, why: Arra
 
 def _next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:
     """The tolerance, or less if the estimate was too hopeful. Near underflow, every step gets a review."""
-    target = tolerance * jnp.where(estimate < residual, 0.9 * estimate / residual, 1)
-    return jnp.fmax(target, stopping.near_underflow(tolerance))
+    target = tolerance * jnp.where(estimate < residual, _CAUTION * estimate / residual, 1)
+    return jnp.fmax(target, near_underflow(tolerance))
+
+
+def _scheduled(run: Run, at: Measurement, latest: Candidate, best: Candidate) -> Run:
+    """The run with the next target. At a deadline, a new window begins, half as long as the steps so far."""
+    state = run.state
+    late, window = state.num_steps >= run.deadline, jnp.maximum(FIRST_WINDOW, state.num_steps // 2)
+    return run.replace(
+        target=_next_target(state.residual, latest.residual, latest.tolerance),
+        deadline=jnp.where(late, jnp.minimum(state.num_steps + window, run.limit), run.deadline),
+        mark=trees.where(late, Mark(state.num_steps, at.state.x, best.scaled), run.mark),
+    )
 
 
 def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = True) -> Run:
@@ -79,30 +94,28 @@ def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = T
     A caller that passes the `gradient` at x vouches for the state's subgradient. One that will discard the
     result unless it is `wanted` saves the probes.
     """
-    state, claim = run.state, _claim(job, run, gradient)
-    exact = gradient is not None and job.problem.f.quadratic
-    judgement = judge(job.problem, job.tolerance, run.units, claim, jnp.asarray(wanted), exact)
-    found = _finding(claim, judgement)
-    best = trees.where(found.scaled > run.best.scaled, run.best, found)
-    stalled = claim.stalled & ~judgement.moving
-    repair = recovery.diagnose(job, run, claim, judgement, stalled)
-    stuck = (stalled & ~repair.lower) | judgement.underflow
-    found = trees.where(stuck & ~judgement.underflow & (found.residual > found.tolerance), best, found)
-    status = _verdict(state, found, run.limit, stuck, _reason_to_stop(job, state, judgement))
-    status = jnp.where(repair.retreat, RUNNING, status)
-    if claim.state is not state:  # without a verdict in its favour, return the method's own iterate
-        value = job.problem.smooth_value(job.problem.point(state.x))
-        found = trees.where(status == Status.MAX_STEPS.value, found._replace(x=state.x, value=value), found)
-        state = state.replace(lipschitz=claim.state.lipschitz)
-    late, going = state.num_steps >= run.deadline, status == RUNNING
-    window = jnp.maximum(FIRST_WINDOW, state.num_steps // 2)
-    run = run.replace(
-        state=state.replace(residual=jnp.where(going, jnp.inf, state.residual)),
-        status=status,
-        residual=found.residual,
-        best=trees.where(going, best, found),
-        target=_next_target(state.residual, found.residual, found.tolerance),
-        deadline=jnp.where(late, jnp.minimum(state.num_steps + window, run.limit), run.deadline),
-        mark=trees.where(late, Mark(state.num_steps, claim.state.x, best.scaled), run.mark),
+    problem, state, at = job.problem, run.state, _measurement(job, run, gradient)
+    probes = probe(
+        problem, job.tolerance, at, jnp.asarray(wanted), gradient is not None and problem.f.quadratic
     )
-    return recovery.repaired(job, run, claim, repair, going & wanted)
+    latest = _candidate(at, probes)
+    best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
+
+    stalled = at.stalled & ~probes.moving
+    repair = recovery.diagnose(job, run, at, probes, stalled)
+    stuck = (stalled & ~repair.lower) | probes.underflow
+    latest = trees.where(stuck & ~probes.underflow & (latest.residual > latest.tolerance), best, latest)
+    status = _verdict(state, latest, run.limit, stuck, _reason_to_stop(job, state, probes))
+    status = jnp.where(repair.retreat, RUNNING, status)
+    if at.state is not state:  # without a verdict in its favour, return the method's own iterate
+        own = latest._replace(x=state.x, value=problem.smooth_value(problem.point(state.x)))
+        latest = trees.where(status == Status.MAX_STEPS.value, own, latest)
+
+    going = status == RUNNING
+    run = _scheduled(run, at, latest, best).replace(
+        state=state.replace(residual=jnp.where(going, jnp.inf, state.residual), lipschitz=at.state.lipschitz),
+        status=status,
+        residual=latest.residual,
+        best=trees.where(going, best, latest),
+    )
+    return recovery.repaired(job, run, at, repair, going & wanted)

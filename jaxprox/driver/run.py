@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.node import Node
-from jaxprox.core.solution import History
-from jaxprox.core.stopping import Units
+from jaxprox.inputs.node import Node
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.results.solution import History
 from jaxprox.stepping.state import State
+from jaxprox.stopping.norms import Units
 
 FIRST_WINDOW = 32  # the least number of steps over which progress is judged
 
 
-class Finding(NamedTuple):
+class Candidate(NamedTuple):
     """A point that the stopping rule has seen.
 
     Attributes:
@@ -63,7 +63,7 @@ class Run(Node):
     state: State
     status: Array
     residual: Array
-    best: Finding
+    best: Candidate
     target: Array
     deadline: Array
     limit: Array

@@ -2,14 +2,14 @@
 
 from typing import Any, Literal
 
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.solution import Solution
-from jaxprox.core.status import Status
-from jaxprox.core.stopping import Tolerance
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import read_job, read_method
 from jaxprox.driver.outcome import announce
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.problem import Problem
+from jaxprox.results.solution import Solution
+from jaxprox.results.status import Status
+from jaxprox.stopping.tolerance import Tolerance
 
 
 def solve(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import is_traced
-from jaxprox.core.node import Node, static
+from jaxprox.inputs.node import Node, static
+from jaxprox.numerics.dtypes import is_traced
 
 
 def pick(array: Array, places: Any) -> Array:

@@ -8,9 +8,17 @@ import numpy as np
 from jax import Array, lax
 from scipy.fft import next_fast_len
 
-from jaxprox.core.arrays import Scalar, as_array, in_precision, is_complex, without_wrapping
-from jaxprox.core.node import static
-from jaxprox.linops.support import OnGrid, floating_dtype, promote, read_choice, read_grid
+from jaxprox.inputs.arrays import as_array
+from jaxprox.inputs.node import static
+from jaxprox.linops.grid import OnGrid, read_choice, read_grid
+from jaxprox.numerics.dtypes import (
+    Scalar,
+    floating_dtype,
+    in_precision,
+    is_complex,
+    promote,
+    without_wrapping,
+)
 
 _PAD_MODES = {"reflexive": "symmetric", "periodic": "wrap"}
 _MOST_SHIFTS = 25  # with more, the FFT is faster on a CPU: for the adjoint, for derivatives and to compile

@@ -7,18 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import HIGHEST, as_array, without_wrapping
+from jaxprox.inputs.arrays import as_array
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
+from jaxprox.numerics.dtypes import HIGHEST, without_wrapping
 
 _LEAST_SPREAD = 32  # in roundings of the mean: a column that varies less counts as constant
 
 
-class Dense(Matrix):
-    """A dense matrix. Losses wrap arrays in it themselves.
-
-    Args:
-        A: A 2-D array, or anything NumPy reads as one.
-    """
+class DenseMatrix(Matrix):
+    """The storage and the products of `Dense`."""
 
     values: Any
 

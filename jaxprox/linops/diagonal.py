@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import Scalar, as_array, in_precision
-from jaxprox.linops.base import Operator
-from jaxprox.linops.support import OnGrid, floating_dtype, promote, read_sizes
+from jaxprox.inputs.arrays import as_array
+from jaxprox.linops.grid import OnGrid, read_sizes
+from jaxprox.linops.operator import Operator
+from jaxprox.numerics.dtypes import Scalar, floating_dtype, in_precision, promote
 
 
 class Identity(OnGrid):

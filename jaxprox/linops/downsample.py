@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import static
-from jaxprox.linops.support import OnGrid, read_choice, read_grid, read_sizes
+from jaxprox.inputs.node import static
+from jaxprox.linops.grid import OnGrid, read_choice, read_grid, read_sizes
+from jaxprox.numerics.dtypes import Scalar
 
 _MOST_SLICES = 8  # on a CPU, adding a few strided slices is several times faster than a reduction
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse as jsparse
 
-from jaxprox.core.arrays import as_array, is_complex, is_inexact, is_traced, precision_of
+from jaxprox.inputs.arrays import as_array
+from jaxprox.numerics.dtypes import is_complex, is_inexact, is_traced, precision_of
 
 
 class Entries(NamedTuple):

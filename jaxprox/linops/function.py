@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import in_precision, is_complex, is_inexact, is_traced, precision_of
-from jaxprox.core.node import Range, Rule, enforce, static
-from jaxprox.core.staging import Staged, per_device, stage
-from jaxprox.linops.support import OnGrid, read_sizes
+from jaxprox.inputs.node import static
+from jaxprox.inputs.ranges import Range, Rule, enforce
+from jaxprox.linops.grid import OnGrid, read_sizes
+from jaxprox.numerics.dtypes import in_precision, is_complex, is_inexact, is_traced, precision_of
+from jaxprox.tracing.staging import Staged, per_device, stage
 
 # NaN in the function's data is not an offset, and is left for the solver to report.
 _NO_OFFSET = Range(lambda v: (v == 0) | (v != v), "linear, with no constant term: its value at 0 must be 0")

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import Scalar
-from jaxprox.linops.support import OnGrid, read_grid
+from jaxprox.linops.grid import OnGrid, read_grid
+from jaxprox.numerics.dtypes import Scalar
 
 
 def _pad(x: Array, axis: int, before: int, after: int) -> Array:

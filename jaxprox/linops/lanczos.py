@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core.arrays import HIGHEST
+from jaxprox.numerics.dtypes import HIGHEST
 
 _MARGIN = 1.02
 _FAILURE = 1e-9

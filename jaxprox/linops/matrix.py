@@ -5,12 +5,12 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core.arrays import HIGHEST, is_complex
-from jaxprox.core.node import static
-from jaxprox.linops.base import Operator
+from jaxprox.inputs.node import static
+from jaxprox.linops.linear_map import LinearMap
+from jaxprox.numerics.dtypes import HIGHEST, is_complex
 
 
-class Matrix(Operator):
+class Matrix(LinearMap):
     """An m×n matrix. It maps arrays of shape (n, *targets) to arrays of shape (m, *targets)."""
 
     targets: tuple[int, ...] = static(default=(), kw_only=True)

@@ -7,28 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import is_traced
-from jaxprox.core.node import static
+from jaxprox.inputs.node import static
 from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
-from jaxprox.linops.dense import Dense
-from jaxprox.linops.entries import is_sparse_matrix as is_sparse_matrix
+from jaxprox.linops.dense import DenseMatrix
 from jaxprox.linops.entries import read_entries
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
+from jaxprox.numerics.dtypes import is_traced
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
 _BLOCKS = 16  # the Gram matrix makes this share of the rows dense at a time
 
 
-class Sparse(Matrix):
-    """A sparse matrix, which is never made dense. Losses wrap sparse input in it themselves.
-
-    The fast layout is built on the host, so it needs a concrete pattern; the values may be traced. Build
-    the operator, or the loss, outside `jit` and pass it in. A traced pattern works too, more slowly.
-
-    Args:
-        A: A SciPy sparse matrix or array in any format, a `BCOO` or a `BCSR`. Entries at one place are
-            summed as floats, whatever their dtype.
-    """
+class SparseMatrix(Matrix):
+    """The storage and the products of `Sparse`."""
 
     by_column: Chunks
     by_row: Chunks | None
@@ -115,7 +106,7 @@ class Sparse(Matrix):
             .at[places]
             .add(chunks.values.ravel(), mode="drop", wrap_negative_indices=False)
         )
-        return Dense(table.reshape(-1, count)).replace(targets=self.targets)
+        return DenseMatrix(table.reshape(-1, count)).replace(targets=self.targets)
 
     @property
     def gram_ready(self) -> bool:

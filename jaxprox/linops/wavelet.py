@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.node import static
-from jaxprox.linops.support import OnGrid, read_choice, read_grid, read_sizes
+from jaxprox.inputs.node import static
+from jaxprox.linops.grid import OnGrid, read_choice, read_grid, read_sizes
+from jaxprox.numerics.dtypes import Scalar
 
 _MOMENTS = {"haar": 1} | {f"db{count}": count for count in range(1, 11)}
 

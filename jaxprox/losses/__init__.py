@@ -1,12 +1,12 @@
 """Smooth terms f. They are sums over samples, not means. `c * f` and `f + g` are losses too."""
 
-from jaxprox.core.loss import Loss
 from jaxprox.losses.counts import Poisson, PoissonKL
 from jaxprox.losses.envelope import MoreauEnvelope
 from jaxprox.losses.margins import Logistic, SmoothedHinge, SquaredHinge
 from jaxprox.losses.multinomial import Multinomial
 from jaxprox.losses.quadratic import Quadratic
 from jaxprox.losses.regression import Huber, LeastSquares
+from jaxprox.problem.loss import Loss
 
 __all__ = [
     "Huber",

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import as_array
-from jaxprox.core.node import FINITE_NONNEGATIVE, Range, Rule, entrywise
+from jaxprox.inputs.arrays import as_array
+from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, Range, Rule
 from jaxprox.losses.linear import LinearModel
+from jaxprox.numerics import trees
 
 _COUNTS = Range(lambda y: ~(y < 0), "zero or positive")
 

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.loss import Evaluation, Loss
-from jaxprox.core.node import POSITIVE, Range, Rule, scalar
-from jaxprox.core.term import Term, as_term
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import POSITIVE, Range, Rule
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.smooth import Evaluation
+from jaxprox.problem.term import Term, as_term
 
 _CONVEX = Range(lambda modulus: modulus >= 0, "convex, with a modulus of zero or more")
 

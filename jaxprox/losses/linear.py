@@ -8,23 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import reductions, trees
-from jaxprox.core.arrays import (
-    HIGHEST,
-    PyTree,
-    Scalar,
-    as_array,
-    as_flag,
-    is_complex,
-    is_traced,
-    precision_of,
-    stored,
-)
-from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
-from jaxprox.core.node import FINITE_NONNEGATIVE, Range, Rule, entrywise, static
-from jaxprox.core.parameters import require_real
+from jaxprox.inputs.arrays import as_array, as_flag
+from jaxprox.inputs.node import entrywise, static
+from jaxprox.inputs.parameters import require_real
+from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, Range, Rule
 from jaxprox.linops import Dense, Operator, as_operator
 from jaxprox.linops.matrix import Matrix, is_moderate
+from jaxprox.numerics import reductions, trees
+from jaxprox.numerics.dtypes import HIGHEST, PyTree, Scalar, is_complex, is_traced, precision_of, stored
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.smooth import Curvature, Evaluation, check_shapes
 
 
 @jax.jit
@@ -177,7 +170,7 @@ class LinearModel(Loss):
         return jax.tree.map(lambda g, leaf: g if is_complex(leaf) else g.real, gradient, x)
 
     def pair(self, slope: Array, step: PyTree, step_image: Array) -> Array:
-        return reductions.inner(slope, step_image)
+        return reductions.sum_of_products(slope, step_image)
 
     def lipschitz_bound(self) -> Array | None:
         real, most = precision_of(self), self._most_curvature()

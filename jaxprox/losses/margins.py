@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import Scalar, as_array
-from jaxprox.core.node import POSITIVE, Range, Rule, scalar
+from jaxprox.inputs.arrays import as_array
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import POSITIVE, Range, Rule
 from jaxprox.losses.linear import LinearModel
+from jaxprox.numerics.dtypes import Scalar
 
 _LABELS = Range(
     lambda y: ((y == 1) | (y == 0) | (y == -1) | ~(abs(y) < np.inf)) & ~((y == 0) & (y == -1).any()),

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, Scalar, as_array, is_complex, is_traced
-from jaxprox.core.node import Range, Rule, enforce
+from jaxprox.inputs.arrays import as_array
+from jaxprox.inputs.ranges import Range, Rule, enforce
 from jaxprox.losses.linear import LinearModel
+from jaxprox.numerics.dtypes import PyTree, Scalar, is_complex, is_traced
 
 _SHARES = Range(
     lambda y: ~((y < 0).any(axis=1) | (abs(y.sum(axis=1) - 1) > 1e-4)),

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_array, as_flag, is_complex, is_inexact, precision_of, stored
-from jaxprox.core.loss import Curvature, Evaluation, Loss, check_shapes
-from jaxprox.core.node import static
+from jaxprox.inputs.arrays import as_array, as_flag
+from jaxprox.inputs.node import static
 from jaxprox.linops import Dense, Operator, as_operator
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, is_complex, is_inexact, precision_of, stored
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.smooth import Curvature, Evaluation, check_shapes
 
 
 class Quadratic(Loss):

@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import Scalar, is_complex
-from jaxprox.core.node import POSITIVE, scalar
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import POSITIVE
 from jaxprox.losses.linear import LinearModel
+from jaxprox.numerics.dtypes import Scalar, is_complex
 
 
 class LeastSquares(LinearModel):

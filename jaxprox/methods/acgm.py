@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.node import ABOVE_ONE, FINITE, FRACTION, POSITIVE
 from jaxprox.extend import (
     LineSearch,
     Method,
@@ -17,6 +16,7 @@ from jaxprox.extend import (
     scalar,
     static,
 )
+from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE
 from jaxprox.stepping.momentum import MomentumState, at_rest
 from jaxprox.stepping.restart import Restart
 

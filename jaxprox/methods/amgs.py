@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.node import ABOVE_ONE, FINITE, FRACTION, POSITIVE
 from jaxprox.extend import (
     LineSearch,
     Method,
@@ -20,6 +18,8 @@ from jaxprox.extend import (
     scalar,
     static,
 )
+from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE
+from jaxprox.numerics import trees
 from jaxprox.stepping.restart import Restart
 from jaxprox.stepping.step import Gradient
 from jaxprox.stepping.vertex import vertex_weight

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from jaxprox.core.node import FINITE
 from jaxprox.extend import (
     Assumption,
     Method,
@@ -18,6 +17,7 @@ from jaxprox.extend import (
     scalar,
     static,
 )
+from jaxprox.inputs.ranges import FINITE
 from jaxprox.stepping.momentum import MomentumState, at_rest
 from jaxprox.stepping.restart import Restart
 

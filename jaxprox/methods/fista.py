@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxprox.core.node import ABOVE_ONE, POSITIVE
 from jaxprox.extend import LineSearch, Method, Oracle, Parts, Scalar, State, Step, scalar, static
+from jaxprox.inputs.ranges import ABOVE_ONE, POSITIVE
 from jaxprox.stepping.momentum import MomentumState, at_rest
 from jaxprox.stepping.restart import Restart
 

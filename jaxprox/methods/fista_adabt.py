@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.node import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
 from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, Scalar, State, Step, scalar
+from jaxprox.inputs.ranges import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
 from jaxprox.stepping.momentum import MomentumState, at_rest
 
 

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxprox.core.node import FINITE
 from jaxprox.extend import Method, Moduli, Oracle, Parts, Scalar, State, Step, scalar, static
+from jaxprox.inputs.ranges import FINITE
 from jaxprox.stepping.momentum import MomentumState, at_rest
 from jaxprox.stepping.restart import Restart
 

@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.node import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
 from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, Scalar, State, Step, scalar
+from jaxprox.inputs.ranges import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
+from jaxprox.numerics import trees
 from jaxprox.stepping.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
 from jaxprox.stepping.momentum import at_rest
 

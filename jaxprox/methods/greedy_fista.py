@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.node import POSITIVE, PROPER_FRACTION
 from jaxprox.extend import Method, Oracle, Parts, Range, Scalar, State, Step, scalar
+from jaxprox.inputs.ranges import POSITIVE, PROPER_FRACTION
+from jaxprox.numerics import trees
 from jaxprox.stepping.momentum import MomentumState, at_rest
 
 _STEP_FACTOR = Range(lambda v: (v >= 1) & (v < 2), "at least 1 and below 2")

@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from jaxprox.core.node import ABOVE_ONE, FRACTION, POSITIVE
 from jaxprox.extend import LineSearch, Method, Oracle, Parts, Scalar, State, Step, scalar
+from jaxprox.inputs.ranges import ABOVE_ONE, FRACTION, POSITIVE
 
 
 class ISTA(Method[State]):

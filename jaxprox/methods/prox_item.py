@@ -14,7 +14,6 @@ from jaxprox.extend import (
     Point,
     Problem,
     Range,
-    Scalar,
     State,
     Step,
     scalar,
@@ -50,7 +49,7 @@ class ProxITEM(Method[ITEMState]):
         [2.0, 1.75]
     """
 
-    mu_f: Scalar | None = scalar(Range(lambda v: v > 0, "positive"), default=None, kw_only=True)
+    mu_f: float | Array | None = scalar(Range(lambda v: v > 0, "positive"), default=None, kw_only=True)
 
     @property
     def parts(self) -> Parts:

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.node import FRACTION, POSITIVE
 from jaxprox.extend import Method, Oracle, Parts, Range, Scalar, State, Step, scalar
+from jaxprox.inputs.ranges import FRACTION, POSITIVE
+from jaxprox.numerics import trees
 from jaxprox.stepping.momentum import MomentumState, at_rest
 
 _UP_TO_FOUR = Range(lambda v: (v > 0) & (v <= 4), "above 0 and at most 4")

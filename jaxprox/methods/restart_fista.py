@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxprox.core import trees
-from jaxprox.core.node import ABOVE_ONE
 from jaxprox.extend import Method, Oracle, Parts, Scalar, State, Step, scalar
+from jaxprox.inputs.ranges import ABOVE_ONE
+from jaxprox.numerics import trees
 from jaxprox.stepping.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
 from jaxprox.stepping.momentum import at_rest
 

@@ -5,8 +5,6 @@ from typing import ClassVar, Self, TypeVar, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.node import ABOVE_ONE, FRACTION, POSITIVE, PROPER_FRACTION
 from jaxprox.extend import (
     LineSearch,
     Method,
@@ -20,6 +18,8 @@ from jaxprox.extend import (
     Step,
     scalar,
 )
+from jaxprox.inputs.ranges import ABOVE_ONE, FRACTION, POSITIVE, PROPER_FRACTION
+from jaxprox.numerics import trees
 from jaxprox.stepping.restart import resolved
 from jaxprox.stepping.step import gradient_at
 from jaxprox.stepping.vertex import vertex_weight

@@ -5,7 +5,6 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.node import ABOVE_ONE, FINITE, FRACTION, POSITIVE
 from jaxprox.extend import (
     LineSearch,
     Method,
@@ -20,6 +19,7 @@ from jaxprox.extend import (
     scalar,
     static,
 )
+from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE
 from jaxprox.stepping.restart import Restart
 from jaxprox.stepping.vertex import vertex_weight
 

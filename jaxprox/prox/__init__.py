@@ -1,7 +1,6 @@
 """Nonsmooth terms h: penalties and constraints with a cheap proximal map."""
 
-from jaxprox.core.term import Separable, Term
-from jaxprox.prox import sums  # noqa: F401  (defines `c * h` and `h1 + h2`)
+from jaxprox.problem.term import Scaled, Separable, Term
 from jaxprox.prox.bounds import Box, LInfBall, NonNegative
 from jaxprox.prox.concave import MCP, SCAD
 from jaxprox.prox.counting import L0, KSparse
@@ -24,15 +23,10 @@ from jaxprox.prox.structured import (
     SecondOrderCone,
     Slope,
 )
-from jaxprox.prox.transforms import (
-    AlongAxis,
-    Conjugate,
-    PlusLinear,
-    PlusQuadratic,
-    Precomposed,
-    Scaled,
-    Translated,
-)
+from jaxprox.prox.transforms.additive import PlusLinear, PlusQuadratic
+from jaxprox.prox.transforms.along_axis import AlongAxis
+from jaxprox.prox.transforms.conjugate import Conjugate
+from jaxprox.prox.transforms.coordinates import Precomposed, Translated
 
 __all__ = [
     "L0",

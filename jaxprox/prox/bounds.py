@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, is_complex, is_traced
-from jaxprox.core.node import NONNEGATIVE, Range, Rule, enforce, entrywise
+from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.ranges import NONNEGATIVE, Range, Rule, enforce
+from jaxprox.numerics.dtypes import PyTree, is_complex, is_traced
+from jaxprox.problem.sum_rules import Trait
 from jaxprox.prox.entrywise import Entrywise, has_rows
 from jaxprox.prox.pieces import at_most, clip_block, indicator, modulus, positive_part
 
@@ -39,6 +41,7 @@ class NonNegative(Entrywise):
         [2. 0.]
     """
 
+    traits = Trait.SHRINKS | Trait.SIGN_BASED | Trait.ENTRYWISE_CONVEX | Trait.CLIPS
     real_only: ClassVar[bool] = True
 
     def is_sparse(self, x: PyTree) -> bool:
@@ -67,6 +70,7 @@ class Box(Entrywise):
         [1.  0.  0.5]
     """
 
+    traits = Trait.CLIPS
     real_only: ClassVar[bool] = True
     lower: PyTree = entrywise(_LOWER)
     upper: PyTree = entrywise(_UPPER)
@@ -116,6 +120,7 @@ class LInfBall(Entrywise):
         [ 1.  -0.5]
     """
 
+    traits = Trait.SHRINKS | Trait.CLIPS
     radius: PyTree = entrywise(NONNEGATIVE)
 
     def _value(self, x: Array, radius: Array) -> Array:

@@ -6,9 +6,10 @@ Each prox is the global minimiser for every step. From step = 1/|convexity| on, 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import ABOVE_ONE, NONNEGATIVE, POSITIVE, entrywise, scalar
+from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.ranges import ABOVE_ONE, NONNEGATIVE, POSITIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.prox.entrywise import SparsePenalty
 from jaxprox.prox.pieces import direction, soft_threshold
 

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import NONNEGATIVE, Range, entrywise, scalar
-from jaxprox.core.term import Term
+from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.ranges import NONNEGATIVE, Range
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.sum_rules import Trait
+from jaxprox.problem.term import Term
 from jaxprox.prox.entrywise import Entrywise
 from jaxprox.prox.pieces import indicator, split_infinite
 
@@ -41,6 +43,7 @@ class L0(Nonconvex, Entrywise):
         [3. 0.]
     """
 
+    traits = Trait.SHRINKS
     weight: PyTree = entrywise(NONNEGATIVE)
 
     def _value(self, x: Array, weight: Array) -> Array:
@@ -93,6 +96,7 @@ class KSparse(Nonconvex):
         [ 3.  0. -2.]
     """
 
+    traits = Trait.SHRINKS
     k: Scalar = scalar(_COUNT)
 
     def _flatten(self, x: PyTree) -> tuple[Array, Callable[[Array], PyTree], Array]:

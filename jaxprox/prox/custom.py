@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, in_precision, is_complex, is_inexact, is_traced
-from jaxprox.core.node import Range, Rule, as_scalar, enforce, scalar, static
-from jaxprox.core.staging import Staged, stage
-from jaxprox.core.term import Term
+from jaxprox.inputs.arrays import as_scalar
+from jaxprox.inputs.node import scalar, static
+from jaxprox.inputs.ranges import Range, Rule, enforce
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar, in_precision, is_complex, is_inexact, is_traced
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import like
+from jaxprox.tracing.staging import Staged, stage
 
 _MODULUS = Range(lambda v: v < np.inf, "a finite number or -inf")
 

@@ -7,14 +7,15 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.node import static
-from jaxprox.core.parameters import require_real, spread
-from jaxprox.core.term import Term
+from jaxprox.inputs.arrays import as_flag
+from jaxprox.inputs.node import static
+from jaxprox.inputs.parameters import require_real, spread
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.sum_rules import Trait
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import (
     direction,
     indicator,
@@ -33,6 +34,8 @@ class Entrywise(Term):
     are the numeric fields in their order, with the shape and precision of that leaf.
     """
 
+    separable = True
+
     def _map(self, function: Callable[..., Array], x: PyTree, *others: PyTree) -> PyTree:
         names = [field.name for field in self._fields if "range" in field.metadata]
         return jax.tree.map(function, x, *others, *(spread(getattr(self, name), x, name) for name in names))
@@ -42,9 +45,6 @@ class Entrywise(Term):
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
         return self._map(self._prox, v, spread(step, v, "step"))
-
-    def fit_metric(self, diagonal: PyTree) -> PyTree:
-        return diagonal
 
     def _value(self, *args: Any, **kwargs: Any) -> Array:
         raise NotImplementedError
@@ -60,6 +60,7 @@ class SparsePenalty(Entrywise):
     adds the constraint x ≥ 0 and the infinite parameters, which hold an entry at zero.
     """
 
+    traits = Trait.SHRINKS
     nonnegative: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -110,10 +111,3 @@ def _split(parameters: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
 def has_rows(x: PyTree) -> bool:
     """Whether x is one array with at least one axis."""
     return jax.tree_util.all_leaves([x]) and len(x.shape) > 0
-
-
-def as_flag(value: object, name: str) -> bool:
-    """A Python boolean, for an argument that selects the program and so cannot be traced."""
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"`{name}` must be True or False; got {value!r}.")
-    return bool(value)

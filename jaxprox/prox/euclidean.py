@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import NONNEGATIVE, entrywise, scalar
-from jaxprox.core.parameters import spread
-from jaxprox.core.term import Term
+from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.parameters import spread
+from jaxprox.inputs.ranges import NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.sum_rules import Trait
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import (
     at_most,
     clip_block,
@@ -24,7 +26,7 @@ from jaxprox.prox.pieces import (
     weighted,
 )
 
-_MAX_NEWTON_STEPS = 100
+_MAX_NEWTON_STEPS = 100  # a guard: the convergence is quadratic
 
 
 def _weighted_factors(size: Array, step: Array, weight: Array) -> Array:
@@ -65,6 +67,7 @@ class L2(Term):
         [2.4 3.2]
     """
 
+    traits = Trait.SHRINKS
     weight: PyTree = entrywise(NONNEGATIVE)
 
     @property
@@ -105,6 +108,7 @@ class L2Ball(Term):
         [0.6 0.8]
     """
 
+    traits = Trait.SHRINKS
     radius: Scalar = scalar(NONNEGATIVE)
 
     def value(self, x: PyTree) -> Array:

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.node import NONNEGATIVE, entrywise, static
-from jaxprox.core.parameters import require_real, spread
-from jaxprox.core.term import Term, Zero
+from jaxprox.inputs.arrays import as_flag
+from jaxprox.inputs.node import entrywise, static
+from jaxprox.inputs.parameters import require_real, spread
+from jaxprox.inputs.ranges import NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.sum_rules import Trait
+from jaxprox.problem.term import Term, Zero
 from jaxprox.prox.bounds import NonNegative
-from jaxprox.prox.entrywise import as_flag
 from jaxprox.prox.lasso import L1
 from jaxprox.prox.partition import Partition, match_groups, read_partition
 from jaxprox.prox.pieces import (
@@ -32,6 +34,8 @@ _PER_GROUP = {"range": NONNEGATIVE}
 
 
 class _Grouped(Term):
+    traits = Trait.SHRINKS
+
     partition: Partition
 
     def _norms(self, x: PyTree) -> PyTree:

@@ -6,11 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import NONNEGATIVE, entrywise
+from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.ranges import NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.sum_rules import Trait
+from jaxprox.problem.term import Term
 from jaxprox.prox.entrywise import Entrywise, SparsePenalty
 from jaxprox.prox.pieces import soft_threshold, split_infinite, square, weighted
+from jaxprox.prox.transforms.additive import PlusQuadratic
 
 
 def _least_weight(weight: PyTree) -> Scalar:
@@ -32,6 +36,7 @@ class L1(SparsePenalty):
         [2. 0.]
     """
 
+    traits = Trait.SHRINKS | Trait.SIGN_BASED | Trait.ENTRYWISE_CONVEX
     weight: PyTree = entrywise(NONNEGATIVE)
 
     def _penalty(self, size: Array, weight: Array) -> Array:
@@ -62,6 +67,13 @@ class SquaredL2(Entrywise):
     def convexity(self) -> Scalar:
         return _least_weight(self.weight)
 
+    def absorb(self, guest: Term, factor: Scalar | None = None) -> Term:
+        def scaled(leaf: Scalar) -> Array:
+            weight, pinned = split_infinite(jnp.asarray(leaf, float))
+            return jnp.where(pinned, jnp.inf, jnp.asarray(factor, float) * weight)
+
+        return PlusQuadratic(guest, self.weight if factor is None else jax.tree.map(scaled, self.weight))
+
     def _value(self, x: Array, weight: Array) -> Array:
         return weighted(weight, square(x)) / 2
 
@@ -84,6 +96,7 @@ class ElasticNet(SparsePenalty):
         [1. 0.]
     """
 
+    traits = Trait.SHRINKS | Trait.ENTRYWISE_CONVEX
     l1: PyTree = entrywise(NONNEGATIVE)
     l2: PyTree = entrywise(NONNEGATIVE)
 

@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, is_traced, read_variable
-from jaxprox.core.node import Node, Range, Rule, static
-from jaxprox.core.parameters import match, spread
-from jaxprox.core.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
+from jaxprox.inputs.arrays import read_variable
+from jaxprox.inputs.node import Node, static
+from jaxprox.inputs.parameters import match, spread
+from jaxprox.inputs.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
+from jaxprox.inputs.ranges import Range, Rule
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.prox.entrywise import has_rows
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, is_complex
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, is_complex
 
 
 def split_infinite(weight: Array) -> tuple[Array, Array]:

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.node import FINITE_NONNEGATIVE, NONNEGATIVE, Range, entrywise
+from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, NONNEGATIVE, Range
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.sum_rules import Trait
 from jaxprox.prox.entrywise import Entrywise
 from jaxprox.prox.pieces import direction, indicator, modulus, positive_part, split_infinite, square, weighted
 
@@ -27,6 +29,7 @@ class Huber(Entrywise):
         [0.75 3.  ]
     """
 
+    traits = Trait.SHRINKS | Trait.ENTRYWISE_CONVEX
     delta: PyTree = entrywise(NONNEGATIVE)
 
     def _value(self, x: Array, delta: Array) -> Array:
@@ -54,6 +57,7 @@ class Hinge(Entrywise):
         [-1.  1.  3.]
     """
 
+    traits = Trait.ENTRYWISE_CONVEX
     real_only: ClassVar[bool] = True
     weight: PyTree = entrywise(NONNEGATIVE, default=1.0)
     labels: PyTree = entrywise(_LABELS, default=1.0)
@@ -81,6 +85,7 @@ class LogBarrier(Entrywise):
         [2. 1.]
     """
 
+    traits = Trait.ENTRYWISE_CONVEX
     real_only: ClassVar[bool] = True
     weight: PyTree = entrywise(FINITE_NONNEGATIVE, default=1.0)
 

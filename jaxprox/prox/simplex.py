@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import FINITE_NONNEGATIVE, NONNEGATIVE, scalar
-from jaxprox.core.term import Term
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.sum_rules import Trait
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import (
     at_most,
     direction,
@@ -131,6 +133,7 @@ class L1Ball(Term):
         [ 0.75 -0.25  0.  ]
     """
 
+    traits = Trait.SHRINKS
     radius: Scalar = scalar(NONNEGATIVE)
 
     def value(self, x: PyTree) -> Array:
@@ -155,6 +158,7 @@ class LInf(Term):
         [ 2.25 -2.25  1.  ]
     """
 
+    traits = Trait.SHRINKS
     weight: Scalar = scalar(NONNEGATIVE)
 
     def value(self, x: PyTree) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core.arrays import Scalar
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.momentum import MomentumState
 from jaxprox.stepping.oracle import Oracle
 from jaxprox.stepping.restart import resolved

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import Scalar
-from jaxprox.core.problem import Problem
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
+from jaxprox.problem.problem import Problem
 from jaxprox.stepping.state import State
 from jaxprox.stepping.step import Gradient, Proposal, Step, measured
 
-_MOST_TRIALS = 1000
+_MOST_TRIALS = 1000  # ends a search whose `increase` is barely above 1
 _MOST_GROWTH = 1e36  # of L in one search: nearly the range of float32
 VALUE_ROUNDINGS = 32  # two values of f that are closer than this cannot be told apart
 _STEP_ROUNDINGS = 4  # a step shorter than this is lost in the rounding of y

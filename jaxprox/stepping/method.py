@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, as_flag, is_traced
-from jaxprox.core.curvature import lipschitz_in, measured_metric
-from jaxprox.core.metric import Metric, fitted_metric
-from jaxprox.core.node import POSITIVE, Node, is_valid, scalar, static
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.status import Status
+from jaxprox.inputs.arrays import as_flag
+from jaxprox.inputs.node import Node, is_valid, scalar, static
+from jaxprox.inputs.ranges import POSITIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar, is_traced
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.results.status import Status
+from jaxprox.scaling.curvature import lipschitz_in, measured_metric
+from jaxprox.scaling.metric import Metric, fitted_metric
 from jaxprox.stepping.moduli import Assumption, consistency
 from jaxprox.stepping.oracle import PROX_MARGIN, Oracle, Parts
 from jaxprox.stepping.restart import check_restart, should_restart
@@ -106,7 +108,7 @@ class Method(Node, Generic[S]):
         if h.nonconvex and not self.takes_nonconvex:
             raise ValueError(
                 f"`method` {name} is not sound for a nonconvex `h` such as L0 or KSparse. "
- 'Use "auto" or "ista".'
+                'Use "auto" or "ista".'
             )
         if self.needs_values and not h.has_value:
             raise ValueError(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core.arrays import Scalar, comparable
-from jaxprox.core.problem import Problem
+from jaxprox.numerics.dtypes import Scalar, comparable
+from jaxprox.problem.problem import Problem
 from jaxprox.stepping.state import State
 
 _ROUNDING = 1e-6  # of μ_f: moduli that were meant to cancel may differ by this in float32

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxprox.core.problem import Point
+from jaxprox.problem.problem import Point
 from jaxprox.stepping.state import State
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import reductions, trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.problem import Point, Problem
+from jaxprox.numerics import reductions, trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.problem import Point, Problem
 from jaxprox.stepping.line_search import LineSearch, Test, backtrack, tested
 from jaxprox.stepping.moduli import Moduli, scaled_moduli
 from jaxprox.stepping.restart import Restart
@@ -92,7 +92,7 @@ class Oracle:
         if not problem.f.quadratic:
             return step
         certificate = trees.add(problem.gradient_at(step.point), step.subgradient)  # from the cache
-        return step._replace(residual=jnp.sqrt(reductions.inner(certificate, certificate)))
+        return step._replace(residual=jnp.sqrt(reductions.sum_of_products(certificate, certificate)))
 
     @property
     def moduli(self) -> tuple[Array, Array]:

@@ -4,19 +4,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.metric import Metric
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.reductions import norms
-from jaxprox.core.status import RUNNING, Status
-from jaxprox.core.term import Zero
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.problem.term import Zero
+from jaxprox.results.status import RUNNING, Status
+from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.state import State, origin_at
 
 # A secant should change the gradient by a few percent: much less is rounding, and much more is not local.
 _FIRST_CHANGE, _WANTED_CHANGE, _LEAST_CHANGE = 0.01, 0.03, 1e-3
 _MOST_FACTOR = 1e4  # on the length between two attempts
-_ATTEMPTS = 6
+_ATTEMPTS = 6  # with that factor, enough for 20 orders of magnitude
 
 
 def first_state(

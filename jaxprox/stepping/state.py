@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.metric import Metric
-from jaxprox.core.node import Node
-from jaxprox.core.problem import Point
-from jaxprox.core.reductions import norms
-from jaxprox.core.status import RUNNING
+from jaxprox.inputs.node import Node
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.problem import Point
+from jaxprox.results.status import RUNNING
+from jaxprox.scaling.metric import Metric
 
 S = TypeVar("S", bound="State")
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.problem import Point, Problem
-from jaxprox.core.reductions import products, sums
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import products, sums
+from jaxprox.problem.problem import Point, Problem
 from jaxprox.stepping.state import State
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxprox
 from jaxprox import linops, losses, prox
-from jaxprox.core.loss import check_shapes
+from jaxprox.problem.smooth import check_shapes
 
 
 @pytest.mark.parametrize(("entry", "total"), [(np.uint8(200), 400), (np.True_, 2)])

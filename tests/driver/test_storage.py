@@ -15,7 +15,7 @@ import pytest
 
 import jaxprox
 from jaxprox import load_state, losses, prox, save_state
-from jaxprox.driver.migration import VERSION
+from jaxprox.storage.migration import VERSION
 from tests.driver.support import regression
 
 A, B = regression()

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxprox
 from jaxprox import losses, prox
-from jaxprox.driver import migration
 from jaxprox.methods import _BY_NAME
+from jaxprox.storage import migration
 from tests.sampling import sampled
 from tests.states import cases
 

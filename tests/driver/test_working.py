@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import jaxprox
 from jaxprox import Status, linops, losses, prox
-from jaxprox.driver.working.rounds import WorkingState
+from jaxprox.driver.working_sets.rounds import WorkingState
 from tests.driver.designs import design, violation
 
 A, B = design(40, 600)

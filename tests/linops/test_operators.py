@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from jaxprox import linops
-from jaxprox.core.node import is_valid
+from jaxprox.inputs.node import is_valid
 from jaxprox.linops.wavelet import _daubechies
 from tests.linops.catalogue import convolution_reference, draw, wavelet_reference
 

@@ -72,7 +72,9 @@ def test_prox_item(make):
     twin = make()
     states, q = problems.run(configured("prox_item", twin, True), twin), twin.mu_f / twin.lipschitz
     factor = states.s[: K.size] / (states.s[: K.size] + q)  # 1/(1 + qA)
-    assert np.all(norm(states.x[: K.size] - twin.solution, axis=1) ** 2 <= factor * radius(twin) + ROUNDING**2)
+    assert np.all(
+        norm(states.x[: K.size] - twin.solution, axis=1) ** 2 <= factor * radius(twin) + ROUNDING**2
+    )
     assert factor[-1] / factor[-2] == pytest.approx((1 - np.sqrt(q)) ** 2, rel=1e-6)
     assert q != 0.1 or factor[9] == pytest.approx(0.001025727228, rel=1e-9)
 

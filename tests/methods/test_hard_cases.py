@@ -88,7 +88,9 @@ def arguments(case, dtype):
 
 def faults(name, case, result, tolerance):
     x, status, steps = result
-    told = (name in FIXED_STEP and np.isnan(case.lipschitz)) or (name in ("fgm", "prox_item") and np.isnan(case.mu))
+    told = (name in FIXED_STEP and np.isnan(case.lipschitz)) or (
+        name in ("fgm", "prox_item") and np.isnan(case.mu)
+    )
     if told or not np.isfinite([case.c, case.start]).all():
         return status != Status.NON_FINITE or steps != 0
     if case.expected is None or (name == "fista" and case is CASES["curvature falls"]):  # its L cannot fall

@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxprox import prox
-from jaxprox.core.node import is_valid
+from jaxprox.inputs.node import is_valid
 
 N = 100_000
 

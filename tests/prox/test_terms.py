@@ -7,7 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxprox import prox
-from jaxprox.core.node import is_valid
+from jaxprox.inputs.node import is_valid
 from tests.prox.catalogue import THETA, mcp, scad, search
 
 INF = np.inf

@@ -8,7 +8,7 @@ import pywt
 from numpy.testing import assert_allclose
 
 from jaxprox import linops, prox
-from jaxprox.core.node import is_valid
+from jaxprox.inputs.node import is_valid
 from tests.prox.catalogue_structured import DESCENDING, NORMAL, ROTATION
 
 LABELS = [0, 0, 1, 1, 1, 2]

@@ -177,7 +177,7 @@ def record(case, save, file):
 
 def main():
     if hasattr(jaxprox, "save_state"):
-        version, save, names = jaxprox.driver.migration.VERSION, jaxprox.save_state, LATER
+        version, save, names = jaxprox.storage.migration.VERSION, jaxprox.save_state, LATER
     else:
         version, save, names = 1, save_unversioned, CASES
     folder = FOLDER / f"version{version}"

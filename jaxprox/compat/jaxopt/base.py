@@ -14,17 +14,18 @@ from jaxprox.compat.jaxopt.methods import FastSearch, GivenSteps, PlainSearch
 from jaxprox.compat.jaxopt.objective import as_data, nonsmooth_part, smooth_part
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState, log
 from jaxprox.compat.jaxopt.steps import one_step, whole_run
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, as_variable, is_traced
-from jaxprox.core.loss import Loss
-from jaxprox.core.node import FINITE, NOT_NAN, POSITIVE, PROPER_FRACTION, Range, Rule, as_scalar, enforce
-from jaxprox.core.problem import Problem
-from jaxprox.core.staging import stage
-from jaxprox.core.status import ConvergenceWarning, Status
-from jaxprox.core.stopping import Tolerance
 from jaxprox.driver.job import read_job
+from jaxprox.inputs.arrays import as_scalar, as_variable
+from jaxprox.inputs.ranges import FINITE, NOT_NAN, POSITIVE, PROPER_FRACTION, Range, Rule, enforce
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar, is_traced
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.problem import Problem
 from jaxprox.prox.pieces import norms
+from jaxprox.results.status import ConvergenceWarning, Status
 from jaxprox.stepping.method import Method
+from jaxprox.stopping.tolerance import Tolerance
+from jaxprox.tracing.staging import stage
 
 _COUNT = Range(lambda v: (v >= 0) & (v == np.floor(v)), "a whole number, zero or more")
 _RANGES = {"maxiter": _COUNT, "maxls": _COUNT, "tol": NOT_NAN, "decrease_factor": PROPER_FRACTION}

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.compat.jaxopt.methods import FastSearch
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.curvature import measured_metric
-from jaxprox.core.problem import Problem
-from jaxprox.core.status import ConvergenceWarning, Status
-from jaxprox.core.stopping import Tolerance
-from jaxprox.driver import implicit
+from jaxprox.driver.derivatives import implicit
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Problem
 from jaxprox.prox import Custom
+from jaxprox.results.status import ConvergenceWarning, Status
+from jaxprox.scaling.curvature import measured_metric
+from jaxprox.stopping.tolerance import Tolerance
 
 _LEAST_STEPS, _STEPS_PER_MAXITER = 2000, 4
 _NEAR = 1000  # times the default tolerance: a relative residual of 1e-6 in float64 and 1e-3 in float32
@@ -39,7 +39,7 @@ def _warn_if_far(far: Any, residual: Any) -> None:
         )
 
 
-def _finished(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) -> implicit.Found:
+def _finished(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) -> implicit.Solved:
     """The solution that a run which reached x was heading for."""
     # With an h that may be nonconvex, a longer step than the run's could jump to another local solution.
     falls = not (problem.h.nonconvex or isinstance(problem.h, Custom))
@@ -50,7 +50,7 @@ def _finished(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) -> 
     far = sound & (solution.residual > _NEAR * solution.tolerance)
     jax.debug.callback(_warn_if_far, far, solution.residual)
     scales = measured_metric(problem, solution.x)
-    return implicit.Found(solution.x, solution.value, solution.state.lipschitz, scales, sound)
+    return implicit.Solved(solution.x, solution.value, solution.state.lipschitz, scales, sound)
 
 
 @jax.custom_jvp

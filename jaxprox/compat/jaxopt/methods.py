@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.compat.jaxopt.state import log
-from jaxprox.core.node import ABOVE_ONE
-from jaxprox.core.staging import Staged
-from jaxprox.core.status import Status
 from jaxprox.extend import LineSearch, Oracle, Parts, Problem, Scalar, State, Step, scalar, static
+from jaxprox.inputs.ranges import ABOVE_ONE
 from jaxprox.methods import FISTA, ISTA, Auto
 from jaxprox.methods.auto import AutoState
+from jaxprox.results.status import Status
 from jaxprox.stepping.momentum import MomentumState
 from jaxprox.stepping.state import S
+from jaxprox.tracing.staging import Staged
 
 
 def _logged(state: S, verbose: bool) -> S:

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.term import Term
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.term import Term
 
 Builder = Callable[[PyTree, Any], Term]
 """Makes a term from the variable and the hyperparameters."""

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import FINITE_NONNEGATIVE, scalar, static
+from jaxprox.inputs.node import scalar, static
+from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.prox.counting import Nonconvex
 from jaxprox.prox.pieces import like, norms
 from jaxprox.prox.simplex import project_simplex

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox.compat.jaxopt.native import builder_of
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.function import Function
-from jaxprox.core.loss import Evaluation, Loss
-from jaxprox.core.term import Term
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.loss import Function, Loss
+from jaxprox.problem.smooth import Evaluation
+from jaxprox.problem.term import Term
 from jaxprox.prox import Custom
 
 

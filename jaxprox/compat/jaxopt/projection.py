@@ -10,8 +10,8 @@ from jaxprox import prox as terms
 from jaxprox.compat.apply import apply_term
 from jaxprox.compat.jaxopt.native import Builder, or_one, stands_for, unpack
 from jaxprox.compat.jaxopt.nonconvex import L1Sphere, L2Sphere, SparseSimplex
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.term import Term
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.term import Term
 
 __all__ = [
     "kl_projection_birkhoff",

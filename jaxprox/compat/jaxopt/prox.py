@@ -8,10 +8,10 @@ import jax
 from jaxprox import prox as terms
 from jaxprox.compat.apply import apply_term, as_arrays
 from jaxprox.compat.jaxopt.native import FromProjection, or_one, stands_for, unpack
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import as_scalar
-from jaxprox.core.parameters import match
-from jaxprox.core.term import Term, Zero
+from jaxprox.inputs.arrays import as_scalar
+from jaxprox.inputs.parameters import match
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.term import Term, Zero
 
 __all__ = [
     "make_prox_from_projection",

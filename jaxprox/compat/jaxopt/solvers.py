@@ -7,7 +7,7 @@ from typing import Any
 from jaxprox.compat.jaxopt.base import Solver
 from jaxprox.compat.jaxopt.prox import make_prox_from_projection, prox_none
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
-from jaxprox.core.arrays import PyTree
+from jaxprox.numerics.dtypes import PyTree
 
 
 # A dataclass takes the fields of its last base first, which gives JAXopt's order of arguments.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxprox.core.arrays import PyTree
+from jaxprox.numerics.dtypes import PyTree
 
 
 class ProxGradState(NamedTuple):

@@ -10,13 +10,13 @@ from jaxprox.compat.apply import checked_prox, nan_unless
 from jaxprox.compat.jaxopt.derivative import as_minimiser
 from jaxprox.compat.jaxopt.methods import GivenSteps
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.problem import Problem
-from jaxprox.core.status import Status
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job
 from jaxprox.methods import ISTA
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.problem import Problem
+from jaxprox.results.status import Status
 
 _LONGEST_STEP = 1e12  # a step size that grows at each update stops here, long before it overflows
 

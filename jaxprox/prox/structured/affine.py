@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, as_array, in_precision, is_complex, is_traced, precision_of
-from jaxprox.core.node import FINITE_COMPLEX, Range, Rule, as_number, enforce
-from jaxprox.core.term import Term
-from jaxprox.linops.sparse import is_sparse_matrix
+from jaxprox.inputs.arrays import as_array, as_number
+from jaxprox.inputs.ranges import FINITE_COMPLEX, Range, Rule, enforce
+from jaxprox.linops.entries import is_sparse_matrix
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, in_precision, is_complex, is_traced, precision_of
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, indicator, norms
 from jaxprox.prox.structured.derivatives import product
 from jaxprox.prox.structured.hyperplane import null_part

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, Scalar, as_array, is_traced, precision_of
-from jaxprox.core.node import FINITE, NOT_NAN, Range, Rule, enforce, entrywise, scalar
-from jaxprox.core.parameters import spread
-from jaxprox.core.term import Term
+from jaxprox.inputs.arrays import as_array
+from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.parameters import spread
+from jaxprox.inputs.ranges import FINITE, NOT_NAN, Range, Rule, enforce
+from jaxprox.numerics.dtypes import PyTree, Scalar, is_traced, precision_of
+from jaxprox.problem.term import Term
 from jaxprox.prox.bounds import Box
 from jaxprox.prox.pieces import at_most, indicator, like
 from jaxprox.prox.structured.knapsack import project

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import NONNEGATIVE, Range, Rule, as_number, scalar
-from jaxprox.core.term import Term
+from jaxprox.inputs.arrays import as_number
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import NONNEGATIVE, Range, Rule
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.sum_rules import Trait
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, direction, indicator, like, modulus, peak, split_infinite, weighted
 from jaxprox.prox.structured.derivatives import pinned_to
 from jaxprox.prox.structured.layout import flatten, require_axes
@@ -46,6 +49,7 @@ class TV1D(Term):
         [1. 1. 4.]
     """
 
+    traits = Trait.FUSES
     real_only: ClassVar[bool] = True
     weight: Scalar = scalar(NONNEGATIVE)
 
@@ -113,6 +117,7 @@ class Slope(Term):
         [ 2.25 -2.25  0.  ]
     """
 
+    traits = Trait.SHRINKS
     weights: Any
 
     def __post_init__(self) -> None:

@@ -5,8 +5,8 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.term import Term
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, indicator, norms, peak
 from jaxprox.prox.structured.derivatives import (
     adjoint,

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core.arrays import HIGHEST, PyTree
+from jaxprox.numerics.dtypes import HIGHEST, PyTree
 
 
 def change(x: Array) -> Array:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import FINITE, FINITE_COMPLEX, Range, Rule, entrywise, scalar
-from jaxprox.core.term import Term
+from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.ranges import FINITE, FINITE_COMPLEX, Range, Rule
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, indicator, like, norms, split_infinite
 from jaxprox.prox.structured.derivatives import change
 from jaxprox.prox.structured.layout import point_like, require_same_field

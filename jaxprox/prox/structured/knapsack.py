@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
+from jaxprox.numerics import trees
 from jaxprox.prox.structured.derivatives import change, derived_as
 
 _NEWTON_PASSES = 8  # after these, every other pass bisects

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, is_complex
-from jaxprox.core.parameters import spread
+from jaxprox.inputs.parameters import spread
+from jaxprox.numerics.dtypes import PyTree, is_complex
 
 
 def require_axes(x: PyTree, count: int, owner: str) -> None:

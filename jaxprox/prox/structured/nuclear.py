@@ -10,10 +10,11 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import NONNEGATIVE, scalar
-from jaxprox.core.term import Term
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, indicator, like, split_infinite, weighted
 from jaxprox.prox.simplex import Simplex
 from jaxprox.prox.structured.derivatives import (

@@ -1,4 +1,4 @@
-"""A term times a number, plus a linear function, or plus a quadratic."""
+"""A term plus a linear function, or plus a quadratic."""
 
 import functools
 from typing import Any, Self
@@ -8,57 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar, comparable, is_traced
-from jaxprox.core.node import FINITE_COMPLEX, FINITE_NONNEGATIVE, NONNEGATIVE, entrywise, scalar
-from jaxprox.core.parameters import spread
+from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.parameters import spread
+from jaxprox.inputs.paths import is_leaf
+from jaxprox.inputs.ranges import FINITE_COMPLEX, NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar, comparable, is_traced
+from jaxprox.problem.term import Term, Transform, exact_sum
 from jaxprox.prox.pieces import like, split_infinite, square, sum_all, weighted
 from jaxprox.prox.structured.layout import point_like, require_same_field
-from jaxprox.prox.transforms.base import Transform, each_step, is_single, takes_any_steps
+from jaxprox.prox.transforms.steps import each_step, takes_any_steps
 
 
-class Scaled(Transform):
-    """factor·h(x), also written `factor * h`.
+class _Plus(Transform):
+    """A term plus a smooth function, which any further term can join."""
 
-    Args:
-        term: The term h.
-        factor: A finite scalar, zero or positive. A factor of zero keeps the constraints of h.
-
-    Examples:
-        >>> from jaxprox import prox
-        >>> prox.Scaled(prox.L1(1.0), 2.0).prox([3.0, 1.0]).tolist()
-        [1.0, 0.0]
-    """
-
-    factor: Scalar = scalar(FINITE_NONNEGATIVE)
-
-    @property
-    def convexity(self) -> Scalar:
-        if self.nonconvex:
-            return self.term.convexity
-        factor, modulus = comparable(self.factor, self.term.convexity)
-        return factor * modulus
-
-    def value(self, x: PyTree) -> Array:
-        value = self.term.value(x)
-        outside = jnp.isinf(value)
-        return jnp.where(outside, value, like(self.factor, x) * jnp.where(outside, 0, value))
-
-    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        return self.term.apply_prox(v, trees.scale(self.factor, step))
-
-    def is_sparse(self, x: PyTree) -> bool:
-        return self.term.is_sparse(x)
-
-    def least_subgradient(self, x: Array, gradient: Array) -> Array:
-        # A factor of zero leaves the normal cone of the domain, and so does one far below rounding.
-        negligible = trees.epsilon(x) ** 2 * jnp.max(jnp.abs(gradient)) + jnp.finfo(x.dtype).tiny
-        factor = like(self.factor, x)
-        factor = jnp.where(factor > 0, factor, negligible).astype(x.dtype)
-        return factor * self.term.least_subgradient(x, gradient / factor)
+    def absorb(self, guest: Term, factor: Scalar | None = None) -> Term | None:
+        inner = exact_sum(self.term, guest) if factor is None else None
+        return None if inner is None else self.replace(term=inner)
 
 
-class PlusLinear(Transform):
+class PlusLinear(_Plus):
     """h(x) + Re⟨slope, x⟩.
 
     Args:
@@ -104,7 +74,7 @@ def _pulled(step: Array, weight: Array) -> Array:
     return jnp.where(pinned, 1, step * weight / (1 + step * weight))
 
 
-class PlusQuadratic(Transform):
+class PlusQuadratic(_Plus):
     """h(x) + ½ Σ weightᵢ·|xᵢ − centerᵢ|². The least weight adds to the convexity of h.
 
     Args:
@@ -125,7 +95,7 @@ class PlusQuadratic(Transform):
 
     @property
     def _uniform(self) -> bool:
-        return is_single(self.weight) and np.ndim(self.weight) == 0
+        return is_leaf(self.weight) and np.ndim(self.weight) == 0
 
     @property
     def convexity(self) -> Scalar:
@@ -157,7 +127,7 @@ class PlusQuadratic(Transform):
         return self.term.value(x) + sum_all(energies) / 2
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        if self._uniform and is_single(step):
+        if self._uniform and is_leaf(step):
             weight = like(self.weight, v)
         else:
             step, weight = each_step(step, v), spread(self.weight, v, "weight")

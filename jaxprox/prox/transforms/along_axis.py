@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.node import static
-from jaxprox.prox.transforms.base import Transform, is_single, takes_any_steps
+from jaxprox.inputs.node import static
+from jaxprox.inputs.paths import is_leaf
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.term import Transform
+from jaxprox.prox.transforms.steps import takes_any_steps
 
 
 class AlongAxis(Transform):
@@ -42,7 +44,7 @@ class AlongAxis(Transform):
         return jax.ShapeDtypeStruct(tuple(x.shape[axis] for axis in self.axis), x.dtype)
 
     def bind(self, x: PyTree) -> Self:
-        if not is_single(x):
+        if not is_leaf(x):
             raise ValueError(
                 f"AlongAxis needs one array; got x with the structure {jax.tree.structure(x)}. "
                 "Pass a pytree of terms, one for each array."

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, Scalar
-from jaxprox.core.node import Range, Rule
-from jaxprox.core.term import Term
+from jaxprox.inputs.paths import is_leaf
+from jaxprox.inputs.ranges import Range, Rule
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.term import Term, Transform
 from jaxprox.prox.pieces import at_most, indicator, norms
 from jaxprox.prox.structured.derivatives import pinned_to
-from jaxprox.prox.transforms.base import Transform, each_step, is_single
 from jaxprox.prox.transforms.duals import dual_term, is_homogeneous, support_function, unchecked
+from jaxprox.prox.transforms.steps import each_step
 
 _CONVEX = Range(
     lambda modulus: modulus >= 0, "convex for Moreau's identity, with a `convexity` of at least 0"
@@ -72,7 +73,7 @@ class Conjugate(Transform):
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
         if (dual := self._dual) is not None:
             return dual.apply_prox(v, step)
-        if is_homogeneous(self.term) and is_single(step):
+        if is_homogeneous(self.term) and is_leaf(step):
             x = trees.sub(v, self.term.apply_prox(v, jnp.ones_like(step)))  # a projection has no step
         else:
             step = jax.tree.map(lambda t: jnp.where(t > 0, t, trees.epsilon(v)), step)

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import trees
-from jaxprox.core.arrays import PyTree, is_complex, precision_of
-from jaxprox.core.node import FINITE_COMPLEX, Range, Rule, entrywise
-from jaxprox.core.term import Term
-from jaxprox.linops.convert import as_operator
+from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.paths import is_leaf
+from jaxprox.inputs.ranges import FINITE_COMPLEX, Range, Rule
 from jaxprox.linops.matrix import Matrix
+from jaxprox.linops.operator import as_operator
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, is_complex, precision_of
+from jaxprox.problem.term import Term, Transform
 from jaxprox.prox.structured.derivatives import pinned_to
 from jaxprox.prox.structured.layout import point_like, require_same_field
-from jaxprox.prox.transforms.base import Transform, is_single
 
 
 def _value_near(term: Term, y: PyTree, rounding: Callable[[], Array]) -> Array:
@@ -111,9 +112,9 @@ class Precomposed(Transform):
 
     def bind(self, x: PyTree) -> Self:
         operator = self.operator
-        if is_single(x) and isinstance(operator, Matrix):
+        if is_leaf(x) and isinstance(operator, Matrix):
             operator = operator.replace(targets=x.shape[1:])
-        if not is_single(x) or x.shape != operator.input_shape:
+        if not is_leaf(x) or x.shape != operator.input_shape:
             raise ValueError(
                 f"`operator` takes one array of shape {operator.input_shape}, but x has "
                 f"{jax.tree.map(lambda leaf: leaf.shape, x)}. Pass an operator that fits x."

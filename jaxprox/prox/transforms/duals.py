@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.parameters import spread
-from jaxprox.core.term import Separable, Term, Zero
+from jaxprox.inputs.parameters import spread
+from jaxprox.inputs.paths import is_leaf
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.term import Scaled, Separable, Term, Zero
 from jaxprox.prox.bounds import Box, LInfBall, NonNegative
 from jaxprox.prox.euclidean import L2, L2Ball
 from jaxprox.prox.groups import GroupL1, GroupL2Ball
@@ -21,9 +22,8 @@ from jaxprox.prox.scalar import Huber
 from jaxprox.prox.simplex import L1Ball, LInf, Simplex
 from jaxprox.prox.structured import TV1D, Isotonic, Nuclear, PSDCone, SecondOrderCone, Slope
 from jaxprox.prox.structured.layout import flatten
-from jaxprox.prox.transforms.additive import PlusLinear, PlusQuadratic, Scaled
+from jaxprox.prox.transforms.additive import PlusLinear, PlusQuadratic
 from jaxprox.prox.transforms.along_axis import AlongAxis
-from jaxprox.prox.transforms.base import is_single
 from jaxprox.prox.transforms.coordinates import Precomposed, Translated
 
 _HOMOGENEOUS = (
@@ -59,7 +59,7 @@ def dual_term(term: Term, conjugate: Callable[[Term], Term]) -> Term | None:
             return unchecked(LInfBall, radius=term.weight)
         case LInfBall():
             return unchecked(L1, weight=term.radius, nonnegative=False)
-        case L2() if is_single(term.weight) and not np.ndim(term.weight):
+        case L2() if is_leaf(term.weight) and not np.ndim(term.weight):
             return unchecked(L2Ball, radius=term.weight)
         case L2Ball():
             return unchecked(L2, weight=term.radius)

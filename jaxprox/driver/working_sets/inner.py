@@ -1,0 +1,129 @@
+"""Solving the problem on a working set, by `auto` on that problem or on its quadratic model."""
+
+from typing import NamedTuple, TypeVar, cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.driver import loop
+from jaxprox.driver.working_sets import model
+from jaxprox.driver.working_sets.selection import least_certificate
+from jaxprox.methods.auto import Auto, AutoState, at_start
+from jaxprox.numerics import trees
+from jaxprox.numerics.reductions import products, sums
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.scaling.metric import Metric
+from jaxprox.stepping.state import State
+from jaxprox.stopping.tolerance import STALLED_ROUNDINGS
+
+_MODEL_GAIN = 1e-4  # what one solve of a model in float32 can take off the residual
+_NEWTON_GAIN = 0.01  # what is worth taking off before a model that is not exact is made anew
+_MODEL_SLACK = 1.5  # f may curve this many times more than its model: under 2, a step still descends
+_SHORTEST = 1e-6  # of a Newton step: a shorter one is not taken
+_USEFUL = 0.7  # a whole Newton step that leaves more of the residual has met the rounding
+COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
+
+A = TypeVar("A", bound=AutoState)
+
+
+class Goal(NamedTuple):
+    """Take the residual from `residual` to `enough`, and on towards `final` until the step `spare`.
+
+    Steps up to `spare` cost less than another round would. No step is taken past `deadline`.
+    """
+
+    residual: Array
+    enough: Array
+    final: Array
+    spare: Array
+    deadline: Array
+
+    def target(self, state: State) -> Array:
+        """The residual at which to stop now."""
+        return jnp.where(state.num_steps < self.spare, self.final, self.enough)
+
+    def at_least(self, floor: Array) -> "Goal":
+        """The goal, with no target below `floor`."""
+        return self._replace(enough=jnp.maximum(self.enough, floor), final=jnp.maximum(self.final, floor))
+
+
+def run_until(problem: Problem, state: A, goal: Goal) -> A:
+    """Runs `auto` until the goal is met."""
+    problem, start = problem.replace(mode="single"), state.replace(residual=state.number(jnp.inf))
+    return lax.while_loop(
+        lambda state: ~loop.is_due(state, goal.target(state), goal.deadline),
+        lambda state: cast(A, Auto().step(problem, state)),
+        start,
+    )
+
+
+def from_rest(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> AutoState:
+    """`run_until` from rest at `point`, with the counts and the L of `state`."""
+    start = state.common().replace(point=point, metric=metric, subgradient=trees.zeros_like(point.x))
+    return run_until(problem, at_start(start.replace(retries=jnp.zeros_like(state.retries))), goal)
+
+
+class Newton(NamedTuple):
+    """Proximal Newton steps in progress. The state's point has its gradient."""
+
+    state: State
+    residual: Array
+    useful: Array
+
+
+def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
+    """The first of 1, ½, ¼, … times a step over which the slope of f rises by at most `allowed`, or 0."""
+    first, change = model.slope_at(problem, old), new.image - old.image
+
+    def too_long(fraction: Array) -> Array:
+        slope = model.slope_at(problem, old.replace(image=old.image + fraction * change))
+        return (fraction > 0) & ~(sums(products(slope - first, change))[0] <= allowed)
+
+    return lax.while_loop(
+        too_long, lambda fraction: jnp.where(fraction > _SHORTEST, fraction / 2, 0), jnp.ones_like(allowed)
+    )
+
+
+def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last: Newton) -> Newton:
+    """Minimises the model, and goes as far towards that as the model holds."""
+    state, old = last.state, last.state.point
+    unit = jnp.where(state.origin.dual_gradient > 0, state.origin.dual_gradient, 1)
+    local = problem.replace(f=model.Model(gram, metric, old.x, old.gradient, unit))
+    floor = (_MODEL_GAIN if problem.f.quadratic else _NEWTON_GAIN) * last.residual
+    end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, goal.at_least(floor))
+    new, extent = Point(end.x, problem.f.image(end.x)), metric.extent(old.x)
+    modelled, size = sums(products(end.point.image, trees.sub(end.x, old.x)), products(extent, extent))
+    fraction = _length(
+        problem, old, new, _MODEL_SLACK * modelled + (STALLED_ROUNDINGS * trees.epsilon(old.x)) ** 2 * size
+    )
+    start = old.replace(gradient=None)
+    new = trees.where(fraction > 0, trees.towards(new, start, 1 - fraction), start)
+    new = new.replace(gradient=problem.gradient_at(new))
+    certificate = least_certificate(problem, metric, new.x, new.gradient)
+    residual = jnp.sqrt(sums(products(certificate, certificate))[0])
+    state = state.replace(point=new, **{name: getattr(end, name) for name in COUNTS})
+    return Newton(
+        state,
+        residual,
+        (residual < _USEFUL * last.residual)
+        | ((fraction > 0) & (fraction < 1) & (residual > goal.final / _NEWTON_GAIN)),
+    )
+
+
+def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> State:
+    """Newton steps from a point that has its gradient, for as long as they help."""
+    exact = model.gram_at(problem, point, metric) if problem.f.quadratic else None
+    outer = goal._replace(final=goal.enough) if exact is None else goal  # a new Gram matrix is never spare
+
+    def going(last: Newton) -> Array:
+        unmet = (last.residual > outer.target(last.state)) | (last.state.num_steps == state.num_steps)
+        return last.useful & unmet & (last.state.num_steps < goal.deadline)
+
+    def step(last: Newton) -> Newton:
+        gram = model.gram_at(problem, last.state.point, metric) if exact is None else exact
+        return _newton_step(
+            problem, metric, gram, goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final)), last
+        )
+
+    start = state.common().replace(point=point, subgradient=None, metric=None)
+    return lax.while_loop(going, step, Newton(start, goal.residual, jnp.asarray(True))).state

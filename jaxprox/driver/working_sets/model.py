@@ -1,0 +1,66 @@
+"""The quadratic model of a linear-model loss, whose steps cost a product with its small Gram matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.numerics import reductions, trees
+from jaxprox.numerics.dtypes import HIGHEST, PyTree
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.problem.smooth import Evaluation
+from jaxprox.scaling.metric import Metric
+
+_RIDGE = 1e-6  # covers the rounding of a Gram matrix in float32, whose diagonal is about 1
+
+
+def _flat(tree: PyTree) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
+class Model(Loss):
+    """⟨gradient, d⟩ + ½⟨d, Hd⟩ with d = x − center. Its image is Hd.
+
+    `gram` is H in float32, in the variables that make the metric Euclidean. Its rounding costs no accuracy,
+    since the gradient is exact and the next round corrects the rest. `unit` keeps d within float32's range.
+    """
+
+    gram: Array
+    metric: Metric
+    center: PyTree
+    gradient: PyTree
+    unit: Array
+
+    @property
+    def quadratic(self) -> bool:
+        return True
+
+    @property
+    def free_gradient(self) -> bool:
+        return True
+
+    def image(self, x: PyTree) -> PyTree:
+        roots = jnp.sqrt(_flat(self.metric.diagonal))
+        step = _flat(self.metric.shear(trees.sub(x, self.center), 1)) * (roots / self.unit)
+        pushed = jnp.matmul(step.astype(jnp.float32), self.gram, precision=HIGHEST).astype(step.dtype)
+        pushed *= roots * self.unit
+        return pushed if self.metric.means is None else self.metric.shear_dual((pushed[:-1], pushed[-1]), 1)
+
+    def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
+        value = reductions.sum_of_products(trees.axpy(0.5, image, self.gradient), trees.sub(x, self.center))
+        return value, lambda: trees.add(self.gradient, image)
+
+
+def slope_at(problem: Problem, point: Point) -> Array:
+    """The derivative of the loss in each sample's prediction."""
+    return problem.f.evaluate(point.x, point.image)[1]()
+
+
+def gram_at(problem: Problem, point: Point, metric: Metric) -> Array:
+    """The `gram` of the model at a point: the Hessian, plus a ridge."""
+    image = point.image
+    weights = jax.jvp(lambda z: slope_at(problem, point.replace(image=z)), (image,), (jnp.ones_like(image),))[
+        1
+    ]
+    gram = problem.f.matrix.gram(jnp.sqrt(weights), lax.rsqrt(_flat(metric.diagonal)), metric.means)
+    return gram + _RIDGE * jnp.eye(len(gram), dtype=jnp.float32)

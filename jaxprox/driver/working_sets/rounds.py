@@ -1,0 +1,200 @@
+"""The rounds: rank the columns, solve on the best, and take the gradient on all."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.driver import loop, progress
+from jaxprox.driver.job import Job
+from jaxprox.driver.resume import is_same_gradient, refreshed
+from jaxprox.driver.review import review
+from jaxprox.driver.run import Run
+from jaxprox.driver.working_sets import costs, inner, selection
+from jaxprox.driver.working_sets.inner import Goal
+from jaxprox.methods.auto import Auto, AutoState
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.results.status import RUNNING
+from jaxprox.stepping.state import State
+from jaxprox.stopping.stall import PROGRESS
+
+_PATIENCE = 12  # rounds without progress, after which `auto` runs on all columns until there is some
+_GROWTH, _LEAST_GROWTH = 0.15, 16  # room for violators: this share of the support, and at least this many
+_LAST_GROWTH = 4  # the largest set makes do with this many, since the whole problem costs far more
+_MODEL_GROWTH = 0.4  # of the violators, where the model on all columns is cheap too
+# What a round leaves of the residual. The fewer violators it leaves out, the likelier it is to be the last.
+_GAIN_IF_NONE, _GAIN_IF_ALL_FIT, _GAIN = 1e-6, 0.01, 0.1
+# A loose solve leaves many small coefficients, which must not crowd a largest set that is two thirds full.
+_CROWDED, _GAIN_IF_CROWDED = 1.5, 0.005
+_LEAST_STEPS = 2000  # that a round may take: a hard inner problem then still gets its momentum
+_SAME_SCALES = 0.1  # in their logarithms: data whose scales differ by less can share an L and a tolerance
+_HASTE, _LEAST_HASTE = (
+    16,
+    4,
+)  # stalled rounds are very short, so each brings the deadline 1/16 nearer, or 4 steps
+
+
+class WorkingState(AutoState):
+    """The state after a round. A solve that continues from it does that round again, from `earlier`.
+
+    `least` is the least residual so far, and `idle` counts the rounds since.
+    """
+
+    gradient: PyTree
+    least: Array
+    idle: Array
+    earlier: "WorkingState | None"
+
+
+def applies(job: Job) -> bool:
+    """Whether to use working sets. A history has to see every step on the whole problem."""
+    if not (isinstance(job.method, Auto) and job.method.unaided and job.method.scales) or job.history:
+        return False
+    if job.resumed and not isinstance(job.start, WorkingState):
+        return False
+    if not selection.is_sparse_model(job.problem, job.start.x if job.resumed else job.start):
+        return False
+    return costs.worthwhile(job.problem)
+
+
+def as_working(problem: Problem, state: State) -> WorkingState:
+    """A state of `auto` from which rounds can start."""
+    fields = {field.name: getattr(state, field.name) for field in AutoState._fields}
+    working = WorkingState(
+        **fields,
+        gradient=problem.gradient_at(state.point),
+        least=state.number(jnp.inf),
+        idle=jnp.zeros_like(state.num_steps),
+        earlier=None,
+    )
+    return working.replace(earlier=working)
+
+
+def _moved(problem: Problem, state: WorkingState, inner_state: State, point: Point) -> WorkingState:
+    """`state` at rest at `point`, with the counts of the inner solve and the gradient on all columns."""
+    gradient = problem.gradient_at(point)
+    point = point.replace(gradient=None if state.point.gradient is None else gradient)
+    counts = {name: getattr(inner_state, name) for name in (*inner.COUNTS, "status")}
+    return state.replace(point=point, gradient=gradient, age=jnp.zeros_like(state.age), **counts)
+
+
+def _on_subset(problem: Problem, size: int, state: WorkingState, scores: Array, goal: Goal) -> WorkingState:
+    subset = selection.best_rows(problem, scores, size)
+    small, x, metric = subset.restricted(state.x), subset.take(state.x), subset.metric(state.metric)
+    image = small.f.image(x) if problem.f.free_gradient else state.point.image
+    goal = goal._replace(spare=state.num_steps + costs.spare_steps(problem, small))
+    if costs.model_pays(small):
+        point = Point(x, image, subset.take(state.gradient))
+        end = inner.by_model(small, point, metric, state, goal)
+    else:
+        end = inner.from_rest(small, small.completed(Point(x, image)), metric, state, goal)
+    x = subset.put(end.x, state.x)
+    image = problem.f.image(x) if problem.f.free_gradient else end.point.image  # that one has a row a column
+    return _moved(problem, state, end, Point(x, image))
+
+
+def _on_model(problem: Problem, state: WorkingState, scores: Array, goal: Goal) -> WorkingState:
+    point, goal = state.point.replace(gradient=state.gradient), goal._replace(enough=goal.final)
+    end = inner.by_model(problem, point, state.metric, state, goal)
+    return _moved(problem, state, end, end.point)
+
+
+def _on_all(problem: Problem, state: WorkingState, scores: Array, goal: Goal) -> WorkingState:
+    """Plain `auto`. It keeps its momentum from one such round to the next."""
+    end = inner.run_until(problem, state, goal)
+    return end.replace(gradient=problem.gradient_at(end.point))
+
+
+def _choose_size(
+    problem: Problem, sizes: list[int], scores: Array, support: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The index of the least size that fits, or len(sizes), and the round's factor on the residual."""
+    need = jnp.minimum(wanted, support + jnp.maximum(_GROWTH * support, _LEAST_GROWTH))
+    last_need = jnp.minimum(need, support + _LAST_GROWTH)
+    if costs.model_pays(problem):
+        more = jnp.maximum(need, support + _MODEL_GROWTH * (wanted - support))
+        need = last_need = jnp.where(support > 0, more, need)
+    choice, room = jnp.asarray(len(sizes), jnp.int32), jnp.asarray(jnp.inf, jnp.float32)
+    for index, count in reversed(list(enumerate(sizes))):
+        fits = (need if count < sizes[-1] else last_need) <= count
+        fits &= problem.f.matrix.fits(scores == jnp.inf, count)
+        choice, room = jnp.where(fits, index, choice), jnp.where(fits, count, room)
+    gain = jnp.where(wanted <= support, _GAIN_IF_NONE, jnp.where(wanted <= room, _GAIN_IF_ALL_FIT, _GAIN))
+    crowded = (choice == len(sizes) - 1) & (_CROWDED * need >= room)
+    return choice, jnp.where(crowded, jnp.minimum(gain, _GAIN_IF_CROWDED), gain)
+
+
+def _goal(run: Run, gain: Array) -> Goal:
+    state, final = run.state, run.target / 2
+    known = jnp.where(jnp.isfinite(run.residual), run.residual, state.origin.gradient)  # x0 may be infeasible
+    deadline = jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, _LEAST_STEPS), run.limit)
+    return Goal(known, jnp.maximum(state.number(gain) * known, final), final, state.num_steps, deadline)
+
+
+def _one_round(problem: Problem, run: Run) -> WorkingState:
+    """The state after a round, for a run that has just been reviewed."""
+    state, sizes = cast(WorkingState, run.state).replace(earlier=None), costs.working_set_sizes(problem)
+    branches: list[Callable[..., WorkingState]] = [partial(_on_subset, problem, size) for size in sizes]
+    branches += [partial(_on_model, problem)] if costs.model_pays(problem) else []
+    branches.append(partial(_on_all, problem))
+
+    scores, support, wanted = selection.priorities(problem, state, state.gradient)
+    choice, gain = _choose_size(problem, sizes, scores, support, wanted)
+    better = run.residual < PROGRESS * state.least
+    start = state.replace(
+        idle=jnp.where(better, 0, state.idle + 1), least=jnp.where(better, run.residual, state.least)
+    )
+    choice = jnp.where(start.idle >= _PATIENCE, len(branches) - 1, choice)
+    return lax.switch(choice, branches, start, scores, _goal(run, gain)).replace(earlier=state)
+
+
+def _replayed(job: Job, last: WorkingState) -> WorkingState:
+    """The start of the last round. For data of another scale, whose L and tolerance differ, a fresh start."""
+    assert last.earlier is not None
+    earlier = refreshed(job.problem, last.earlier).replace(status=last.status, earlier=last.earlier)
+    earlier = earlier.replace(gradient=job.problem.gradient_at(earlier.point))
+    fresh = as_working(
+        job.problem,
+        job.method.init(job.problem, last.x).replace(num_steps=last.num_steps, num_trials=last.num_trials),
+    )
+    shifts = jax.tree.map(
+        lambda old, new: jnp.abs(jnp.log(new / old)).max(), last.metric.diagonal, fresh.metric.diagonal
+    )
+    same = trees.total(shifts) < _SAME_SCALES
+    if not job.problem.f.constant_hessian:  # the scales may then differ from one point to the next
+        origin = last.earlier.origin
+        same |= is_same_gradient(origin, job.problem.gradient_at(job.problem.point(origin.x)))
+    return trees.where(same, earlier, fresh)
+
+
+def run_in_rounds(job: Job) -> Run:
+    """The whole solve."""
+    problem, run = job.problem, loop.begin(job)
+
+    def advance(run: Run) -> Run:
+        state = cast(WorkingState, run.state)
+        certificate = selection.least_certificate(problem, state.metric, state.x, state.gradient)
+        state = state.replace(
+            subgradient=trees.sub(certificate, state.gradient), residual=state.number(jnp.inf)
+        )
+        deadline = jnp.minimum(run.deadline, run.limit - 1) - jnp.maximum(
+            state.num_steps // _HASTE, _LEAST_HASTE
+        )
+        run = review(job, run.replace(state=state, deadline=deadline), state.gradient)
+        if job.progress:
+            progress.report(state.num_steps - (run.limit - job.max_steps), job.max_steps, run.residual)
+        state = lax.cond(
+            run.status == RUNNING,
+            partial(_one_round, problem),
+            lambda run: run.state.replace(residual=run.residual),
+            run,
+        )
+        return run.replace(state=state)
+
+    first = _replayed(job, cast(WorkingState, run.state)) if job.resumed else as_working(problem, run.state)
+    return lax.while_loop(lambda run: run.status == RUNNING, advance, run.replace(state=first))

@@ -1,0 +1,66 @@
+"""Several sums or norms in one pass. They have no derivative.
+
+On a CPU, XLA makes three kernels of each short sum, and a kernel costs about 15 ms to compile and as much to
+launch as a short vector takes to add. A joint reduction is one kernel, with its operands fused in.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.numerics.dtypes import PyTree, is_complex
+
+_SHORT = 4096  # from here on XLA has a vectorised kernel, whose rounding is smaller too
+
+
+def _add_up(arrays: list[Array]) -> list[Array]:
+    """The sum of each of these arrays of one shape and dtype."""
+    first = arrays[0]
+    if first.size >= _SHORT or first.size <= 1:
+        return [jnp.sum(array) for array in arrays]
+    operands = (
+        tuple(arrays) if len(arrays) > 1 else (first, first * first)
+    )  # XLA would split a lone sum again
+    zeros = (jnp.zeros((), first.dtype),) * len(operands)
+    return lax.reduce(operands, zeros, lambda a, b: tuple(map(operator.add, a, b)), range(first.ndim))
+
+
+def sums(*terms: PyTree) -> list[Array]:
+    """The sum of all the entries of each real tree."""
+    groups: dict[tuple[object, ...], list[tuple[int, Array]]] = {}
+    for index, tree in enumerate(lax.stop_gradient(terms)):
+        for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+            groups.setdefault((leaf.shape, leaf.dtype), []).append((index, leaf))
+    parts: list[list[Array]] = [[] for _ in terms]
+    for group in groups.values():
+        for (index, _), total in zip(group, _add_up([leaf for _, leaf in group]), strict=False):
+            parts[index].append(total)
+    return [functools.reduce(operator.add, own) for own in parts]
+
+
+def products(x: PyTree, y: PyTree) -> PyTree:
+    """The terms of Re⟨x, y⟩."""
+    return jax.tree.map(lambda a, b: a.real * b.real + a.imag * b.imag if is_complex(a) else a * b, x, y)
+
+
+def sum_of_products(x: PyTree, y: PyTree) -> Array:
+    """Re⟨x, y⟩, as one kernel. `trees.inner` is the one with a derivative."""
+    return sums(products(x, y))[0]
+
+
+def norms(*vectors: PyTree) -> list[Array]:
+    """The norm of each tree. The squares are relative to its ℓ1 norm, so they stay in range."""
+    sizes = [jax.tree.map(jnp.abs, vector) for vector in vectors]
+    limits = jnp.finfo(jax.tree.leaves(sizes)[0].dtype)
+    units = [jnp.clip(total, limits.tiny, 1 / limits.tiny**0.75) for total in sums(*sizes)]
+    shares = [jax.tree.map(lambda leaf, u=u: leaf / u, size) for size, u in zip(sizes, units, strict=True)]
+    squares = sums(*(products(share, share) for share in shares))
+    return [unit * jnp.sqrt(square) for unit, square in zip(units, squares, strict=True)]
+
+
+def all_finite(x: PyTree) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return sums(jax.tree.map(lambda leaf: (~jnp.isfinite(leaf)).astype(jnp.float32), x))[0] == 0

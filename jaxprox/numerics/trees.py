@@ -1,0 +1,136 @@
+"""Vector arithmetic on pytrees, with the real inner product for complex leaves."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.numerics.dtypes import HIGHEST, PyTree, Scalar, is_complex
+from jaxprox.numerics.reductions import all_finite as all_finite
+from jaxprox.numerics.reductions import norms
+
+
+def real_dtype(x: PyTree) -> np.dtype:
+    """The real dtype in which scalars about `x` are kept."""
+    return jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype
+
+
+def epsilon(x: PyTree) -> float:
+    """The machine epsilon of `x`."""
+    return float(jnp.finfo(real_dtype(x)).eps)
+
+
+def size(x: PyTree) -> int:
+    """The number of entries."""
+    return sum(leaf.size for leaf in jax.tree.leaves(x))
+
+
+def times(factor: Scalar, leaf: Array) -> Array:
+    """A real scalar or array times one leaf, in the leaf's dtype."""
+    return jnp.asarray(factor).astype(leaf.dtype) * leaf
+
+
+def scale(factor: Scalar, x: PyTree) -> PyTree:
+    """factor·x."""
+    return jax.tree.map(lambda leaf: times(factor, leaf), x)
+
+
+def multiply(factors: PyTree, x: PyTree) -> PyTree:
+    """The product, entry by entry, with a real tree of the same structure."""
+    return jax.tree.map(times, factors, x)
+
+
+def add(x: PyTree, y: PyTree) -> PyTree:
+    """x + y."""
+    return jax.tree.map(operator.add, x, y)
+
+
+def sub(x: PyTree, y: PyTree) -> PyTree:
+    """x − y."""
+    return jax.tree.map(operator.sub, x, y)
+
+
+def axpy(factor: Scalar, x: PyTree, y: PyTree) -> PyTree:
+    """factor·x + y."""
+    return add(scale(factor, x), y)
+
+
+def towards(x: PyTree, y: PyTree, fraction: Scalar) -> PyTree:
+    """x + fraction·(y − x). A negative fraction extrapolates away from y."""
+    return axpy(fraction, sub(y, x), x)
+
+
+def zeros_like(x: PyTree) -> PyTree:
+    """Zeros with the shapes and dtypes of `x`."""
+    return jax.tree.map(jnp.zeros_like, x)
+
+
+def conj(x: PyTree) -> PyTree:
+    """The complex conjugate."""
+    return jax.tree.map(jnp.conj, x)
+
+
+def modulus(x: PyTree) -> PyTree:
+    """|x|, entry by entry."""
+    return jax.tree.map(jnp.abs, x)
+
+
+def largest(x: PyTree) -> Array:
+    """The largest entry of a real tree."""
+    peaks = (jnp.max(leaf, initial=-jnp.inf) for leaf in jax.tree.leaves(x))
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def least(x: PyTree) -> Array:
+    """The least entry of a real tree."""
+    return -largest(jax.tree.map(jnp.negative, x))
+
+
+def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
+    """`x` if the scalar condition holds, else `y`."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)
+
+
+def total(scalars: PyTree) -> Array:
+    """The sum of a tree of scalars."""
+    return functools.reduce(operator.add, jax.tree.leaves(scalars))
+
+
+def _leaf_inner(a: Array, b: Array) -> Array:
+    if is_complex(a):
+        return _leaf_inner(a.real, b.real) + _leaf_inner(a.imag, b.imag)
+    return jnp.vdot(a, b, precision=HIGHEST)
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """Re⟨x, y⟩."""
+    return total(jax.tree.map(_leaf_inner, x, y))
+
+
+def squared_norm(x: PyTree) -> Array:
+    """‖x‖²."""
+    return inner(x, x)
+
+
+def norm(x: PyTree) -> Array:
+    """‖x‖, safe from overflow and underflow of the squares. It has no derivative."""
+    return norms(x)[0]
+
+
+def scrambled(x: PyTree) -> PyTree:
+    """A fixed real tree like `x`, with pseudo-random entries of magnitude between 0.5 and 1.5."""
+
+    def fill(leaf: Array, offset: int) -> Array:
+        bits = jnp.arange(offset + 1, offset + 1 + leaf.size, dtype=jnp.uint32)
+        for multiplier in (0x9E3779B1, 0x85EBCA6B):  # two rounds of a multiply-and-shift hash
+            bits = bits * np.uint32(multiplier)
+            bits = bits ^ (bits >> 15)
+        uniform = (bits >> 8).astype(real_dtype(x)) * 2.0**-23 - 1
+        return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).reshape(leaf.shape)
+
+    leaves, structure = jax.tree.flatten(x)
+    offsets = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
+    return jax.tree.unflatten(structure, map(fill, leaves, offsets))

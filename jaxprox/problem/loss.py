@@ -1,0 +1,229 @@
+"""`Loss`, with the losses that its arithmetic gives. They refer to each other, and so fraction a file."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.function import Traced
+from jaxprox.problem.smooth import Curvature, Evaluation, Smooth
+from jaxprox.problem.term import Term
+
+
+class Loss(Smooth):
+    """A smooth term f: a pytree whose data are its leaves. `f(x)` is its value.
+
+    `c * f` and `f + g` are losses too, and keep the cached products of their parts. `g` may be a plain
+    function. For your own loss, write a subclass with `value`, and with `image` if it has a costly linear
+    part.
+    """
+
+    __array_ufunc__: ClassVar[None] = None  # so that a NumPy scalar times a loss reaches `__rmul__`
+
+    def __mul__(self, factor: Scalar) -> "Loss":
+        return Multiple(self, factor)
+
+    def __truediv__(self, divisor: Scalar) -> "Loss":
+        return self * (1 / divisor)
+
+    def __add__(self, other: Any) -> "Loss":
+        if isinstance(other, int) and other == 0:  # where Python's `sum` starts
+            return self
+        if not callable(other):
+            raise TypeError(
+                f"Only a loss or a function can be added to a loss; got {type(other).__name__}. "
+                "A constant does not move the minimiser: add it to `sol.value`."
+            )
+        return Sum((self, as_loss(other)))
+
+    __rmul__ = __mul__
+    __radd__ = __add__
+
+
+class Function(Traced, Loss):
+    """A plain function as a loss."""
+
+    __init__ = Traced.__init__
+
+
+def _forwarded(name: str) -> Any:
+    return property(lambda self: getattr(self.loss, name))
+
+
+class Multiple(Loss):
+    """factor·f."""
+
+    loss: Loss
+    factor: Scalar = scalar(FINITE_NONNEGATIVE)
+
+    quadratic = _forwarded("quadratic")
+    constant_hessian = _forwarded("constant_hessian")
+    free_gradient = _forwarded("free_gradient")
+    has_gram = _forwarded("has_gram")
+    convex = _forwarded("convex")
+    has_intercept = _forwarded("has_intercept")
+    dtype = _forwarded("dtype")
+    template = _forwarded("template")
+    start = _forwarded("start")
+    matrix = _forwarded("matrix")
+    gauged = _forwarded("gauged")
+    image = _forwarded("image")
+    gradient_from = _forwarded("gradient_from")
+    pair = _forwarded("pair")
+
+    @property
+    def convexity(self) -> Scalar:
+        return self.factor * self.loss.convexity
+
+    def bind(self, x: PyTree) -> Self:
+        return self.replace(loss=self.loss.bind(x))
+
+    def restrict(self, rows: Array) -> Self:
+        return self.replace(loss=self.loss.restrict(rows))
+
+    def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
+        value, slope = self.loss.evaluate(x, image)
+        return trees.times(self.factor, value), lambda: trees.scale(self.factor, slope())
+
+    def gauge(self, x: PyTree) -> Array | None:
+        return trees.scale(self.factor, self.loss.gauge(x))
+
+    def lipschitz_bound(self) -> Array | None:
+        return trees.scale(self.factor, self.loss.lipschitz_bound())
+
+    def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+        own = self.loss.hessian(x)
+        return lambda d: trees.scale(self.factor, own(d))
+
+    def curvature(self, x: PyTree) -> Curvature | None:
+        own = self.loss.curvature(x)
+        return own and own._replace(diagonal=trees.scale(self.factor, own.diagonal))
+
+
+class Sum(Loss):
+    """f + g. Its image and its slope are the pairs of theirs."""
+
+    parts: tuple[Loss, Loss]
+
+    def __post_init__(self) -> None:
+        first, second = (jax.tree.map(np.shape, part.template) for part in self.parts)
+        if None not in (first, second) and first != second:
+            raise ValueError(
+                f"The two losses of a sum must take the same x; got the shapes {first} and {second}. "
+                "Give both the same number of columns, and the same `intercept`."
+            )
+
+    def _first(self, name: str) -> Any:
+        return next((value for part in self.parts if (value := getattr(part, name)) is not None), None)
+
+    def _each(self, function: Callable[..., Any], *pairs: Any) -> tuple[Any, ...]:
+        return tuple(function(*items) for items in zip(self.parts, *pairs, strict=True))
+
+    @property
+    def convexity(self) -> Scalar:
+        return sum(part.convexity for part in self.parts)
+
+    @property
+    def quadratic(self) -> bool:
+        return all(part.quadratic for part in self.parts)
+
+    @property
+    def convex(self) -> bool:
+        return all(part.convex for part in self.parts)
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(part.has_intercept for part in self.parts)
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        known = [part.dtype for part in self.parts if part.dtype is not None]
+        return np.result_type(*known) if known else None
+
+    @property
+    def template(self) -> PyTree | None:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, self.dtype), self._first("template")
+        )
+
+    @property
+    def start(self) -> float:
+        return max(part.start for part in self.parts)
+
+    def bind(self, x: PyTree) -> Self:
+        return self.replace(parts=self._each(lambda part: part.bind(x)))
+
+    def image(self, x: PyTree) -> PyTree:
+        return self._each(lambda part: part.image(x))
+
+    def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
+        values, slopes = zip(*self._each(lambda part, own: part.evaluate(x, own), image), strict=True)
+        return trees.total(values), lambda: tuple(slope() for slope in slopes)
+
+    def gradient_from(self, slope: PyTree, x: PyTree) -> PyTree:
+        return trees.add(*self._each(lambda part, own: part.gradient_from(own, x), slope))
+
+    def pair(self, slope: PyTree, step: PyTree, step_image: PyTree) -> Array:
+        return trees.total(
+            self._each(lambda part, own, image: part.pair(own, step, image), slope, step_image)
+        )
+
+    def gauge(self, x: PyTree) -> Array | None:
+        first, second = self._each(lambda part: part.gauge(x))
+        return None if first is None or second is None else first + second
+
+    def gauged(self, x: PyTree) -> PyTree:
+        return x if self.gauge(x) is None else self.parts[0].gauged(x)
+
+    def lipschitz_bound(self) -> Array | None:
+        first, second = self._each(lambda part: part.lipschitz_bound())
+        return None if first is None or second is None else first + second.astype(first.dtype)
+
+    def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+        first, second = self._each(lambda part: part.hessian(x))
+        return lambda d: trees.add(first(d), second(d))
+
+    @property
+    def constant_hessian(self) -> bool:
+        return all(part.constant_hessian for part in self.parts)
+
+    def curvature(self, x: PyTree) -> Curvature | None:
+        first, second = self._each(lambda part: part.curvature(x) or Curvature(None))
+        if first.diagonal is None or second.diagonal is None:
+            return Curvature(None, second.means if first.means is None else first.means)
+        if first.means is None and second.means is None:
+            return Curvature(trees.add(first.diagonal, second.diagonal))
+        # Any means give a valid metric. Those of the whole sample give the best.
+        mine, theirs = (jnp.sum(part.diagonal[1]) for part in (first, second))
+        fraction = jnp.where(theirs > 0, theirs / (mine + theirs), 0)
+        return Curvature(None, trees.towards(first.means, second.means, fraction))
+
+
+def as_loss(f: Any, args: tuple[Any, ...] = (), has_aux: bool = False) -> Loss:
+    """One loss for whatever `solve` accepts as `f`."""
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"`args` must be a tuple; got {type(args).__name__}. For one argument, write `(value,)`."
+        )
+    if isinstance(f, Loss):
+        if args or has_aux:
+            raise TypeError(
+                "`args` and `has_aux` serve a plain function; `f` is a loss, which holds its own data."
+            )
+        return f
+    if isinstance(f, Term):
+        raise TypeError(f"`f` must be smooth; got the prox term {type(f).__name__}. Pass that as `h`.")
+    if isinstance(f, type):
+        raise TypeError(
+            f"`f` is the class {f.__name__}, not a loss. Call it with the data: `{f.__name__}(...)`."
+        )
+    if not callable(f):
+        raise TypeError(f"`f` must be a loss from `jaxprox.losses` or a function; got {type(f).__name__}.")
+    return Function(f, args, has_aux)

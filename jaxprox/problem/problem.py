@@ -1,0 +1,126 @@
+"""The problem F = f + h, and the points that carry f's cached products."""
+
+from typing import Any, ClassVar, Literal, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.inputs.arrays import as_variable
+from jaxprox.inputs.node import Node, static
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.loss import Loss, as_loss
+from jaxprox.problem.term import Separable, Term, Zero, as_term
+from jaxprox.problem.variable import starting_point
+
+Mode = Literal["nested", "single", "unrolled"]
+"""How a step searches: to the end, for one trial, or to the end and then once more for the derivative."""
+
+
+class Point(Node):
+    """A value of the variable, `x`, with the products that f has cached for it.
+
+    Points can be added, subtracted and multiplied by scalars, which combines their caches at no further
+    product. The result is a point only if the weights sum to 1, as in `x + β * (x - previous)`.
+    """
+
+    x: PyTree
+    image: PyTree = None
+    gradient: PyTree = None  # if f is quadratic
+
+    __array_ufunc__: ClassVar[None] = None  # so that a NumPy scalar times a point reaches `__rmul__`
+
+    def __add__(self, other: "Point") -> "Point":
+        return trees.add(self, other) if isinstance(other, Point) else NotImplemented
+
+    def __sub__(self, other: "Point") -> "Point":
+        return trees.sub(self, other) if isinstance(other, Point) else NotImplemented
+
+    def __mul__(self, factor: Scalar) -> "Point":
+        return trees.scale(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> "Point":
+        return self * (1 / divisor)
+
+
+class Problem(Node):
+    """The problem of minimising F = f + h, as a pytree. Methods take it in `init` and `step`.
+
+    Args:
+        f: A term from `losses`, or a function `f(x, *args)` that gives a real scalar.
+        h: A term from `prox`, None, or a pytree of those that is a prefix of x.
+        args: Further arguments of a plain function.
+        has_aux: Whether a plain function returns the pair (value, aux).
+
+    Attributes:
+        f: The smooth term. `problem.f(x)` is its value.
+        h: The nonsmooth term, as one term. `problem.h.prox(v, step)` is its proximal map.
+
+    Examples:
+        >>> problem = jaxprox.Problem(lambda x: 0.5 * (x - 3.0) ** 2, prox.L1(1.0))
+        >>> float(problem(2.0)), float(problem.gradient(2.0))
+        (2.5, -1.0)
+    """
+
+    f: Loss
+    h: Term
+    bound: bool = static()
+    mode: Mode = static()
+
+    def __init__(self, f: Any, h: Any = None, *, args: tuple[Any, ...] = (), has_aux: bool = False) -> None:
+        self.f, self.h = as_loss(f, args, has_aux), as_term(h)
+        self.bound, self.mode = False, "nested"
+        if self.f.has_intercept and isinstance(h, Term) and not isinstance(h, Separable):
+            self.h = Separable((h, None))
+
+    def __call__(self, x: PyTree) -> Array:
+        """F(x)."""
+        return self.f(x) + self.h(x)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """∇f(x), the direction of steepest ascent for complex x too."""
+        x = as_variable(x, "x")
+        bound = self.bind(x)
+        return bound.gradient_at(Point(x, bound.f.image(x)))
+
+    def bind(self, x: PyTree) -> Self:
+        """The problem with both terms checked against variables like `x`, and with its closures as leaves."""
+        return self if self.bound else self.replace(f=self.f.bind(x), h=self.h.bind(x), bound=True)
+
+    def prepare(self, x0: PyTree) -> tuple[Self, PyTree]:
+        """The bound problem, and `x0` as clean arrays in the precision of the solve."""
+        x = x0 if self.bound else starting_point(self.f, x0)
+        return self.bind(x), x
+
+    def point(self, x: PyTree) -> Point:
+        """`x` with fresh caches."""
+        x = jax.tree.map(jnp.asarray, x)
+        return self.completed(Point(x, self.f.image(x)))
+
+    def completed(self, point: Point) -> Point:
+        """A point that has its image, with the gradient too where that is cached."""
+        worthwhile = self.f.quadratic and not self.f.free_gradient
+        return point.replace(gradient=self.gradient_at(point)) if worthwhile else point
+
+    def gradient_at(self, point: Point) -> PyTree:
+        """∇f at a point, from the cache if it is there."""
+        if point.gradient is not None:
+            return point.gradient
+        return self.f.gradient_from(self.f.evaluate(point.x, point.image)[1](), point.x)
+
+    def smooth_value(self, point: Point) -> Array:
+        """f at a point."""
+        return self.f.evaluate(point.x, point.image)[0]
+
+    def objective(self, point: Point) -> Array:
+        """F at a point."""
+        return self.smooth_value(point) + self.h.value(point.x)
+
+    @property
+    def free_intercept(self) -> bool:
+        """Whether x is (w, b), with h depending on w alone."""
+        last = self.h.parts[-1] if isinstance(self.h, Separable) else self.h
+        return self.f.has_intercept and isinstance(last, Zero)

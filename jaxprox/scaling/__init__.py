@@ -1,0 +1,1 @@
+"""The scales of the variables: measuring them, and stepping in them."""

@@ -1,0 +1,159 @@
+"""The scales of the variables, from the curvature of f near a point. Nothing here has a derivative."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, is_complex
+from jaxprox.numerics.reductions import sums
+from jaxprox.problem.problem import Problem
+from jaxprox.scaling.metric import Metric
+
+Hessian = Callable[[PyTree], PyTree]
+
+_FIRST_PROBES = (
+    4  # enough to see that the scales are uniform, which is all that a well-scaled problem pays for
+)
+_LATER_PROBES = 8  # with fewer, a large problem has entries whose scale is ten times too small
+_MOST_ROUNDS = 8  # each round halves the logarithm of the imbalance, so these cover the range of float32
+_FALSE_ALARM = 0.01  # the chance that the noise of the probes makes uniform scales look otherwise
+_LARGEST_UNIFORM = 6.0  # noise alone does not raise a row norm this far above their geometric mean
+_MOST_VARIANCE = 0.5  # of the logarithms of uniform row norms; noise alone gives 0.16
+_POWER_STEPS = 64  # these leave less than a tenth of the top eigenvalue, up to a million variables
+_POWER_MARGIN = 1.1  # for that tenth
+
+
+def measured_metric(
+    problem: Problem, x: PyTree, guess: Metric | None = None, wanted: Array | bool = True
+) -> Metric:
+    """The metric in which the curvature of f near x is about 1 for each variable.
+
+    A loss that knows its columns gives it exactly. Any other is probed, starting from `guess`, which stays as
+    it is but for a common factor if it fits. The probes are skipped unless `wanted`.
+    """
+    problem, x, guess = lax.stop_gradient((problem, x, guess))
+    diagonal, means = problem.f.curvature(x) or (None, None)
+    if means is not None and not problem.free_intercept:  # h acts on the intercept, so it cannot be shifted
+        diagonal, means = diagonal and _uncentred(diagonal, means), None
+    if diagonal is None:
+        ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, trees.real_dtype(x)), x)
+        first = ones if guess is None or guess.diagonal is None else guess.diagonal
+        diagonal = _equilibrated(problem.f.hessian(x), Metric(first, means), x, wanted)
+    return Metric(_positive(diagonal), means)
+
+
+def _uncentred(diagonal: PyTree, means: Array) -> PyTree:
+    coefficients, intercept = diagonal
+    return coefficients + jnp.tensordot(means**2, intercept, 0), intercept
+
+
+def _positive(diagonal: PyTree) -> PyTree:
+    """The diagonal, with its largest entry standing in where f has no curvature to measure."""
+    tiny = jnp.finfo(trees.real_dtype(diagonal)).tiny ** 0.75
+    known = jax.tree.map(lambda leaf: jnp.where((leaf > tiny) & (leaf < jnp.inf), leaf, 0), diagonal)
+    largest = trees.largest(known)
+    return jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, jnp.where(largest > 0, largest, 1)), known)
+
+
+def _standardised(hessian: Hessian, metric: Metric) -> Hessian:
+    return lambda direction: metric.standardise(hessian(metric.unstandardise(direction)))
+
+
+def _as_direction(entries: PyTree, x: PyTree) -> PyTree:
+    """Real entries as a direction like x, which moves both parts of a complex number."""
+    return jax.tree.map(
+        lambda entry, leaf: lax.complex(entry, entry) * 0.5**0.5 if is_complex(leaf) else entry, entries, x
+    )
+
+
+def _row_norms(hessian: Hessian, x: PyTree, count: Array) -> PyTree:
+    """The norm of each row, from `count` probes. Probe k has random signs on each `count`-th entry from k.
+
+    It is exact for a diagonal matrix, and for up to `count` variables.
+    """
+    leaves, structure = jax.tree.flatten(x)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
+
+    def add_probe(k: Array, norms: PyTree) -> PyTree:
+        def chosen(sign: Array, start: int) -> Array:
+            place = jnp.arange(start, start + sign.size, dtype=jnp.int32).reshape(sign.shape)
+            return jnp.where(jnp.bitwise_and(place, count - 1) == k, jnp.sign(sign), 0)
+
+        probe = jax.tree.unflatten(structure, map(chosen, jax.tree.leaves(trees.scrambled(x)), starts))
+        return jax.tree.map(jnp.hypot, norms, trees.modulus(hessian(_as_direction(probe, x))))
+
+    last = jnp.minimum(count, starts[-1])
+    return lax.fori_loop(jnp.zeros_like(last), last, add_probe, trees.zeros_like(trees.modulus(x)))
+
+
+class _Round(NamedTuple):
+    diagonal: PyTree
+    curved: PyTree
+    done: Array
+    rounds: Array
+
+
+def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, wanted: Array | bool) -> PyTree:
+    """The diagonal in which each row of the Hessian has norm 1, by the iteration of Ruiz (2001).
+
+    If the first round finds the rows uniform, to within the noise of its probes, the guess only gets their
+    mean as a factor. Otherwise an entry whose row is zero gets 0.
+    """
+    size = trees.size(x)
+    # With four probes, a row norm comes out below t times its value with a chance of about 2t⁴.
+    lowest = math.log(min(1 / _LARGEST_UNIFORM, (_FALSE_ALARM / (2 * size)) ** 0.25))
+
+    def one_round(last: _Round) -> _Round:
+        first = last.done == 0
+        count = jnp.where(first, _FIRST_PROBES, _LATER_PROBES).astype(jnp.int32)
+        norms = _row_norms(_standardised(hessian, guess.replace(diagonal=last.diagonal)), x, count)
+        curved = jax.tree.map(lambda norm: (norm > 0) & (norm < jnp.inf), norms)
+        logs = jax.tree.map(lambda norm, known: jnp.log(jnp.where(known, norm, 1)), norms, curved)
+        flags = jax.tree.map(lambda known, log: known.astype(log.dtype), curved, logs)
+        number, total = sums(flags, logs)
+        mean = total / jnp.maximum(number, 1)
+        offsets = jax.tree.map(lambda log, known: jnp.where(known, log - mean, 0), logs, curved)
+        outliers = jax.tree.map(
+            lambda offset: ((offset < lowest) | (offset > math.log(_LARGEST_UNIFORM))).astype(offset.dtype),
+            offsets,
+        )
+        squares, strays = sums(trees.multiply(offsets, offsets), outliers)
+        uniform = first & (strays == 0) & (squares <= _MOST_VARIANCE * number)
+        needed = jnp.ceil(jnp.log2(trees.largest(trees.modulus(offsets)) + 1)).astype(jnp.int32) + 2
+        return _Round(
+            jax.tree.map(lambda d, log: d * jnp.exp(jnp.where(uniform, mean, log)), last.diagonal, logs),
+            jax.tree.map(lambda known: known | uniform, curved),
+            last.done + 1,
+            jnp.where(uniform, 1, jnp.where(first, jnp.minimum(needed, _MOST_ROUNDS), last.rounds)),
+        )
+
+    curved = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), x)
+    start = _Round(guess.diagonal, curved, jnp.zeros((), jnp.int32), jnp.asarray(wanted).astype(jnp.int32))
+    end = lax.while_loop(lambda last: last.done < last.rounds, one_round, start)
+    return jax.tree.map(lambda d, known: jnp.where(known, d, 0), end.diagonal, end.curved)
+
+
+def _top_eigenvalue(hessian: Hessian, x: PyTree) -> Array:
+    """The largest modulus of an eigenvalue, from below, by the power method."""
+
+    def step(_: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        vector, length = carry
+        pushed = hessian(trees.scale(jnp.where(length > 0, 1 / length, 0), vector))
+        return pushed, trees.norm(pushed)
+
+    start = _as_direction(trees.scrambled(x), x)
+    return lax.fori_loop(0, _POWER_STEPS, step, (start, trees.norm(start)))[1]
+
+
+def lipschitz_in(metric: Metric, lipschitz: Array, problem: Problem, x: PyTree) -> Array:
+    """The Lipschitz constant in `metric` that stands to the curvature at x as `lipschitz` does without it."""
+    problem, x = lax.stop_gradient((problem, x))
+    hessian = problem.f.hessian(x)
+    ratio = _top_eigenvalue(_standardised(hessian, metric), x) / _top_eigenvalue(hessian, x)
+    return lipschitz * jnp.fmin(jnp.where(ratio > 0, _POWER_MARGIN * ratio, jnp.inf), 1 / metric.bounds()[0])

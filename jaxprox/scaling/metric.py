@@ -1,0 +1,134 @@
+"""The norm in which a step is taken: Euclidean, or scaled to the curvature of f."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.inputs.node import Node
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import HIGHEST, PyTree
+from jaxprox.problem.problem import Problem
+from jaxprox.problem.term import Term
+
+
+class Metric(Node):
+    """The norm ‖d‖² = ⟨Td, D·Td⟩, with D diagonal. The default is the Euclidean norm.
+
+    T is the identity, or with `means` the map (w, b) ↦ (w, b + ⟨means, w⟩), which centres the columns.
+    It leaves w alone, so the prox of a term on w needs only D.
+    """
+
+    diagonal: PyTree = None
+    means: Array | None = None
+
+    def shear(self, d: PyTree, sign: float) -> PyTree:
+        """Td, or T⁻¹d for the sign −1."""
+        if self.means is None:
+            return d
+        return d[0], d[1] + sign * jnp.tensordot(self.means, d[0], self.means.ndim, precision=HIGHEST)
+
+    def shear_dual(self, g: PyTree, sign: float) -> PyTree:
+        """Tᵀg, or T⁻ᵀg for the sign −1."""
+        if self.means is None:
+            return g
+        return g[0] + sign * jnp.tensordot(self.means, g[1], 0, precision=HIGHEST), g[1]
+
+    def apply(self, d: PyTree) -> PyTree:
+        """TᵀDT·d, which has the units of a gradient."""
+        if self.diagonal is None:
+            return d
+        return self.shear_dual(trees.multiply(self.diagonal, self.shear(d, 1)), 1)
+
+    def weigh(self, x: PyTree) -> PyTree:
+        """The size, entry by entry, of the change in the gradient when x is scaled: D·x."""
+        if self.diagonal is None:
+            return x
+        if self.means is None:
+            return trees.multiply(self.diagonal, x)
+        return self.unsigned().apply(trees.modulus(x))
+
+    def unsigned(self) -> "Metric":
+        """The metric with |means|, whose maps bound those of this one with no cancellation."""
+        return self.replace(means=trees.modulus(self.means))
+
+    def squared_norm(self, d: PyTree) -> Array:
+        """‖d‖²."""
+        return trees.inner(self.apply(d), d)
+
+    def whiten(self, gradient: PyTree) -> PyTree:
+        """The gradient in the variables that make D the identity."""
+        return (
+            gradient
+            if self.diagonal is None
+            else trees.multiply(jax.tree.map(lax.rsqrt, self.diagonal), gradient)
+        )
+
+    def standardise(self, gradient: PyTree) -> PyTree:
+        """The gradient in the variables that make this norm Euclidean."""
+        return self.whiten(self.shear_dual(gradient, -1))
+
+    def unstandardise(self, d: PyTree) -> PyTree:
+        """A direction in those variables, as one in the user's."""
+        return self.shear(self.whiten(d), -1)
+
+    def extent(self, x: PyTree) -> PyTree:
+        """|x| in those variables, with no cancellation: what the rounding of x is relative to."""
+        if self.diagonal is None:
+            return trees.modulus(x)
+        return trees.multiply(
+            jax.tree.map(jnp.sqrt, self.diagonal), self.unsigned().shear(trees.modulus(x), 1)
+        )
+
+    def least(self) -> Array | float:
+        """The least entry of D."""
+        return 1.0 if self.diagonal is None else trees.least(self.diagonal)
+
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        """A lower and an upper bound on the eigenvalues of TᵀDT."""
+        if self.diagonal is None:
+            return 1.0, 1.0
+        if self.means is None:
+            return trees.least(self.diagonal), trees.largest(self.diagonal)
+        (own, intercept), stretch = self.diagonal, 1 + jnp.sum(self.means**2)
+        lower = 1 / (stretch / trees.least(own) + 1 / trees.least(intercept))
+        return lower, trees.largest(own) + stretch * trees.largest(intercept)
+
+    def descend(self, h: Term, y: PyTree, gradient: PyTree, weight: Array) -> tuple[PyTree, PyTree]:
+        """The minimiser x of ⟨gradient, x⟩ + h(x) + (weight/2)‖x − y‖², and a subgradient of h there."""
+        if self.diagonal is None:
+            u = trees.axpy(-1 / weight, gradient, y)
+            x = h.apply_prox(u, 1 / weight)
+            return x, trees.scale(weight, trees.sub(u, x))
+        weights = trees.scale(weight, self.diagonal)
+        steps = jax.tree.map(jnp.reciprocal, weights)
+        u = trees.sub(y, trees.multiply(steps, self.shear_dual(gradient, -1)))
+        x = h.apply_prox(u, steps)
+        subgradient = trees.multiply(weights, trees.sub(u, x))
+        if self.means is not None:
+            x = x[0], self.shear((x[0] - y[0], x[1]), -1)[1]
+        return x, subgradient
+
+
+def mismatch(metric: Metric, other: Metric) -> Array:
+    """About the condition number of one metric in the other. It is 1 if they differ only by a factor."""
+    ratios = (
+        metric.diagonal
+        if other.diagonal is None
+        else jax.tree.map(jnp.divide, metric.diagonal, other.diagonal)
+    )
+    spread = trees.largest(ratios) / trees.least(ratios)
+    if metric.means is None:
+        return spread
+    shift = metric.means if other.means is None else metric.means - other.means
+    own, intercept = metric.diagonal
+    return spread * (1 + jnp.max(jnp.tensordot(shift**2, intercept, 0, precision=HIGHEST) / own, initial=0))
+
+
+def fitted_metric(problem: Problem, measured: Metric) -> Metric:
+    """The metric nearest to `measured` in which h has a prox: the Euclidean one if h allows no other."""
+    if problem.h.nonconvex:
+        return Metric()
+    # A weakly convex term has a prox only for short steps, however flat f is.
+    least = -2 * jnp.asarray(problem.h.convexity).astype(trees.real_dtype(measured.diagonal))
+    diagonal = problem.h.fit_metric(jax.tree.map(lambda d: jnp.maximum(d, least), measured.diagonal))
+    return Metric() if diagonal is None else lax.stop_gradient(Metric(diagonal, measured.means))

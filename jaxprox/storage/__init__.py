@@ -1,0 +1,1 @@
+"""States in files, and the versions of their format."""

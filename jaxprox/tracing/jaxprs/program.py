@@ -1,0 +1,55 @@
+"""A traced function that can be a key of the compilation cache."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr
+
+from jaxprox.tracing.jaxprs.axes import axes_of, exchange_first, varying_axes
+from jaxprox.tracing.jaxprs.comparison import comparable
+from jaxprox.tracing.jaxprs.constants import hoist, lift
+from jaxprox.tracing.jaxprs.forms import constants_of, evaluate, inputs_of, opened, rebuilt, types_of
+
+
+class Program:
+    """A traced function of (constants, inputs), equal to any other that does the same with them.
+
+    Attributes:
+        types: The types of the constants and the inputs.
+        results: The types of the outputs.
+        varying: The axes of `shard_map` along which any of `types` differs.
+        collective: The named axes over which it exchanges values.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, key: Hashable) -> None:
+        self._jaxpr, self._key, self._hash = jaxpr, key, hash(key)
+        self.types, self.results = types_of(jaxpr.invars), types_of(jaxpr.outvars)
+        self.varying, self.collective = varying_axes(self.types), axes_of(jaxpr.effects)
+
+    def __call__(self, *values: Any) -> list[Any]:
+        return evaluate(self._jaxpr, *values)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            return self is other or (isinstance(other, Program) and self._key == other._key)
+        except Exception:  # static data with arrays in them have no truth value
+            return False
+
+
+def trace(function: Callable[..., Any], *types: Any) -> tuple[Program, list[Any], Any]:
+    """Traces `function` afresh. Returns its program, the constants for that, and the shapes of its result."""
+    traced, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*types)
+    try:
+        program, values = lift(traced)
+        if axes_of(traced.effects):
+            program, values = exchange_first(program, values)
+        program, values = hoist(program, values)
+        program, key = comparable(program)
+        return Program(opened(program), key), values, shapes
+    except Exception:
+        program = rebuilt(traced, inputs_of(traced), traced.eqns)
+        return Program(opened(program), object()), constants_of(traced), shapes
