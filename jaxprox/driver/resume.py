@@ -44,7 +44,7 @@ def refreshed(problem: Problem, state: S) -> S:
     return _refitted(problem, trees.where(same, state, fresh))
 
 
-def _refitted(problem: Problem, state: State) -> State:
+def _refitted(problem: Problem, state: S) -> S:
     """The state with a metric that this h can take. In one fitted to another h, its prox would be wrong."""
     old = state.metric.diagonal
     if old is None:

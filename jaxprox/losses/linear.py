@@ -1,7 +1,7 @@
 """The base of the losses that are a sum over the samples of a linear model."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,15 @@ from jaxprox.numerics.dtypes import HIGHEST, PyTree, Scalar, is_complex, is_trac
 from jaxprox.problem.loss import Loss
 from jaxprox.problem.smooth import Curvature, Evaluation, check_shapes
 
+M = TypeVar("M", bound=Matrix)
+
 
 @jax.jit
 def _has_faults(matrix: Matrix) -> Array:
     return jnp.any(matrix.cleaned()[1])
 
 
-def _with_faults_in_target(matrix: Matrix, target: Array) -> tuple[Matrix, Array]:
+def _with_faults_in_target(matrix: M, target: Array) -> tuple[M, Array]:
     """The data with NaN in the target for each row that has a NaN or overflows, and none in the matrix.
 
     A weight of 0 can then hide the row, and a batch of weights still shares one matrix.
