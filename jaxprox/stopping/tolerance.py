@@ -45,8 +45,9 @@ def _rounding_floor(units: Units, sizes: Sizes, ratio: Scalar, noise: Scalar, st
     epsilon, (_, slope, size, first_size) = trees.epsilon(sizes), sizes.scaled
     # An x far beyond x0, perhaps growing without bound, must not raise the floor to meet its residual.
     most = _MOST_EXCUSED * jnp.maximum(units.first_gradient, slope)
+    noise = jnp.where(stalled, jnp.minimum(noise, most), 0)  # more than this is a kink
     most = jnp.where(size <= _NEAR_START * first_size, jnp.inf, most)
-    rounding = jnp.minimum(jnp.fmax(epsilon * ratio * size, jnp.where(stalled, noise, 0)), most)
+    rounding = jnp.minimum(jnp.fmax(epsilon * ratio * size, noise), most)
     return jnp.where(stalled, STALLED_ROUNDINGS, _ROUNDINGS) * (rounding + epsilon * slope)
 
 
