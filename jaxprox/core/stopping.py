@@ -152,8 +152,9 @@ class Tolerance(Node):
             return threshold, scale
         # An x far beyond x0, perhaps growing without bound, must not raise the floor to meet its residual.
         most = _MOST_EXCUSED * jnp.maximum(units.first_gradient, slope)
+        noise = jnp.where(stalled, jnp.minimum(noise, most), 0)  # more than this is a kink
         most = jnp.where(size <= _NEAR_START * first_size, jnp.inf, most)
-        rounding = jnp.fmax(trees.epsilon(state.x) * trust * size, jnp.where(stalled, noise, 0))
+        rounding = jnp.fmax(trees.epsilon(state.x) * trust * size, noise)
         rounding = jnp.minimum(rounding, most)
         roundings = jnp.where(stalled, _STALLED_ROUNDINGS, _ROUNDINGS)
         ceiling = jnp.maximum(sizes.ceiling, self.relative(state) * slope)
