@@ -3,7 +3,6 @@
 from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import Range
 from jaxprox.linops import Operator
-from jaxprox.numerics.dtypes import Scalar as Scalar
 from jaxprox.problem.loss import Loss
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.problem.term import Term

@@ -32,6 +32,11 @@ def entrywise(
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"range": allowed, "entrywise": True})
 
 
+def forwarded(path: str) -> Any:
+    """A property that gives an attribute of a part, such as "term.convexity"."""
+    return property(operator.attrgetter(path))
+
+
 @dataclass_transform(eq_default=False, field_specifiers=(static, scalar, entrywise, dataclasses.field))
 class Node:
     """Subclasses are dataclasses and pytrees. Rebuilding one from its leaves skips the constructor."""

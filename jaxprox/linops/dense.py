@@ -4,10 +4,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox.inputs.arrays import as_array
+from jaxprox.inputs.node import forwarded
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
 from jaxprox.numerics.dtypes import HIGHEST, without_wrapping
 
@@ -19,6 +19,10 @@ class DenseMatrix(Matrix):
 
     values: Any
 
+    shape = forwarded("values.shape")
+    dtype = forwarded("values.dtype")
+    work = forwarded("values.size")
+
     def __init__(self, A: Any) -> None:
         self.values, self.targets = without_wrapping(as_array(A, "A")), ()
         if self.values.ndim != 2 or not self.values.size:
@@ -26,18 +30,6 @@ class DenseMatrix(Matrix):
                 f"`A` must be a matrix with a row for each sample and at least one entry; got shape "
                 f"{self.values.shape}. For a single feature, pass `A.reshape(-1, 1)`."
             )
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.values.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.values.dtype
-
-    @property
-    def work(self) -> int:
-        return self.values.size
 
     def multiply(self, x: Array, transposed: bool) -> Array:
         # The matrix is the right operand and is never transposed, which is several times faster on a CPU.

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.inputs.arrays import as_array
+from jaxprox.inputs.node import forwarded
 from jaxprox.linops.grid import OnGrid, read_sizes
 from jaxprox.linops.operator import Operator
 from jaxprox.numerics.dtypes import Scalar, floating_dtype, in_precision, promote
@@ -24,12 +25,10 @@ class Identity(OnGrid):
         [1. 2.]
     """
 
+    unitary = True
+
     def __init__(self, shape: Any) -> None:
         self.shape = read_sizes(shape, "shape")
-
-    @property
-    def unitary(self) -> bool:
-        return True
 
     def forward(self, x: Array) -> Array:
         return x
@@ -55,6 +54,9 @@ class Mask(Operator):
 
     mask: Any
 
+    input_shape = forwarded("mask.shape")
+    output_shape = forwarded("mask.shape")
+
     def __init__(self, mask: Any) -> None:
         self.mask = as_array(mask, "mask")
         if not (self.mask.ndim and self.mask.size):
@@ -62,14 +64,6 @@ class Mask(Operator):
                 f"`mask` must be an array with the shape of x, not empty; got shape {self.mask.shape}. "
                 "For a single weight c, use `c * linops.Identity(shape)`."
             )
-
-    @property
-    def input_shape(self) -> tuple[int, ...]:
-        return self.mask.shape
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return self.mask.shape
 
     @property
     def dtype(self) -> np.dtype | None:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.inputs.arrays import as_array
-from jaxprox.inputs.node import scalar
+from jaxprox.inputs.node import forwarded, scalar
 from jaxprox.inputs.ranges import FINITE_COMPLEX
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.linops.entries import is_sparse_matrix
@@ -111,20 +111,15 @@ class Composition(Operator):
     outer: Operator
     inner: Operator
 
+    input_shape = forwarded("inner.input_shape")
+    output_shape = forwarded("outer.output_shape")
+
     def __post_init__(self) -> None:
         if self.outer.input_shape != self.inner.output_shape:
             raise ValueError(
                 f"In `A @ B`, A takes shape {self.outer.input_shape}, but B gives shape "
                 f"{self.inner.output_shape}. To reshape between them, use `linops.FromFunction`."
             )
-
-    @property
-    def input_shape(self) -> tuple[int, ...]:
-        return self.inner.input_shape
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return self.outer.output_shape
 
     @property
     def dtype(self) -> np.dtype | None:
@@ -158,13 +153,8 @@ class Scaled(Operator):
     factor: Scalar = scalar(FINITE_COMPLEX)
     operator: Operator
 
-    @property
-    def input_shape(self) -> tuple[int, ...]:
-        return self.operator.input_shape
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return self.operator.output_shape
+    input_shape = forwarded("operator.input_shape")
+    output_shape = forwarded("operator.output_shape")
 
     @property
     def dtype(self) -> np.dtype | None:
@@ -192,21 +182,10 @@ class _Reversed(Operator):
 
     operator: Operator
 
-    @property
-    def input_shape(self) -> tuple[int, ...]:
-        return self.operator.output_shape
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return self.operator.input_shape
-
-    @property
-    def dtype(self) -> np.dtype | None:
-        return self.operator.dtype
-
-    @property
-    def unitary(self) -> bool:
-        return self.operator.unitary
+    input_shape = forwarded("operator.output_shape")
+    output_shape = forwarded("operator.input_shape")
+    dtype = forwarded("operator.dtype")
+    unitary = forwarded("operator.unitary")
 
     def bind(self, x: Any) -> Self:
         return self.replace(operator=self.operator.bind(x))

@@ -81,6 +81,8 @@ class Wavelet(OnGrid):
     wavelet: str = static()
     levels: int = static()
 
+    unitary = True
+
     def __init__(self, shape: Any, wavelet: str = "haar", levels: int = 1) -> None:
         self.shape, self.wavelet = read_grid(shape), read_choice(wavelet, "wavelet", tuple(_MOMENTS))
         if np.iterable(levels):
@@ -91,10 +93,6 @@ class Wavelet(OnGrid):
                 f"With `levels`={levels}, each length in `shape` must be a multiple of {2**self.levels}; got "
                 f"{self.shape}. Use fewer levels, or crop or pad x."
             )
-
-    @property
-    def unitary(self) -> bool:
-        return True
 
     def _sweep(self, x: Array, step: Any, levels: range) -> Array:
         origin = (0,) * x.ndim

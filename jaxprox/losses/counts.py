@@ -79,6 +79,8 @@ class PoissonKL(Counts):
 
     background: Any = entrywise(FINITE_NONNEGATIVE)
 
+    start = 1.0
+
     def __init__(
         self, A: Any, y: Any, background: Any = 0.0, *, weights: Any = None, intercept: bool = False
     ) -> None:
@@ -89,10 +91,6 @@ class PoissonKL(Counts):
                 f"PoissonKL: `background` has shape {self.background.shape}, but `y` has "
                 f"{self.target.shape}. Pass a scalar, or an array like `y`."
             )
-
-    @property
-    def start(self) -> float:
-        return 1.0
 
     def _mean(self, z: Array, target: Array) -> tuple[Array, Array, Array]:
         """The mean, y over the mean, and where the mean is outside the domain by more than rounding."""

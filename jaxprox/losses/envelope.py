@@ -35,6 +35,8 @@ class MoreauEnvelope(Loss):
     term: Term
     step: Scalar = scalar(POSITIVE, default=1.0)
 
+    convex = True
+
     def __post_init__(self) -> None:
         parts = jax.tree.leaves(self.term, is_leaf=lambda part: isinstance(part, Term))
         if not all(isinstance(part, Term) for part in parts):
@@ -50,10 +52,6 @@ class MoreauEnvelope(Loss):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield Rule("term", _CONVEX, (self.term.convexity,))
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def bind(self, x: PyTree) -> Self:
         return self.replace(term=self.term.bind(x))

@@ -52,6 +52,7 @@ class LinearModel(Loss):
 
     real_only: ClassVar[bool] = True
     twice_smooth: ClassVar[bool] = False
+    convex = True
 
     def _read(
         self, A: Any, target: Any, name: str, weights: Any, intercept: bool, labels: bool = False
@@ -88,10 +89,6 @@ class LinearModel(Loss):
         self.__post_init__()
         if self.weights is not None and isinstance(operator, Matrix):
             self.A, self.target = _with_faults_in_target(operator, self.target)
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     @property
     def has_gram(self) -> bool:

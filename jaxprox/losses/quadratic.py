@@ -37,6 +37,9 @@ class Quadratic(Loss):
     c: Any
     symmetric: bool = static()
 
+    quadratic = True
+    free_gradient = True
+
     def __init__(self, Q: Any, c: Any = None, *, symmetric: bool = False) -> None:
         symmetric = as_flag(symmetric, "symmetric")
         if hasattr(Q, "tocoo") and Q.shape == Q.shape[::-1] and not symmetric:
@@ -66,14 +69,6 @@ class Quadratic(Loss):
             symmetric = True
         dtype = np.result_type(real, np.complex64) if any(map(is_complex, data)) else real
         self.Q, self.c, self.symmetric = operator, stored(c.astype(dtype), real), symmetric
-
-    @property
-    def quadratic(self) -> bool:
-        return True
-
-    @property
-    def free_gradient(self) -> bool:
-        return True
 
     @property
     def dtype(self) -> np.dtype:

@@ -29,13 +29,10 @@ class LeastSquares(LinearModel):
 
     real_only: ClassVar[bool] = False
     twice_smooth: ClassVar[bool] = True
+    quadratic = True
 
     def __init__(self, A: Any, b: Any, *, weights: Any = None, intercept: bool = False) -> None:
         self._read(A, b, "b", weights, intercept)
-
-    @property
-    def quadratic(self) -> bool:
-        return True
 
     def _penalty(self, z: Array, target: Array) -> Array:
         residual = z - target

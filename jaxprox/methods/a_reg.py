@@ -5,10 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, Range, Scalar, State, Step, scalar
-from jaxprox.inputs.ranges import ABOVE_ONE, FRACTION, POSITIVE, PROPER_FRACTION
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, State, Step
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import ABOVE_ONE, FRACTION, POSITIVE, PROPER_FRACTION, Range
 from jaxprox.methods.rpf_sfista import SFISTAState, first_cycle, sfista_step
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 
 _AT_LEAST_ONE = Range(lambda v: (v >= 1) & (v < jnp.inf), "finite and at least 1")
 _FIRST_DELTA = 0.01  # of L: the share that took the fewest trials on five convex problems

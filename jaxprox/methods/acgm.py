@@ -3,20 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.extend import (
-    LineSearch,
-    Method,
-    Moduli,
-    Oracle,
-    Parts,
-    Proposal,
-    Scalar,
-    State,
-    Step,
-    scalar,
-    static,
-)
+from jaxprox.extend import LineSearch, Method, Moduli, Oracle, Parts, Proposal, State, Step
+from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.momentum import MomentumState, at_rest
 from jaxprox.stepping.restart import Restart
 

@@ -3,23 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.extend import (
-    LineSearch,
-    Method,
-    Moduli,
-    Oracle,
-    Parts,
-    Point,
-    Proposal,
-    Range,
-    Scalar,
-    State,
-    Step,
-    scalar,
-    static,
-)
-from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE
+from jaxprox.extend import LineSearch, Method, Moduli, Oracle, Parts, Point, Proposal, State, Step
+from jaxprox.inputs.node import scalar, static
+from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE, Range
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.restart import Restart
 from jaxprox.stepping.step import Gradient
 from jaxprox.stepping.vertex import vertex_weight

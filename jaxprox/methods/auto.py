@@ -5,8 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, Scalar, State, Step, scalar, static
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, State, Step
+from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import POSITIVE
+from jaxprox.numerics.dtypes import Scalar
 
 _PATIENCE = 200  # the least number of steps without progress that calls in the safeguard
 _PROGRESS = 0.9  # the fall of the residual that counts as progress

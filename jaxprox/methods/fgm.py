@@ -4,20 +4,10 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from jaxprox.extend import (
-    Assumption,
-    Method,
-    Moduli,
-    Oracle,
-    Parts,
-    Problem,
-    Scalar,
-    State,
-    Step,
-    scalar,
-    static,
-)
+from jaxprox.extend import Assumption, Method, Moduli, Oracle, Parts, Problem, State, Step
+from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import FINITE
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.momentum import MomentumState, at_rest
 from jaxprox.stepping.restart import Restart
 

@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxprox.extend import LineSearch, Method, Oracle, Parts, Scalar, State, Step, scalar, static
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, State, Step
+from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import ABOVE_ONE, POSITIVE
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.momentum import MomentumState, at_rest
 from jaxprox.stepping.restart import Restart
 

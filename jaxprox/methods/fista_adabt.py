@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, Scalar, State, Step, scalar
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, State, Step
+from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.momentum import MomentumState, at_rest
 
 

@@ -5,9 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, Scalar, State, Step, scalar
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Proposal, State, Step
+from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import ABOVE_ONE, FINITE_NONNEGATIVE, FRACTION, POSITIVE
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
 from jaxprox.stepping.momentum import at_rest
 

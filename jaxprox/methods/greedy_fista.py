@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.extend import Method, Oracle, Parts, Range, Scalar, State, Step, scalar
-from jaxprox.inputs.ranges import POSITIVE, PROPER_FRACTION
+from jaxprox.extend import Method, Oracle, Parts, State, Step
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import POSITIVE, PROPER_FRACTION, Range
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.momentum import MomentumState, at_rest
 
 _STEP_FACTOR = Range(lambda v: (v >= 1) & (v < 2), "at least 1 and below 2")

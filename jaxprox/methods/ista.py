@@ -2,8 +2,10 @@
 
 from typing import ClassVar
 
-from jaxprox.extend import LineSearch, Method, Oracle, Parts, Scalar, State, Step, scalar
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, State, Step
+from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import ABOVE_ONE, FRACTION, POSITIVE
+from jaxprox.numerics.dtypes import Scalar
 
 
 class ISTA(Method[State]):

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.extend import Method, Oracle, Parts, Range, Scalar, State, Step, scalar
-from jaxprox.inputs.ranges import FRACTION, POSITIVE
+from jaxprox.extend import Method, Oracle, Parts, State, Step
+from jaxprox.inputs.node import scalar
+from jaxprox.inputs.ranges import FRACTION, POSITIVE, Range
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.momentum import MomentumState, at_rest
 
 _UP_TO_FOUR = Range(lambda v: (v > 0) & (v <= 4), "above 0 and at most 4")

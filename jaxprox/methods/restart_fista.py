@@ -4,9 +4,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxprox.extend import Method, Oracle, Parts, Scalar, State, Step, scalar
+from jaxprox.extend import Method, Oracle, Parts, State, Step
+from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import ABOVE_ONE
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.cycles import BEST_CONSTANT, CycleState, counted, with_cycles
 from jaxprox.stepping.momentum import at_rest
 

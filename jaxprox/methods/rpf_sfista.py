@@ -5,21 +5,11 @@ from typing import ClassVar, Self, TypeVar, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.extend import (
-    LineSearch,
-    Method,
-    Oracle,
-    Parts,
-    Point,
-    Problem,
-    Proposal,
-    Scalar,
-    State,
-    Step,
-    scalar,
-)
+from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, Problem, Proposal, State, Step
+from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import ABOVE_ONE, FRACTION, POSITIVE, PROPER_FRACTION
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.restart import resolved
 from jaxprox.stepping.step import gradient_at
 from jaxprox.stepping.vertex import vertex_weight

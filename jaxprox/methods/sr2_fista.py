@@ -5,21 +5,10 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.extend import (
-    LineSearch,
-    Method,
-    Moduli,
-    Oracle,
-    Parts,
-    Point,
-    Proposal,
-    Scalar,
-    State,
-    Step,
-    scalar,
-    static,
-)
+from jaxprox.extend import LineSearch, Method, Moduli, Oracle, Parts, Point, Proposal, State, Step
+from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.stepping.restart import Restart
 from jaxprox.stepping.vertex import vertex_weight
 

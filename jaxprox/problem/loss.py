@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.inputs.node import scalar
+from jaxprox.inputs.node import forwarded, scalar
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
@@ -53,30 +53,26 @@ class Function(Traced, Loss):
     __init__ = Traced.__init__
 
 
-def _forwarded(name: str) -> Any:
-    return property(lambda self: getattr(self.loss, name))
-
-
 class Multiple(Loss):
     """factor·f."""
 
     loss: Loss
     factor: Scalar = scalar(FINITE_NONNEGATIVE)
 
-    quadratic = _forwarded("quadratic")
-    constant_hessian = _forwarded("constant_hessian")
-    free_gradient = _forwarded("free_gradient")
-    has_gram = _forwarded("has_gram")
-    convex = _forwarded("convex")
-    has_intercept = _forwarded("has_intercept")
-    dtype = _forwarded("dtype")
-    template = _forwarded("template")
-    start = _forwarded("start")
-    matrix = _forwarded("matrix")
-    gauged = _forwarded("gauged")
-    image = _forwarded("image")
-    gradient_from = _forwarded("gradient_from")
-    pair = _forwarded("pair")
+    quadratic = forwarded("loss.quadratic")
+    constant_hessian = forwarded("loss.constant_hessian")
+    free_gradient = forwarded("loss.free_gradient")
+    has_gram = forwarded("loss.has_gram")
+    convex = forwarded("loss.convex")
+    has_intercept = forwarded("loss.has_intercept")
+    dtype = forwarded("loss.dtype")
+    template = forwarded("loss.template")
+    start = forwarded("loss.start")
+    matrix = forwarded("loss.matrix")
+    gauged = forwarded("loss.gauged")
+    image = forwarded("loss.image")
+    gradient_from = forwarded("loss.gradient_from")
+    pair = forwarded("loss.pair")
 
     @property
     def convexity(self) -> Scalar:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import keystr
 
-from jaxprox.inputs.node import Node, scalar
+from jaxprox.inputs.node import Node, forwarded, scalar
 from jaxprox.inputs.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
 from jaxprox.numerics import trees
@@ -205,24 +205,16 @@ class Transform(Term):
 
     term: Term
 
+    convexity = forwarded("term.convexity")
+    nonconvex = forwarded("term.nonconvex")
+    has_value = forwarded("term.has_value")
+
     def __post_init__(self) -> None:
         try:
             self.term = as_term(self.term)
         except TypeError as error:
             raise TypeError(f"{type(self).__name__}: {str(error).replace('`h`', '`term`')}") from None
         super().__post_init__()
-
-    @property
-    def convexity(self) -> Scalar:
-        return self.term.convexity
-
-    @property
-    def nonconvex(self) -> bool:
-        return self.term.nonconvex
-
-    @property
-    def has_value(self) -> bool:
-        return self.term.has_value
 
     def bind(self, x: PyTree) -> Self:
         return super().bind(x).replace(term=self.term.bind(x))

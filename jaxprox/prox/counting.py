@@ -22,13 +22,11 @@ _COUNT = Range(lambda v: (v >= 0) & (v < np.inf) & (v % 1 == 0), "a whole number
 class Nonconvex(Term):
     """A term that is not even weakly convex."""
 
+    nonconvex = True
+
     @property
     def convexity(self) -> Scalar:
         return -np.inf
-
-    @property
-    def nonconvex(self) -> bool:
-        return True
 
 
 class L0(Nonconvex, Entrywise):

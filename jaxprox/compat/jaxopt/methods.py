@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.compat.jaxopt.state import log
-from jaxprox.extend import LineSearch, Oracle, Parts, Problem, Scalar, State, Step, scalar, static
+from jaxprox.extend import LineSearch, Oracle, Parts, Problem, State, Step
+from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import ABOVE_ONE
 from jaxprox.methods import FISTA, ISTA, Auto
 from jaxprox.methods.auto import AutoState
+from jaxprox.numerics.dtypes import Scalar
 from jaxprox.results.status import Status
 from jaxprox.stepping.momentum import MomentumState
 from jaxprox.stepping.state import S

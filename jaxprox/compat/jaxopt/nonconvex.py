@@ -22,9 +22,7 @@ class NonconvexSet(Nonconvex):
 
     radius: Scalar = scalar(FINITE_NONNEGATIVE)
 
-    @property
-    def has_value(self) -> bool:
-        return False
+    has_value = False
 
     def value(self, x: PyTree) -> Array:
         return like(0, x)

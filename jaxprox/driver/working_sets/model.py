@@ -31,13 +31,8 @@ class Model(Loss):
     gradient: PyTree
     unit: Array
 
-    @property
-    def quadratic(self) -> bool:
-        return True
-
-    @property
-    def free_gradient(self) -> bool:
-        return True
+    quadratic = True
+    free_gradient = True
 
     def image(self, x: PyTree) -> PyTree:
         roots = jnp.sqrt(_flat(self.metric.diagonal))
