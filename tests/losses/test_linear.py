@@ -169,5 +169,5 @@ def test_a_step_costs_one_product_each_way(f, method):
     state = jax.eval_shape(lambda: method.init(problem))
     found = list(products(jax.make_jaxpr(lambda state: method.step(problem, state))(state).jaxpr))
     assert sorted(length for _, length in found) == [N, M]
-    if problem.f.quadratic or not method.moving_anchor:  # a rejected trial then costs no product with Aᵀ
+    if problem.f.quadratic or isinstance(method, jaxprox.methods.Auto):  # a rejection then costs no product with Aᵀ
         assert (0, N) in found
