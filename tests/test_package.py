@@ -161,7 +161,8 @@ def test_imports_run_one_way_and_use_public_jax():
             package, inside = [*name.split("."), ""][:2]
             assert package != "jaxprox" or inside in allowed, (path, name)
             assert package != "jaxopt" and inside != "_src", (path, name)
-            assert inside not in ("extend", "interpreters") or path.parent.name == "jaxprs", (path, name)
+            knows_jaxprs = package == "jax" and inside in ("extend", "interpreters")
+            assert not knows_jaxprs or path.parent.name == "jaxprs", (path, name)
 
 
 def _modules():

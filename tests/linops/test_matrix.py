@@ -15,7 +15,7 @@ from tests.linops.catalogue import CATALOGUE, draw
 @jax.jit
 def _as_dense(A):
     """The matrix, read once from each direction."""
-    return jax.vmap(A)(jnp.eye(A.shape[1])).T, jax.vmap(A.T)(jnp.eye(A.shape[0]))
+    return jax.vmap(A.forward)(jnp.eye(A.shape[1])).T, jax.vmap(A.backward)(jnp.eye(A.shape[0])).conj()
 
 
 def _assert_acts_as(A, matrix):

@@ -169,5 +169,7 @@ def test_a_step_costs_one_product_each_way(f, method):
     state = jax.eval_shape(lambda: method.init(problem))
     found = list(products(jax.make_jaxpr(lambda state: method.step(problem, state))(state).jaxpr))
     assert sorted(length for _, length in found) == [N, M]
-    if problem.f.quadratic or isinstance(method, jaxprox.methods.Auto):  # a rejection then costs no product with Aᵀ
+    if problem.f.quadratic or isinstance(
+        method, jaxprox.methods.Auto
+    ):  # a rejection then costs no product with Aᵀ
         assert (0, N) in found
