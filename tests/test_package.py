@@ -29,8 +29,8 @@ PUBLIC = [
     ".compat.jaxopt.projection",
 ]
 LAYERS = [
-    *("numerics", "inputs", "results", "tracing", "problem", "scaling", "linops", "losses", "prox"),
-    *("stepping", "extend", "methods", "stopping", "driver", "storage", "compat", "plot"),
+    *("numerics", "inputs", "results", "tracing", "linops", "problem", "scaling", "losses", "prox"),
+    *("reading", "stepping", "extend", "methods", "stopping", "driver", "storage", "compat", "plot"),
 ]
 MEMBERS = {
     "Problem": ["__call__", "gradient"],

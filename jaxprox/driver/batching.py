@@ -13,6 +13,7 @@ from jaxprox.driver import loop, progress
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import rounds
+from jaxprox.driver.working_sets.state import as_working
 from jaxprox.results.status import RUNNING
 from jaxprox.tracing.staging import collective_axes
 
@@ -84,7 +85,9 @@ def run(job: Job) -> Run:
 
 @custom_vmap
 def _run(job: Job) -> Run:
-    return rounds.run_in_rounds(job) if rounds.applies(job) else loop.run_alone(job)
+    if not rounds.applies(job):
+        return loop.run_alone(job)
+    return rounds.run_in_rounds(job).replace(in_rounds=jnp.asarray(True))
 
 
 @_run.def_vmap
@@ -103,6 +106,7 @@ def _run_lanes(count: int, batched: Any, job: Job) -> tuple[Run, Any]:
     else:
         runs = _together(lanes, count, job)
         runs = runs.replace(
-            state=lanes.map(lambda job, state: rounds.as_working(job.problem, state), lanes.own, runs.state)
+            state=lanes.map(lambda job, state: as_working(job.problem, state), lanes.own, runs.state),
+            in_rounds=jnp.zeros(count, bool),
         )
     return runs, jax.tree.map(lambda _: True, runs)

@@ -5,12 +5,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import batching, progress
+from jaxprox.driver.adapter import Adapter
+from jaxprox.driver.caches import without_reading
 from jaxprox.driver.derivatives import implicit
 from jaxprox.driver.derivatives.unrolled import run_unrolled
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
+from jaxprox.driver.working_sets import costs
 from jaxprox.numerics import trees
 from jaxprox.problem.problem import Point
+from jaxprox.reading.read import read
+from jaxprox.results.paths import FastPath
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Advice, Status
 from jaxprox.scaling.metric import fitted_metric, mismatch
@@ -45,8 +50,39 @@ def execute(job: Job) -> Solution:
     return partitioned(lambda job: per_device(_execute, job), jax.tree.map(jnp.asarray, job))
 
 
+def _paths(job: Job, run: Run) -> Array:
+    """The `FastPath`s that the run took."""
+    problem, state = job.problem, run.state
+    by_columns = problem.f.stored_matrix is not None and state.metric.diagonal is not None
+    taken = {
+        FastPath.CACHED_PRODUCTS: bool(jax.tree.leaves(state.point.image)),
+        FastPath.CACHED_GRADIENT: problem.f.quadratic,
+        FastPath.COLUMN_SCALING: by_columns,
+        FastPath.CENTRING: state.metric.means is not None,
+    }
+    paths = jnp.asarray(sum(path.value for path, used in taken.items() if used), jnp.int32)
+    if run.in_rounds is None:
+        return paths
+    rounds = FastPath.WORKING_SETS | (FastPath.GRAM_MODEL if costs.uses_model(problem, state.x) else 0)
+    return jnp.where(run.in_rounds, paths | rounds.value, paths)
+
+
+def _with_reading(job: Job) -> Job:
+    """The job with its plain functions read, unless the method is an object that was traced on f as it is."""
+    if isinstance(job.method, Adapter):
+        return job
+    frozen = job.problem if job.adjoint == "unrolled" else lax.stop_gradient(job.problem)
+    problem = read(frozen, job.start.x if job.resumed else job.start)
+    return (
+        job
+        if problem.written is None
+        else job.replace(problem=job.problem.replace(f=problem.f, written=job.problem.f))
+    )
+
+
 def _execute(job: Job) -> Solution:
-    problem = job.problem
+    job = _with_reading(job)
+    problem, written = job.problem, job.problem.as_written
     if job.adjoint == "unrolled":
         run = run_unrolled(without_common_derivatives(job, '`adjoint="unrolled"`'))
         x = run.best.x
@@ -55,9 +91,9 @@ def _execute(job: Job) -> Solution:
         x = implicit.minimiser(job.throw, problem, _solved(run))
     x = problem.f.gauged(x) if problem.free_intercept else x
     if job.adjoint == "implicit" and problem.h.has_value:
-        value = implicit.minimum(problem, x, _solved(run))
+        value = implicit.minimum(written, x, _solved(run))
     else:
-        value = problem.objective(Point(x, problem.f.image(x)))
+        value = written.objective(Point(x, written.f.image(x)))
     state, best = run.state, run.best
     if job.progress:
         progress.report(
@@ -71,8 +107,9 @@ def _execute(job: Job) -> Solution:
         status=run.status,
         num_steps=state.num_steps,
         num_trials=state.num_trials,
-        aux=problem.f.aux(x),
+        aux=written.f.aux(x),
         history=run.history,
-        state=job.method.returned(state),
+        state=job.method.returned(without_reading(problem, state)),
         _advice=_advice(job, lax.stop_gradient(run)),
+        _paths=_paths(job, run),
     )

@@ -15,6 +15,7 @@ from jaxprox.inputs.node import Node, static
 from jaxprox.methods import _BY_NAME
 from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
+from jaxprox.reading.read import with_sparse_layouts
 from jaxprox.results.solution import Solution
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import State
@@ -164,6 +165,8 @@ def read_job(
         )
     if isinstance(method, Adapter):  # it holds the object's state, and the loop starts afresh around that
         method, resumed = method.bind(problem, x).replace(earlier=x0 if resumed else None), False
+    else:
+        problem = with_sparse_layouts(problem, x)
     method.check(problem)
     start = x0 if resumed else x
     return Job(problem, method, start, tolerance, max_steps, resumed, adjoint, length=length, **flags)

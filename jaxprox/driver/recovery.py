@@ -19,7 +19,7 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.results.status import RUNNING
 from jaxprox.scaling.curvature import measured_metric
-from jaxprox.scaling.metric import Metric, fitted_metric, mismatch
+from jaxprox.scaling.metric import Metric, conformed, fitted_metric, mismatch
 from jaxprox.stepping.state import State, origin_at
 from jaxprox.stopping.probes import Measurement, ProbeResult
 
@@ -69,7 +69,7 @@ def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -
     """The state at rest in a new metric, if its steps are scaled and `measured` differs enough."""
     if not job.method.searches or state.metric.diagonal is None:
         return state
-    metric = fitted_metric(job.problem, measured)
+    metric = fitted_metric(job.problem, conformed(measured, state.metric))
     origin = origin_at(metric, state.origin.x, first_gradient)
     fresh = state.replace(metric=metric, origin=origin, lipschitz=state.number(1))
     fresh = job.method.renewed(job.problem, fresh)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import recovery
+from jaxprox.driver.caches import has_caches, is_point, with_reading
 from jaxprox.driver.job import Job
 from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.problem.problem import Point, Problem
+from jaxprox.problem.problem import Problem
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
 from jaxprox.stepping.start import first_point
@@ -21,18 +22,13 @@ from jaxprox.stopping.norms import Units
 _ROUNDINGS = 32  # a cache that differs by no more than this belongs to the same data
 
 
-def _is_point(node: Any) -> bool:
-    return isinstance(node, Point)
-
-
 def refreshed(problem: Problem, state: S) -> S:
     """The state with the caches of this problem. If the data are the same, it is unchanged to the bit."""
 
     def refresh(node: Any) -> Any:
-        cached = _is_point(node) and jax.tree.leaves((node.image, node.gradient))
-        return problem.point(node.x) if cached else node
+        return problem.point(node.x) if has_caches(node) else node
 
-    fresh = jax.tree.map(refresh, state, is_leaf=_is_point)
+    fresh = jax.tree.map(refresh, state, is_leaf=is_point)
     # Near a solution the gradient is a small difference of terms of this size, which set its rounding.
     summands = state.lipschitz * trees.norm(state.metric.weigh(state.x))
     same = jnp.asarray(True)
@@ -49,6 +45,10 @@ def _refitted(problem: Problem, state: S) -> S:
     old = state.metric.diagonal
     if old is None:
         return state
+    if not (
+        problem.free_intercept and problem.f.model_layout == state.metric.layout
+    ):  # the means shift b past the prox
+        state = state.replace(metric=state.metric.replace(means=trees.zeros_like(state.metric.means)))
     new = problem.h.fit_metric(old)
     shifts = jax.tree.map(lambda before, after: jnp.max(jnp.abs(after / before - 1)), old, new)
     same = trees.total(shifts) <= 2 * _ROUNDINGS * trees.epsilon(old)
@@ -56,7 +56,9 @@ def _refitted(problem: Problem, state: S) -> S:
 
 
 def _check_fit(job: Job, state: State) -> None:
-    expected = jax.eval_shape(lambda: job.method.init(job.problem, state.x))
+    """Means are left out, since whether a function shows an intercept is no reason to refuse its state."""
+    expected = jax.eval_shape(lambda: job.method.init(job.problem.as_written, state.x))
+    expected, state = (own.replace(metric=own.metric.replace(means=None)) for own in (expected, state))
     given = [leaf.shape for leaf in jax.tree.leaves([getattr(state, f.name, None) for f in expected._fields])]
     if not isinstance(state, type(expected)) or given != [leaf.shape for leaf in jax.tree.leaves(expected)]:
         raise ValueError(
@@ -67,7 +69,7 @@ def _check_fit(job: Job, state: State) -> None:
 
 def _continued(job: Job) -> State:
     _check_fit(job, job.start)
-    state = refreshed(job.problem, job.start)
+    state = refreshed(job.problem, with_reading(job.problem, job.method, job.start))
     sound = is_valid((job.method, job.problem)) & trees.all_finite(
         (state.point, job.problem.smooth_value(state.point))
     )

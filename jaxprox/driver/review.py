@@ -20,16 +20,17 @@ _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose i
 
 
 def _measurement(job: Job, run: Run, gradient: PyTree) -> Measurement:
-    """The point that carries the certificate, and its sizes."""
-    problem, steps = job.problem, run.state.num_steps
-    state = job.method.certified(problem, run.state)
+    """The point that carries the certificate, and its sizes. The gradient is that of f as it is written."""
+    problem, steps = job.problem.as_written, run.state.num_steps
+    state = job.method.certified(job.problem, run.state)
+    point = state.point if job.problem.written is None else problem.point(state.x)
     # There is no subgradient outside the domain of h, and a method has none before its first step.
     if gradient is None:
-        gradient, known = problem.gradient_at(state.point), steps > run.limit - job.max_steps
+        gradient, known = problem.gradient_at(point), steps > run.limit - job.max_steps
+        value = problem.smooth_value(point)
     else:
-        known = jnp.isfinite(problem.h.value(state.x))
+        known, value = jnp.isfinite(problem.h.value(state.x)), job.problem.smooth_value(state.point)
     sizes = measure(run.units, state, gradient, run.mark.x, known)
-    value = problem.smooth_value(state.point)
     sizes = sizes._replace(ceiling=gap_ceiling(run.units, state, gradient, value))
     window = jnp.maximum(steps - run.mark.step, FIRST_WINDOW)
     least = jnp.fmin(run.best.scaled, sizes.scaled.residual)
@@ -95,9 +96,8 @@ def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = T
     result unless it is `wanted` saves the probes.
     """
     problem, state, at = job.problem, run.state, _measurement(job, run, gradient)
-    probes = probe(
-        problem, job.tolerance, at, jnp.asarray(wanted), gradient is not None and problem.f.quadratic
-    )
+    exact = gradient is not None and problem.f.quadratic
+    probes = probe(problem.as_written, job.tolerance, at, jnp.asarray(wanted), exact)
     latest = _candidate(at, probes)
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 

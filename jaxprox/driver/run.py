@@ -58,6 +58,7 @@ class Run(Node):
         remeasure: The step at which the scales are measured again, or None if they cannot change.
         lowered_from: The L at which a stalled search was last given a smaller one.
         history: The record of the steps, if one was asked for.
+        in_rounds: For a finished run that working sets apply to, whether it used them.
     """
 
     state: State
@@ -72,6 +73,7 @@ class Run(Node):
     remeasure: Array | None
     lowered_from: Array
     history: History | None
+    in_rounds: Array | None = None
 
     @property
     def pause(self) -> Array:

@@ -92,6 +92,32 @@ class Matrix(LinearMap):
         raise NotImplementedError
 
 
+class Stack(Matrix):
+    """Two matrices with the same columns, as far as the choice of a working set needs to know them."""
+
+    top: Matrix
+    bottom: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.top.shape[0] + self.bottom.shape[0], self.top.shape[1]
+
+    @property
+    def work(self) -> int:
+        return self.top.work + self.bottom.work
+
+    @property
+    def can_take(self) -> bool:
+        return self.top.can_take and self.bottom.can_take
+
+    def fits(self, chosen: Array, count: int) -> Array:
+        return self.top.fits(chosen, count) & self.bottom.fits(chosen, count)
+
+    @property
+    def gram_ready(self) -> bool:
+        return self.top.gram_ready and self.bottom.gram_ready
+
+
 def is_moderate(values: Array) -> Array:
     """Which entries are numbers whose squares, and those of their differences, do not overflow."""
     if not jnp.issubdtype(values.dtype, jnp.inexact):

@@ -14,8 +14,9 @@ from jaxprox.inputs.parameters import require_real
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, Range, Rule
 from jaxprox.linops import Dense, Operator, as_operator
 from jaxprox.linops.matrix import Matrix, is_moderate
+from jaxprox.losses.columns import column_curvature
 from jaxprox.numerics import reductions, trees
-from jaxprox.numerics.dtypes import HIGHEST, PyTree, Scalar, is_complex, is_traced, precision_of, stored
+from jaxprox.numerics.dtypes import PyTree, Scalar, is_complex, is_traced, precision_of, stored
 from jaxprox.problem.loss import Loss
 from jaxprox.problem.smooth import Curvature, Evaluation, check_shapes
 
@@ -93,7 +94,10 @@ class LinearModel(Loss):
     @property
     def has_gram(self) -> bool:
         return (
-            self.twice_smooth and self.matrix is not None and self.target.ndim == 1 and not is_complex(self)
+            self.twice_smooth
+            and self.stored_matrix is not None
+            and self.target.ndim == 1
+            and not is_complex(self)
         )
 
     @property
@@ -111,7 +115,7 @@ class LinearModel(Loss):
         return (w, jax.ShapeDtypeStruct(getattr(self.A, "targets", ()), self.dtype)) if self.intercept else w
 
     @property
-    def matrix(self) -> Matrix | None:
+    def stored_matrix(self) -> Matrix | None:
         return self.A if isinstance(self.A, Matrix) else None
 
     def bind(self, x: PyTree) -> Self:
@@ -124,8 +128,8 @@ class LinearModel(Loss):
         return self.replace(A=self.A.bind(x[0] if self.intercept else x))
 
     def restrict(self, rows: Array) -> Self:
-        assert self.matrix is not None
-        return self.replace(A=self.matrix.take(rows))
+        assert self.stored_matrix is not None
+        return self.replace(A=self.stored_matrix.take(rows))
 
     def image(self, x: PyTree) -> Array:
         z = self.A.forward(x[0] if self.intercept else x)
@@ -185,33 +189,26 @@ class LinearModel(Loss):
     def constant_hessian(self) -> bool:
         return self._most_curvature() is not None
 
-    def _second_derivatives(self, x: PyTree) -> Array:
+    def _curvatures(self, x: PyTree) -> Array:
         """The weight times φ″ for each entry of the target. The largest φ″ stands in where there is one."""
         most, ones = self._most_curvature(), jnp.ones(self.target.shape, trees.real_dtype(x))
         if most is not None:
             return self.weigh(trees.times(most, ones))
-        return jax.jvp(lambda z: self.evaluate(x, z)[1](), (self.image(x),), (ones,))[1]
+        return self.second_derivatives(x, self.image(x))
 
     def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
-        weights = self._second_derivatives(x)
+        weights = self._curvatures(x)
         return lambda d: self.gradient_from(trees.times(weights, self.image(d)), x)
 
     def curvature(self, x: PyTree) -> Curvature | None:
         if self.intercept and (is_complex(self) or any(map(is_complex, x))):
             return None
-        weights = self._second_derivatives(x)
-        if self.matrix is None:
+        weights = self._curvatures(x)
+        if self.stored_matrix is None:
             total = jnp.sum(weights)
             shares = weights / jnp.where(total > 0, total, 1)
             return Curvature(None, self.A.backward(shares)) if self.intercept and not x[1].ndim else None
-        # Each target has its own total weight. They share one spread of it over the samples, to save passes.
-        totals = jnp.sum(weights, axis=0)
-        shares = (weights / jnp.where(totals > 0, totals, 1)[None]).reshape(len(weights), -1).sum(axis=1)
-        shares /= jnp.maximum(jnp.sum(totals > 0), 1).astype(shares.dtype)
-        if not self.intercept:
-            return Curvature(jnp.tensordot(self.matrix.column_squares(shares), totals, 0, precision=HIGHEST))
-        means, variances = self.matrix.column_moments(shares)
-        return Curvature((jnp.tensordot(variances, totals, 0, precision=HIGHEST), totals), means)
+        return column_curvature(self.stored_matrix, weights, self.intercept)
 
     def _penalty(self, z: Array, target: Array) -> Array:
         raise NotImplementedError

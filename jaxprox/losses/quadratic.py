@@ -79,7 +79,7 @@ class Quadratic(Loss):
         return jax.ShapeDtypeStruct(self.c.shape, self.dtype)
 
     @property
-    def matrix(self) -> Dense | None:
+    def stored_matrix(self) -> Dense | None:
         return self.Q if isinstance(self.Q, Dense) else None
 
     def bind(self, x: PyTree) -> Self:
@@ -87,8 +87,10 @@ class Quadratic(Loss):
         return self.replace(Q=self.Q.bind(x))
 
     def restrict(self, rows: Array) -> Self:
-        assert self.matrix is not None
-        return self.replace(Q=self.matrix.replace(values=self.matrix.values[rows][:, rows]), c=self.c[rows])
+        assert self.stored_matrix is not None
+        return self.replace(
+            Q=self.stored_matrix.replace(values=self.stored_matrix.values[rows][:, rows]), c=self.c[rows]
+        )
 
     def image(self, x: Array) -> Array:
         product = self.Q.forward(x) if self.symmetric else (self.Q.forward(x) + self.Q.backward(x)) / 2
@@ -102,9 +104,9 @@ class Quadratic(Loss):
         return self.Q.norm_bound().astype(precision_of(self))
 
     def curvature(self, x: Array) -> Curvature | None:
-        if self.matrix is None:
+        if self.stored_matrix is None:
             return None
-        return Curvature(jnp.abs(jnp.diagonal(self.matrix.values)).astype(trees.real_dtype(x)))
+        return Curvature(jnp.abs(jnp.diagonal(self.stored_matrix.values)).astype(trees.real_dtype(x)))
 
 
 @jax.jit

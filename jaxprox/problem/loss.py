@@ -1,4 +1,4 @@
-"""`Loss`, with the losses that its arithmetic gives. They refer to each other, and so fraction a file."""
+"""`Loss`, with the losses that its arithmetic gives. They refer to each other, and so share a file."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -10,9 +10,11 @@ from jax import Array
 
 from jaxprox.inputs.node import forwarded, scalar
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
+from jaxprox.linops.matrix import Stack
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.function import Traced
+from jaxprox.problem.layout import Layout
 from jaxprox.problem.smooth import Curvature, Evaluation, Smooth
 from jaxprox.problem.term import Term
 
@@ -68,7 +70,9 @@ class Multiple(Loss):
     dtype = forwarded("loss.dtype")
     template = forwarded("loss.template")
     start = forwarded("loss.start")
-    matrix = forwarded("loss.matrix")
+    model_layout = forwarded("loss.model_layout")
+    stored_matrix = forwarded("loss.stored_matrix")
+    is_diagonal = forwarded("loss.is_diagonal")
     gauged = forwarded("loss.gauged")
     image = forwarded("loss.image")
     gradient_from = forwarded("loss.gradient_from")
@@ -83,6 +87,10 @@ class Multiple(Loss):
 
     def restrict(self, rows: Array) -> Self:
         return self.replace(loss=self.loss.restrict(rows))
+
+    def scaled_gram(self, x: PyTree, image: PyTree, scales: Array, means: Array | None) -> Array:
+        roots = jnp.sqrt(jnp.asarray(self.factor).astype(scales.dtype))
+        return self.loss.scaled_gram(x, image, roots * scales, means)
 
     def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
         value, slope = self.loss.evaluate(x, image)
@@ -196,10 +204,48 @@ class Sum(Loss):
             return Curvature(None, second.means if first.means is None else first.means)
         if first.means is None and second.means is None:
             return Curvature(trees.add(first.diagonal, second.diagonal))
-        # Any means give a valid metric. Those of the whole sample give the best.
-        mine, theirs = (jnp.sum(part.diagonal[1]) for part in (first, second))
-        fraction = jnp.where(theirs > 0, theirs / (mine + theirs), 0)
-        return Curvature(None, trees.towards(first.means, second.means, fraction))
+        return _pooled(self.model_layout, first, second)
+
+    @property
+    def model_layout(self) -> Layout:
+        first, second = (part.model_layout for part in self.parts)
+        return second if first == Layout() else first
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(part.is_diagonal for part in self.parts)
+
+    @property
+    def stored_matrix(self) -> Any:
+        models = [part for part in self.parts if not part.is_diagonal]
+        if not models or any(part.stored_matrix is None or part.free_gradient for part in models):
+            return None
+        return (
+            models[0].stored_matrix
+            if len(models) == 1
+            else Stack(models[0].stored_matrix, models[1].stored_matrix)
+        )
+
+    def restrict(self, rows: Array) -> Self:
+        return self.replace(parts=self._each(lambda part: part.restrict(rows)))
+
+    @property
+    def has_gram(self) -> bool:
+        return all(part.has_gram for part in self.parts)
+
+    def scaled_gram(self, x: PyTree, image: PyTree, scales: Array, means: Array | None) -> Array:
+        return trees.total(self._each(lambda part, own: part.scaled_gram(x, own, scales, means), image))
+
+
+def _pooled(layout: Layout, first: Curvature, second: Curvature) -> Curvature:
+    """The curvature of a sum about the means of its whole sample. A part without means has them at zero."""
+    like = second.means if first.means is None else first.means
+    a, b = (jnp.zeros_like(like) if part.means is None else part.means for part in (first, second))
+    (own_a, total_a), (own_b, total_b) = (layout.pack(part.diagonal) for part in (first, second))
+    mine, theirs = jnp.sum(total_a), jnp.sum(total_b)
+    means = trees.towards(a, b, jnp.where(theirs > 0, theirs / (mine + theirs), 0))
+    between = jnp.tensordot((a - means) ** 2, total_a, 0) + jnp.tensordot((b - means) ** 2, total_b, 0)
+    return Curvature(layout.unpack((own_a + own_b + between, total_a + total_b)), means)
 
 
 def as_loss(f: Any, args: tuple[Any, ...] = (), has_aux: bool = False) -> Loss:

@@ -11,7 +11,7 @@ from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.loss import Loss, as_loss
-from jaxprox.problem.term import Separable, Term, Zero, as_term
+from jaxprox.problem.term import Separable, Term, Zero, as_term, term_of_leaf
 from jaxprox.problem.variable import starting_point
 
 Mode = Literal["nested", "single", "unrolled"]
@@ -67,12 +67,13 @@ class Problem(Node):
 
     f: Loss
     h: Term
+    written: Loss | None  # f as the user gave it, if the field `f` holds a reading of that
     bound: bool = static()
     mode: Mode = static()
 
     def __init__(self, f: Any, h: Any = None, *, args: tuple[Any, ...] = (), has_aux: bool = False) -> None:
         self.f, self.h = as_loss(f, args, has_aux), as_term(h)
-        self.bound, self.mode = False, "nested"
+        self.written, self.bound, self.mode = None, False, "nested"
         if self.f.has_intercept and isinstance(h, Term) and not isinstance(h, Separable):
             self.h = Separable((h, None))
 
@@ -121,6 +122,14 @@ class Problem(Node):
 
     @property
     def free_intercept(self) -> bool:
-        """Whether x is (w, b), with h depending on w alone."""
-        last = self.h.parts[-1] if isinstance(self.h, Separable) else self.h
-        return self.f.has_intercept and isinstance(last, Zero)
+        """Whether f has an intercept, on which h does not depend."""
+        layout = self.f.model_layout
+        if layout.structure is None or not layout.intercept:
+            last = self.h.parts[-1] if isinstance(self.h, Separable) else self.h
+            return layout.intercept and isinstance(last, Zero)
+        return isinstance(term_of_leaf(self.h, layout.structure, 1 - layout.place)[0], Zero)
+
+    @property
+    def as_written(self) -> Self:
+        """The problem with the user's own f."""
+        return self if self.written is None else self.replace(f=self.written, written=None)

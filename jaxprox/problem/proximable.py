@@ -1,7 +1,8 @@
 """What a nonsmooth term h can do. `Term` adds the arithmetic."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,7 @@ from jaxprox.inputs.parameters import match, require_real, spread
 from jaxprox.inputs.ranges import NONNEGATIVE, Rule, enforce
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.layout import Layout
 
 
 class Proximable(Node):
@@ -101,6 +103,24 @@ class Proximable(Node):
             value = getattr(self, field.name)
             if "entrywise" in field.metadata and value is not None and jnp.ndim(value):
                 changes[field.name] = spread(value, x, field.name)[rows]
+        return self.replace(**changes)
+
+    def can_pack(self, layout: Layout, x: PyTree) -> bool:
+        """Whether `packed` is available, where the one leaf of x holds the coefficients of this layout."""
+        return self.separable
+
+    def packed(self, layout: Layout, x: PyTree) -> Self:
+        """The bound term for that leaf alone, arranged with a row for each feature."""
+        changes: dict[str, Any] = {}
+        for field in self._fields:
+            value = getattr(self, field.name)
+            if isinstance(value, Proximable):
+                changes[field.name] = value.packed(layout, x)
+            elif "entrywise" in field.metadata and value is not None:
+                (leaf,), (whole,) = jax.tree.leaves(value), jax.tree.leaves(x)
+                changes[field.name] = (
+                    layout.rows(jnp.broadcast_to(leaf, whole.shape)) if jnp.ndim(leaf) else leaf
+                )
         return self.replace(**changes)
 
     def pool(self, score: Array) -> Array:

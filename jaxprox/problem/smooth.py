@@ -12,6 +12,7 @@ from jaxprox.inputs.arrays import as_variable
 from jaxprox.inputs.node import Node
 from jaxprox.numerics import reductions, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.layout import Layout
 
 Evaluation = tuple[Array, Callable[[], PyTree]]
 """The value of f, and a function that computes its slope."""
@@ -169,18 +170,38 @@ class Smooth(Node):
     # Optional: columns, for working sets.
 
     @property
-    def has_gram(self) -> bool:
-        """Whether f is Σ φᵢ((Aw + b)ᵢ) for a real `matrix` and a vector w, with each φᵢ″ continuous."""
-        return False
+    def model_layout(self) -> Layout:
+        """Where the coefficients and the intercept are in x."""
+        return Layout(self.has_intercept)
 
     @property
-    def matrix(self) -> Any:
+    def stored_matrix(self) -> Any:
         """The stored matrix with a column for each row of the coefficients, if `restrict` is available."""
         return None
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether f is a quadratic with a diagonal Hessian. It has the hooks below, and no matrix."""
+        return False
+
     def restrict(self, rows: Array) -> Self:
-        """The loss of these distinct rows of the coefficients, with the others held at zero."""
+        """The loss of these distinct rows of the coefficients, with the others at zero. Its x is packed."""
         raise NotImplementedError
+
+    @property
+    def has_gram(self) -> bool:
+        """Whether f is Σ φᵢ((Aw + b)ᵢ) for a real stored matrix and a vector w, with each φᵢ″ continuous."""
+        return False
+
+    def second_derivatives(self, x: PyTree, image: Array) -> Array:
+        """Those φᵢ″."""
+        return jax.jvp(lambda z: self.evaluate(x, z)[1](), (image,), (jnp.ones_like(image),))[1]
+
+    def scaled_gram(self, x: PyTree, image: PyTree, scales: Array, means: Array | None) -> Array:
+        """The Hessian in the form of `Matrix.gram`, without the samples in which f is concave."""
+        return self.stored_matrix.gram(
+            jnp.sqrt(jnp.maximum(self.second_derivatives(x, image), 0)), scales, means
+        )
 
 
 def _differences(gradient: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:

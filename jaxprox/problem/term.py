@@ -14,6 +14,7 @@ from jaxprox.inputs.paths import KeyPath, children, counterparts, is_leaf, misma
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar, comparable
+from jaxprox.problem.layout import Layout
 from jaxprox.problem.proximable import Proximable
 from jaxprox.problem.sum_rules import Summand, Trait, composes, name_of, refusal
 
@@ -137,6 +138,15 @@ class Separable(Term):
         return self._map(_fitted_or_uniform, diagonal)
 
 
+def term_of_leaf(h: Term, structure: Any, place: int) -> tuple[Term, Any]:
+    """The term of a bound `h` that acts on this leaf of x, and the structure of all that it acts on."""
+    places = structure.unflatten(range(structure.num_leaves))
+    while isinstance(h, Separable):
+        pairs = zip(h.parts, jax.tree.structure(h.terms, _is_term).flatten_up_to(places), strict=True)
+        h, places = next((term, part) for term, part in pairs if place in jax.tree.leaves(part))
+    return h, jax.tree.structure(places)
+
+
 def _bind_parts(terms: PyTree, x: PyTree, path: KeyPath) -> PyTree:
     """The bound terms in the containers of `x`, with none for a part that holds no array."""
     if not jax.tree.leaves(x):
@@ -244,6 +254,8 @@ class Scaled(Transform):
 
     factor: Scalar = scalar(FINITE_NONNEGATIVE)
 
+    can_pack = forwarded("term.can_pack")
+
     @property
     def convexity(self) -> Scalar:
         if self.nonconvex:
@@ -290,6 +302,9 @@ class Sum(Term):
     @property
     def nonconvex(self) -> bool:
         return self.first.nonconvex or self.second.nonconvex
+
+    def can_pack(self, layout: Layout, x: PyTree) -> bool:
+        return self.first.can_pack(layout, x) and self.second.can_pack(layout, x)
 
     def bind(self, x: PyTree) -> Self:
         return self.replace(first=self.first.bind(x), second=self.second.bind(x))

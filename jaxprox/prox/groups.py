@@ -13,6 +13,7 @@ from jaxprox.inputs.parameters import require_real, spread
 from jaxprox.inputs.ranges import NONNEGATIVE
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.layout import Layout
 from jaxprox.problem.sum_rules import Trait
 from jaxprox.problem.term import Term, Zero
 from jaxprox.prox.bounds import NonNegative
@@ -114,6 +115,14 @@ class GroupL1(_Grouped):
         at_zero = shrink_block(gradient, self._per_entry(gradient, 0.0)[0], jnp.ones_like(norm), weight)
         slope = split_infinite(weight)[0] / jnp.where(norm == 0, 1, norm)
         return jnp.where(norm == 0, at_zero, gradient + trees.times(slope, x))
+
+    def can_pack(self, layout: Layout, x: PyTree) -> bool:
+        return self.partition.can_pack(layout, *jax.tree.leaves(x))
+
+    def packed(self, layout: Layout, x: PyTree) -> Self:
+        (weight,) = jax.tree.leaves(self.weight)
+        weight = jnp.ravel(weight) if jnp.size(weight) > 1 else jnp.reshape(weight, ())
+        return super().packed(layout, x).replace(partition=self.partition.packed(layout), weight=weight)
 
     def restrict(self, rows: Array, x: Array) -> Self:
         partition, weight = self.partition.restrict(rows, x, self.weight)

@@ -20,6 +20,7 @@ from jaxprox.inputs.paths import KeyPath, children, counterparts, is_leaf, misma
 from jaxprox.inputs.ranges import Range, Rule
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_traced
+from jaxprox.problem.layout import Layout
 from jaxprox.prox.entrywise import has_rows
 
 
@@ -63,6 +64,15 @@ class Axes(Node):
 
     def splits_rows(self, x: PyTree) -> bool:
         return has_rows(x) and 0 not in self._of(x)
+
+    def can_pack(self, layout: Layout, leaf: Any) -> bool:
+        """Whether each group is the outputs of one feature."""
+        return bool(layout.targets) and [axis for axis in self._of(leaf) if leaf.shape[axis] > 1] == [
+            axis for axis, length in enumerate(leaf.shape) if length > 1 and axis != layout.axis
+        ]
+
+    def packed(self, layout: Layout) -> Self:
+        return self.replace(axis=(1,))
 
     def restrict(self, rows: Array, x: Array, weight: PyTree) -> tuple[Self, PyTree]:
         return self, spread(weight, self.shapes(x), "weight")[rows] if jnp.ndim(weight) else weight
@@ -119,6 +129,12 @@ class Labels(Node):
 
     def splits_rows(self, x: PyTree) -> bool:
         return has_rows(x) and len(x.shape) == 1
+
+    def can_pack(self, layout: Layout, leaf: Any) -> bool:
+        return not layout.targets
+
+    def packed(self, layout: Layout) -> Self:
+        return self.replace(labels=layout.rows(*jax.tree.leaves(self.labels)))
 
     def restrict(self, rows: Array, x: Array, weight: PyTree) -> tuple[Self, PyTree]:
         return self.replace(labels=jnp.asarray(self.labels)[rows]), weight

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox.inputs.node import Node
 from jaxprox.numerics.dtypes import PyTree, is_traced
+from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Status, explain
 
 
@@ -57,6 +58,7 @@ class Solution(Node):
     history: History | None
     state: Any
     _advice: Array | None = None
+    _paths: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -70,13 +72,15 @@ class Solution(Node):
             return f"Solution(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
         value, residual, tolerance, status, steps, trials = map(np.asarray, numbers)
         shapes = str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.x)).replace("'", "")
+        taken = FastPath(int(np.max(0 if self._paths is None else self._paths, initial=0)))
+        paths = f"\n  fast paths: {taken.describe()}"
         if status.ndim:
             counts = ", ".join(f"{n} {kind.name}" for kind in Status if (n := np.sum(status == kind)))
-            return f"Solution({counts}; x: {shapes}; at most {steps.max(initial=0)} steps)"
+            return f"Solution({counts}; x: {shapes}; at most {steps.max(initial=0)} steps{paths})"
         kind = Status(int(status))
         digits = 7 if value.itemsize == 4 else 10
         advice = "" if kind is Status.CONVERGED else f"\n  {explain(kind, int(self._advice or 0))}"
         return (
             f"Solution({kind.name} after {steps} steps and {trials} trials; x: {shapes}\n"
-            f"  value {value:.{digits}g}, residual {residual:.2e}, tolerance {tolerance:.2e}){advice}"
+            f"  value {value:.{digits}g}, residual {residual:.2e}, tolerance {tolerance:.2e}{paths}){advice}"
         )

@@ -39,18 +39,14 @@ def measured_metric(
     """
     problem, x, guess = lax.stop_gradient((problem, x, guess))
     diagonal, means = problem.f.curvature(x) or (None, None)
-    if means is not None and not problem.free_intercept:  # h acts on the intercept, so it cannot be shifted
-        diagonal, means = diagonal and _uncentred(diagonal, means), None
+    metric = Metric(diagonal) if means is None else Metric(diagonal, means, problem.f.model_layout)
+    if not problem.free_intercept:  # if h acts on the intercept, it cannot be shifted
+        metric = Metric() if diagonal is None else metric.uncentred()
     if diagonal is None:
         ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, trees.real_dtype(x)), x)
-        first = ones if guess is None or guess.diagonal is None else guess.diagonal
-        diagonal = _equilibrated(problem.f.hessian(x), Metric(first, means), x, wanted)
-    return Metric(_positive(diagonal), means)
-
-
-def _uncentred(diagonal: PyTree, means: Array) -> PyTree:
-    coefficients, intercept = diagonal
-    return coefficients + jnp.tensordot(means**2, intercept, 0), intercept
+        first = metric.replace(diagonal=ones if guess is None or guess.diagonal is None else guess.diagonal)
+        metric = metric.replace(diagonal=_equilibrated(problem.f.hessian(x), first, x, wanted))
+    return metric.replace(diagonal=_positive(metric.diagonal))
 
 
 def _positive(diagonal: PyTree) -> PyTree:

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.inputs.node import Node
+from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import HIGHEST, PyTree
+from jaxprox.problem.layout import Layout
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import Term
 
@@ -15,23 +16,37 @@ class Metric(Node):
     """The norm ‖d‖² = ⟨Td, D·Td⟩, with D diagonal. The default is the Euclidean norm.
 
     T is the identity, or with `means` the map (w, b) ↦ (w, b + ⟨means, w⟩), which centres the columns.
-    It leaves w alone, so the prox of a term on w needs only D.
+    It leaves w alone, so the prox of a term on w needs only D. `layout` finds w and b in x.
     """
 
     diagonal: PyTree = None
     means: Array | None = None
+    layout: Layout = static(default=Layout(intercept=True))
+
+    def _along_means(self, w: Array) -> Array:
+        assert self.means is not None
+        return jnp.tensordot(self.means, w, self.means.ndim, precision=HIGHEST)
+
+    def uncentred(self) -> "Metric":
+        """The diagonal of this metric, as one with no means."""
+        if self.means is None:
+            return self
+        own, intercept = self.layout.pack(self.diagonal)
+        return Metric(self.layout.unpack((own + jnp.tensordot(self.means**2, intercept, 0), intercept)))
 
     def shear(self, d: PyTree, sign: float) -> PyTree:
         """Td, or T⁻¹d for the sign −1."""
         if self.means is None:
             return d
-        return d[0], d[1] + sign * jnp.tensordot(self.means, d[0], self.means.ndim, precision=HIGHEST)
+        w, b = self.layout.pack(d)
+        return self.layout.unpack((w, b + sign * self._along_means(w)))
 
     def shear_dual(self, g: PyTree, sign: float) -> PyTree:
         """Tᵀg, or T⁻ᵀg for the sign −1."""
         if self.means is None:
             return g
-        return g[0] + sign * jnp.tensordot(self.means, g[1], 0, precision=HIGHEST), g[1]
+        w, b = self.layout.pack(g)
+        return self.layout.unpack((w + sign * jnp.tensordot(self.means, b, 0, precision=HIGHEST), b))
 
     def apply(self, d: PyTree) -> PyTree:
         """TᵀDT·d, which has the units of a gradient."""
@@ -89,7 +104,7 @@ class Metric(Node):
             return 1.0, 1.0
         if self.means is None:
             return trees.least(self.diagonal), trees.largest(self.diagonal)
-        (own, intercept), stretch = self.diagonal, 1 + jnp.sum(self.means**2)
+        (own, intercept), stretch = self.layout.pack(self.diagonal), 1 + jnp.sum(self.means**2)
         lower = 1 / (stretch / trees.least(own) + 1 / trees.least(intercept))
         return lower, trees.largest(own) + stretch * trees.largest(intercept)
 
@@ -105,7 +120,8 @@ class Metric(Node):
         x = h.apply_prox(u, steps)
         subgradient = trees.multiply(weights, trees.sub(u, x))
         if self.means is not None:
-            x = x[0], self.shear((x[0] - y[0], x[1]), -1)[1]
+            (w, b), before = self.layout.pack(x), self.layout.pack(y)[0]
+            x = self.layout.unpack((w, b - self._along_means(w - before)))
         return x, subgradient
 
 
@@ -120,8 +136,15 @@ def mismatch(metric: Metric, other: Metric) -> Array:
     if metric.means is None:
         return spread
     shift = metric.means if other.means is None else metric.means - other.means
-    own, intercept = metric.diagonal
+    own, intercept = metric.layout.pack(metric.diagonal)
     return spread * (1 + jnp.max(jnp.tensordot(shift**2, intercept, 0, precision=HIGHEST) / own, initial=0))
+
+
+def conformed(metric: Metric, like: Metric) -> Metric:
+    """The metric, with means just if `like` has them. They differ where a state comes from another f."""
+    if like.means is not None and (metric.means is None or metric.layout != like.layout):
+        return like.replace(diagonal=metric.uncentred().diagonal, means=jnp.zeros_like(like.means))
+    return metric.uncentred() if like.means is None else metric
 
 
 def fitted_metric(problem: Problem, measured: Metric) -> Metric:
@@ -131,4 +154,4 @@ def fitted_metric(problem: Problem, measured: Metric) -> Metric:
     # A weakly convex term has a prox only for short steps, however flat f is.
     least = -2 * jnp.asarray(problem.h.convexity).astype(trees.real_dtype(measured.diagonal))
     diagonal = problem.h.fit_metric(jax.tree.map(lambda d: jnp.maximum(d, least), measured.diagonal))
-    return Metric() if diagonal is None else lax.stop_gradient(Metric(diagonal, measured.means))
+    return Metric() if diagonal is None else lax.stop_gradient(measured.replace(diagonal=diagonal))

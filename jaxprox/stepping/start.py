@@ -28,7 +28,7 @@ def first_state(
     sound = valid & trees.all_finite((point.x, point.image, gradient, problem.smooth_value(point)))
     frozen, x, gradient = lax.stop_gradient((problem, point.x, gradient))
     if lipschitz is None:  # the columns of a stored matrix have already made the typical curvature 1
-        by_columns = metric.diagonal is not None and problem.f.matrix is not None
+        by_columns = metric.diagonal is not None and problem.f.stored_matrix is not None
         lipschitz = 1 if by_columns else _secant(frozen, metric, x, gradient)
     count = jnp.zeros((), jnp.int32)
     return State(
@@ -50,7 +50,8 @@ def first_state(
 
 def first_point(problem: Problem, x0: PyTree) -> Point:
     """The point at x0, or at its prox if f is defined only there."""
-    if problem.f.quadratic or problem.f.has_gram or isinstance(problem.h, Zero):  # f is defined everywhere
+    everywhere = problem.f.quadratic or (problem.f.has_gram and problem.f.convex)
+    if everywhere or isinstance(problem.h, Zero):
         return problem.point(x0)
     point = problem.point(x0)
     inside = jnp.isfinite(problem.smooth_value(point)) | ~trees.all_finite(x0)

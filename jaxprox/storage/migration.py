@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxprox.driver.working_sets.state import WorkingState
 from jaxprox.methods.auto import AutoState
 from jaxprox.stepping.state import State
 
-VERSION = 2
+VERSION = 3
 
 Leaves = dict[str, Any]
 """Arrays, or their shapes and dtypes, by path: ".point.x['w']" is a leaf of the field ".point.x"."""
@@ -53,6 +54,11 @@ CHANGES: list[Renamed | Added] = [
     Added(2, ".checks_gradient", False),
     Added(2, ".metric.diagonal", 1, AutoState),
     Added(2, ".metric.means", 0, AutoState),
+    # A plain function or a sum of losses may now have an intercept and working sets.
+    Added(3, ".metric.means", 0),
+    Added(3, ".gradient", 0, WorkingState),  # a solve computes it again before its first round
+    Added(3, ".least", np.inf, WorkingState),
+    Added(3, ".idle", 0, WorkingState),
 ]
 
 
@@ -109,5 +115,10 @@ def migrated(saved: Leaves, version: int, wanted: Leaves, kind: type) -> Leaves:
         for change in CHANGES
         if change.version > version and (isinstance(change, Renamed) or issubclass(kind, change.kind))
     ]
-    own, earlier = (_changed(*parts, changes) for parts in zip(_split(saved), _split(wanted), strict=True))
+    own, earlier = _split(saved)
+    if (
+        not earlier and version < 3 and issubclass(kind, WorkingState)
+    ):  # the first round starts from the state itself
+        earlier = own
+    own, earlier = (_changed(*parts, changes) for parts in zip((own, earlier), _split(wanted), strict=True))
     return own | {_EARLIER + path: leaf for path, leaf in earlier.items()}

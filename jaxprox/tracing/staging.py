@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxprox.inputs.node import Node, static
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.tracing.devices import as_traced, explicit_mesh, sealed, vary
-from jaxprox.tracing.jaxprs import Axes, Program, array_type, declare_varying, trace, varying_axes
+from jaxprox.tracing.jaxprs import Axes, Part, Program, array_type, declare_varying, trace, varying_axes
 
 
 class Staged(Node):
@@ -45,6 +45,16 @@ class Staged(Node):
         run = sealed(retyped) if program.varying else retyped
         values = *vary(self.constants, further), *vary(flat, further | (self.apart - hidden))
         return self.outputs.unflatten(run(*values))
+
+    def part(self, part: Part) -> "Staged":
+        """A part of the program, as a function from a list of arrays to another."""
+        counts = len(part.program.types) - len(part.constants), len(part.program.results)
+        return self.replace(
+            constants=[self.constants[place] for place in part.constants],
+            program=part.program,
+            inputs=jax.tree.structure(([0] * counts[0],)),
+            outputs=jax.tree.structure([0] * counts[1]),
+        )
 
     def _run(self, *values: Any) -> list[Any]:
         return [*map(jnp.asarray, as_traced(self.program, self.mesh, self.program.types, *values))]

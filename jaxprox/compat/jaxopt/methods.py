@@ -62,7 +62,7 @@ class FastSearch(Auto):
     """The default method, with the user's factor on a rejection. Unless it `falls`, L can only rise."""
 
     increase: Scalar = scalar(ABOVE_ONE, default=2.0, kw_only=True)
-    scaling: bool | None = static(default=False, kw_only=True)  # JAXopt's state has one step size
+    scaling: bool | None = static(default=False, kw_only=True)
     falls: bool = static(default=True)
     verbose: bool = static(default=False)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxprox.compat.apply import checked_prox, nan_unless
 from jaxprox.compat.jaxopt.derivative import as_minimiser
-from jaxprox.compat.jaxopt.methods import GivenSteps
+from jaxprox.compat.jaxopt.methods import FastSearch, GivenSteps
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job
@@ -16,6 +16,7 @@ from jaxprox.methods import ISTA
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Problem
+from jaxprox.reading.read import shows_matrix
 from jaxprox.results.status import Status
 
 _LONGEST_STEP = 1e12  # a step size that grows at each update stops here, long before it overflows
@@ -29,18 +30,21 @@ def _next_t(t: Array) -> Array:
 def whole_run(job: Job, accelerated: bool) -> tuple[OptStep, Array]:
     """The result of `run`, and the engine's status."""
     problem, method, implicit = job.problem, job.method, job.adjoint == "implicit"
+    if implicit and isinstance(method, FastSearch) and not method.verbose and shows_matrix(problem):
+        job = job.replace(method=method.replace(scaling=True))  # for the columns' scales, and working sets
     solution = execute(lax.stop_gradient(job) if implicit else job)
     state = lax.stop_gradient(solution.state)
     # The engine keeps its last finite point. A JAXopt program has no status to read, and expects NaN.
     x, error = nan_unless(solution.status != Status.NON_FINITE.value, (solution.x, solution.residual))
+    lipschitz = state.lipschitz * state.metric.bounds()[1]  # JAXopt's state has one step size
     if implicit:
-        x = as_minimiser(problem, x, state.lipschitz, job.max_steps)
+        x = as_minimiser(problem, x, lipschitz, job.max_steps)
     velocity, t = x if accelerated else None, state.number(1)
     if accelerated and implicit and isinstance(method, GivenSteps):  # `update` can go on with this momentum
         t = _next_t(state.t)
         velocity = trees.axpy((state.t - 1) / t, trees.sub(state.x, state.previous.x), x)
     rule = method.parts.line_search
-    stepsize = state.number(rule.increase if rule and method.searches else 1) / state.lipschitz
+    stepsize = state.number(rule.increase if rule and method.searches else 1) / lipschitz
     stepsize, error = lax.stop_gradient((stepsize, error))
     result = ProxGradState(state.num_steps, stepsize, error, problem.f.aux(x), velocity, t)
     return OptStep(x, result), solution.status

@@ -73,12 +73,13 @@ def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple
     x, steps = minimiser(throw, problem, solved), _steps(problem, solved)
     flatten, unflatten = coordinates(solved.x, steps)
 
+    # A reading of f only speeds up the linear solves, whose results are checked against f as it is written.
     def step(problem: Problem) -> tuple[PyTree, PyTree]:
-        pull = times_steps(steps, gradient_of(problem, x))
+        pull = times_steps(steps, gradient_of(problem.as_written, x))
         return problem.h.apply_prox(trees.sub(x, pull), steps), pull
 
     (_, pull), (push, _) = jvp_of_moving(step, problem, tangents[0])
-    system = linearise(problem, x, trees.sub(x, pull), steps)
+    system = linearise(problem.as_written, x, trees.sub(x, pull), steps)
     frozen = lax.stop_gradient((problem, x, pull))
 
     def checked(apply: Map, rhs: Array, solution: Array, regular: Array) -> Array:

@@ -92,12 +92,12 @@ def solve_symmetric(
     sizes = costs.working_set_sizes(problem) if selection.is_sparse_model(problem, x) else []
     if not sizes:
         return _solve(problem, x, pull, steps, rhs, jnp.asarray(True))
-    count = min(sizes[-1], max(sizes[0], problem.f.matrix.shape[0] + _SPARE_ROWS))
+    count = min(sizes[-1], max(sizes[0], problem.f.stored_matrix.shape[0] + _SPARE_ROWS))
     flatten, unflatten = coordinates(x, steps)
     noise = jax.tree.map(lambda noise, leaf: noise.astype(leaf.dtype), trees.scrambled(x), x)
     moved = jax.jvp(lambda u: problem.h.apply_prox(u, steps), (_past_kinks(x, pull),), (noise,))
     active = selection.row_sizes(problem, moved[0]) + selection.row_sizes(problem, moved[1]) > 0
-    small = (jnp.sum(active) <= count) & problem.f.matrix.fits(active, count)
+    small = (jnp.sum(active) <= count) & problem.f.stored_matrix.fits(active, count)
     subset = selection.best_rows(problem, active.astype(jnp.float32), count)
     own_steps = steps if jnp.shape(jax.tree.leaves(steps)[0]) == () else subset.take(steps)
     own_flatten, own_unflatten = coordinates(subset.take(x), own_steps)

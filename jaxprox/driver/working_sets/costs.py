@@ -2,7 +2,12 @@
 
 import math
 
-from jaxprox.driver.working_sets.selection import penalty
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.driver.working_sets.selection import Subset, penalty
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import Term
 
@@ -23,13 +28,13 @@ _ALIGNMENT = 8  # a multiple of the vector width
 
 
 def _gram(problem: Problem) -> float:
-    samples, columns = problem.f.matrix.shape
+    samples, columns = problem.f.stored_matrix.shape
     return samples * columns * (columns / _GRAM_SPEED + _GRAM_PASSES)
 
 
 def model_pays(problem: Problem) -> bool:
     """Whether the model is quick to build, and its steps are cheaper than the problem's own."""
-    matrix = problem.f.matrix
+    matrix = problem.f.stored_matrix
     if not (problem.f.has_gram and matrix.gram_ready):
         return False
     return (
@@ -40,7 +45,7 @@ def model_pays(problem: Problem) -> bool:
 
 def working_set_sizes(problem: Problem) -> list[int]:
     """The sizes of working set."""
-    samples, columns = problem.f.matrix.shape
+    samples, columns = problem.f.stored_matrix.shape
     most, term = columns // 3, penalty(problem)
     if most < _SMALLEST:
         return [most] if most >= _SMALLEST // 2 else []
@@ -55,9 +60,19 @@ def working_set_sizes(problem: Problem) -> list[int]:
     return [_ALIGNMENT * math.ceil(size / _ALIGNMENT) for size in sizes]
 
 
+def uses_model(problem: Problem, x: PyTree) -> bool:
+    """Whether the rounds on the smallest working set, or on all columns, go by the model."""
+
+    def on_rows(rows: Array) -> Problem:
+        return Subset(problem, rows).restricted(x)
+
+    smallest = [jax.ShapeDtypeStruct((size,), jnp.int32) for size in working_set_sizes(problem)[:1]]
+    return any(map(model_pays, [problem, *(jax.eval_shape(on_rows, rows) for rows in smallest)]))
+
+
 def worthwhile(problem: Problem) -> bool:
     """Whether the matrix is large enough for rounds to beat plain steps."""
-    matrix = problem.f.matrix
+    matrix = problem.f.stored_matrix
     tall = matrix.shape[0] >= matrix.shape[1] and matrix.work >= _LEAST_WORK
     return matrix.shape[1] >= _LEAST_COLUMNS or (
         tall and (model_pays(problem) or bool(working_set_sizes(problem)))
@@ -66,7 +81,7 @@ def worthwhile(problem: Problem) -> bool:
 
 def spare_steps(whole: Problem, small: Problem) -> int:
     """The steps on a working set that cost about half of what another round would."""
-    matrix, own = whole.f.matrix, small.f.matrix
+    matrix, own = whole.f.stored_matrix, small.f.stored_matrix
     round_cost = _ROUND + matrix.work + _COLUMN * matrix.shape[1] + _GATHER * own.work
     if model_pays(small):
         return int(_SPARE * (round_cost + _gram(small)) / (_STEP + own.shape[1] ** 2 / 2))

@@ -13,6 +13,7 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
+from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
 from jaxprox.stopping.tolerance import STALLED_ROUNDINGS
 
@@ -72,12 +73,22 @@ class Newton(NamedTuple):
 
 
 def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
-    """The first of 1, ½, ¼, … times a step over which the slope of f rises by at most `allowed`, or 0."""
-    first, change = model.slope_at(problem, old), new.image - old.image
+    """The first of 1, ½, ¼, … times a step over which the slope of f rises by at most `allowed`, or 0.
+
+    That bounds the rise of f only if f is convex. Any other must show it by its values too.
+    """
+    f = problem.f
+    move = trees.sub((new.x, new.image), (old.x, old.image))
+    before, slope_of = f.evaluate(old.x, old.image)
+    first = slope_of()
 
     def too_long(fraction: Array) -> Array:
-        slope = model.slope_at(problem, old.replace(image=old.image + fraction * change))
-        return (fraction > 0) & ~(sums(products(slope - first, change))[0] <= allowed)
+        value, slope_of = f.evaluate(*trees.axpy(fraction, move, (old.x, old.image)))
+        sound = f.pair(trees.sub(slope_of(), first), *move) <= allowed
+        if not (f.convex or f.quadratic):
+            rounding = VALUE_ROUNDINGS * trees.epsilon(allowed) * jnp.abs(before)
+            sound &= value - before <= fraction * (f.pair(first, *move) + allowed / 2) + rounding
+        return (fraction > 0) & ~sound
 
     return lax.while_loop(
         too_long, lambda fraction: jnp.where(fraction > _SHORTEST, fraction / 2, 0), jnp.ones_like(allowed)
@@ -88,7 +99,7 @@ def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last
     """Minimises the model, and goes as far towards that as the model holds."""
     state, old = last.state, last.state.point
     unit = jnp.where(state.origin.dual_gradient > 0, state.origin.dual_gradient, 1)
-    local = problem.replace(f=model.Model(gram, metric, old.x, old.gradient, unit))
+    local = problem.replace(f=model.Model(gram, metric, old.x, old.gradient, unit, problem.f.model_layout))
     floor = (_MODEL_GAIN if problem.f.quadratic else _NEWTON_GAIN) * last.residual
     end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, goal.at_least(floor))
     new, extent = Point(end.x, problem.f.image(end.x)), metric.extent(old.x)

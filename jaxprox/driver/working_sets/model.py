@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.inputs.node import static
 from jaxprox.numerics import reductions, trees
 from jaxprox.numerics.dtypes import HIGHEST, PyTree
+from jaxprox.problem.layout import Layout
 from jaxprox.problem.loss import Loss
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.problem.smooth import Evaluation
@@ -14,8 +16,8 @@ from jaxprox.scaling.metric import Metric
 _RIDGE = 1e-6  # covers the rounding of a Gram matrix in float32, whose diagonal is about 1
 
 
-def _flat(tree: PyTree) -> Array:
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+def _flat(layout: Layout, tree: PyTree) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(layout.pack(tree))])
 
 
 class Model(Loss):
@@ -30,32 +32,28 @@ class Model(Loss):
     center: PyTree
     gradient: PyTree
     unit: Array
+    arrangement: Layout = static()
 
     quadratic = True
     free_gradient = True
 
     def image(self, x: PyTree) -> PyTree:
-        roots = jnp.sqrt(_flat(self.metric.diagonal))
-        step = _flat(self.metric.shear(trees.sub(x, self.center), 1)) * (roots / self.unit)
+        layout = self.arrangement
+        roots = jnp.sqrt(_flat(layout, self.metric.diagonal))
+        step = _flat(layout, self.metric.shear(trees.sub(x, self.center), 1)) * (roots / self.unit)
         pushed = jnp.matmul(step.astype(jnp.float32), self.gram, precision=HIGHEST).astype(step.dtype)
         pushed *= roots * self.unit
-        return pushed if self.metric.means is None else self.metric.shear_dual((pushed[:-1], pushed[-1]), 1)
+        return self.metric.shear_dual(
+            layout.unpack((pushed[:-1], pushed[-1]) if layout.intercept else pushed), 1
+        )
 
     def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
         value = reductions.sum_of_products(trees.axpy(0.5, image, self.gradient), trees.sub(x, self.center))
         return value, lambda: trees.add(self.gradient, image)
 
 
-def slope_at(problem: Problem, point: Point) -> Array:
-    """The derivative of the loss in each sample's prediction."""
-    return problem.f.evaluate(point.x, point.image)[1]()
-
-
 def gram_at(problem: Problem, point: Point, metric: Metric) -> Array:
     """The `gram` of the model at a point: the Hessian, plus a ridge."""
-    image = point.image
-    weights = jax.jvp(lambda z: slope_at(problem, point.replace(image=z)), (image,), (jnp.ones_like(image),))[
-        1
-    ]
-    gram = problem.f.matrix.gram(jnp.sqrt(weights), lax.rsqrt(_flat(metric.diagonal)), metric.means)
+    scales = lax.rsqrt(_flat(problem.f.model_layout, metric.diagonal))
+    gram = problem.f.scaled_gram(point.x, point.image, scales, metric.means)
     return gram + _RIDGE * jnp.eye(len(gram), dtype=jnp.float32)

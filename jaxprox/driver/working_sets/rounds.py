@@ -9,17 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import loop, progress
+from jaxprox.driver.derivatives.linearise import gradient_of
 from jaxprox.driver.job import Job
 from jaxprox.driver.resume import is_same_gradient, refreshed
 from jaxprox.driver.review import review
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import costs, inner, selection
 from jaxprox.driver.working_sets.inner import Goal
-from jaxprox.methods.auto import Auto, AutoState
+from jaxprox.driver.working_sets.state import WorkingState, as_working
+from jaxprox.methods.auto import Auto
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING
+from jaxprox.scaling.metric import conformed
 from jaxprox.stepping.state import State
 from jaxprox.stopping.stall import PROGRESS
 
@@ -39,18 +42,6 @@ _HASTE, _LEAST_HASTE = (
 )  # stalled rounds are very short, so each brings the deadline 1/16 nearer, or 4 steps
 
 
-class WorkingState(AutoState):
-    """The state after a round. A solve that continues from it does that round again, from `earlier`.
-
-    `least` is the least residual so far, and `idle` counts the rounds since.
-    """
-
-    gradient: PyTree
-    least: Array
-    idle: Array
-    earlier: "WorkingState | None"
-
-
 def applies(job: Job) -> bool:
     """Whether to use working sets. A history has to see every step on the whole problem."""
     if not (isinstance(job.method, Auto) and job.method.unaided and job.method.scales) or job.history:
@@ -60,19 +51,6 @@ def applies(job: Job) -> bool:
     if not selection.is_sparse_model(job.problem, job.start.x if job.resumed else job.start):
         return False
     return costs.worthwhile(job.problem)
-
-
-def as_working(problem: Problem, state: State) -> WorkingState:
-    """A state of `auto` from which rounds can start."""
-    fields = {field.name: getattr(state, field.name) for field in AutoState._fields}
-    working = WorkingState(
-        **fields,
-        gradient=problem.gradient_at(state.point),
-        least=state.number(jnp.inf),
-        idle=jnp.zeros_like(state.num_steps),
-        earlier=None,
-    )
-    return working.replace(earlier=working)
 
 
 def _moved(problem: Problem, state: WorkingState, inner_state: State, point: Point) -> WorkingState:
@@ -122,7 +100,7 @@ def _choose_size(
     choice, room = jnp.asarray(len(sizes), jnp.int32), jnp.asarray(jnp.inf, jnp.float32)
     for index, count in reversed(list(enumerate(sizes))):
         fits = (need if count < sizes[-1] else last_need) <= count
-        fits &= problem.f.matrix.fits(scores == jnp.inf, count)
+        fits &= problem.f.stored_matrix.fits(scores == jnp.inf, count)
         choice, room = jnp.where(fits, index, choice), jnp.where(fits, count, room)
     gain = jnp.where(wanted <= support, _GAIN_IF_NONE, jnp.where(wanted <= room, _GAIN_IF_ALL_FIT, _GAIN))
     crowded = (choice == len(sizes) - 1) & (_CROWDED * need >= room)
@@ -169,32 +147,51 @@ def _replayed(job: Job, last: WorkingState) -> WorkingState:
     if not job.problem.f.constant_hessian:  # the scales may then differ from one point to the next
         origin = last.earlier.origin
         same |= is_same_gradient(origin, job.problem.gradient_at(job.problem.point(origin.x)))
-    return trees.where(same, earlier, fresh)
+    fresh = fresh.replace(metric=conformed(fresh.metric, last.metric))
+    return trees.where(same, earlier, fresh.replace(earlier=fresh.replace(earlier=None)))
+
+
+def _reviewed(job: Job, run: Run, insisting: Array) -> tuple[Run, Array]:
+    """The run after a review, and whether that would have ended it but for the gradient that it used.
+
+    Only the gradient of f as it is written can end a run. That costs more than the one at hand, so it is
+    taken if the other looks small enough, or if `insisting`.
+    """
+    problem, state = job.problem, cast(WorkingState, run.state)
+
+    def certificate_of(gradient: PyTree) -> PyTree:
+        return selection.least_certificate(problem, state.metric, state.x, gradient)
+
+    gradient, final = state.gradient, jnp.asarray(True)
+    if problem.written is not None:
+        final = insisting | (trees.norm(certificate_of(gradient)) <= run.target)
+        gradient = lax.cond(final, lambda: gradient_of(problem.as_written, state.x), lambda: state.gradient)
+    state = state.replace(
+        subgradient=trees.sub(certificate_of(gradient), gradient), residual=state.number(jnp.inf)
+    )
+    haste = jnp.maximum(state.num_steps // _HASTE, _LEAST_HASTE)
+    due = run.replace(state=state, deadline=jnp.minimum(run.deadline, run.limit - 1) - haste)
+    reviewed = review(job, due, gradient)
+    early = ~final & (reviewed.status != RUNNING)
+    return (reviewed if problem.written is None else trees.where(early, run, reviewed)), early
 
 
 def run_in_rounds(job: Job) -> Run:
     """The whole solve."""
     problem, run = job.problem, loop.begin(job)
 
-    def advance(run: Run) -> Run:
-        state = cast(WorkingState, run.state)
-        certificate = selection.least_certificate(problem, state.metric, state.x, state.gradient)
-        state = state.replace(
-            subgradient=trees.sub(certificate, state.gradient), residual=state.number(jnp.inf)
-        )
-        deadline = jnp.minimum(run.deadline, run.limit - 1) - jnp.maximum(
-            state.num_steps // _HASTE, _LEAST_HASTE
-        )
-        run = review(job, run.replace(state=state, deadline=deadline), state.gradient)
+    def advance(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, early = _reviewed(job, *carry)
         if job.progress:
-            progress.report(state.num_steps - (run.limit - job.max_steps), job.max_steps, run.residual)
+            progress.report(run.state.num_steps - (run.limit - job.max_steps), job.max_steps, run.residual)
         state = lax.cond(
-            run.status == RUNNING,
+            (run.status == RUNNING) & ~early,
             partial(_one_round, problem),
             lambda run: run.state.replace(residual=run.residual),
             run,
         )
-        return run.replace(state=state)
+        return run.replace(state=state), early
 
     first = _replayed(job, cast(WorkingState, run.state)) if job.resumed else as_working(problem, run.state)
-    return lax.while_loop(lambda run: run.status == RUNNING, advance, run.replace(state=first))
+    start = run.replace(state=first), jnp.asarray(False)
+    return lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, start)[0]

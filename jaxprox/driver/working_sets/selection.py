@@ -10,7 +10,7 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import sums
 from jaxprox.problem.problem import Problem
-from jaxprox.problem.term import Separable, Term
+from jaxprox.problem.term import Separable, Term, Zero, term_of_leaf
 from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.state import State
 
@@ -18,26 +18,35 @@ _FAINTEST = 1e-15  # the least score of a violator. The others rank below it, an
 
 
 def coefficients(problem: Problem, tree: PyTree) -> Array:
-    """The part of a tree like x that belongs to the columns of the matrix."""
-    return tree[0] if problem.f.has_intercept else tree
+    """The part of a tree like x that belongs to the columns of the matrix, with a row for each."""
+    return jax.tree.leaves(problem.f.model_layout.pack(tree))[0]
 
 
-def with_coefficients(problem: Problem, tree: PyTree, part: Array) -> PyTree:
-    """The tree with that part replaced."""
-    return (part, tree[1]) if problem.f.has_intercept else part
+def _replaced(packed: PyTree, part: Array) -> PyTree:
+    """A packed tree with other coefficients."""
+    return (part, packed[1]) if isinstance(packed, tuple) else part
 
 
 def penalty(problem: Problem) -> Term:
-    """The term on the coefficients."""
-    return problem.h.parts[0] if problem.f.has_intercept and isinstance(problem.h, Separable) else problem.h
+    """The term on `coefficients`. It is zero, and so not sparse, if h cannot be put in that form."""
+    layout = problem.f.model_layout
+    if layout.structure is None:
+        return problem.h.parts[0] if layout.intercept and isinstance(problem.h, Separable) else problem.h
+    term, structure = term_of_leaf(problem.h, layout.structure, layout.place)
+    if structure.num_leaves > 1:
+        return Zero()
+    if layout.keeps_rows and jax.tree_util.treedef_is_leaf(structure):
+        return term
+    x = structure.unflatten([jax.ShapeDtypeStruct(layout.shapes[layout.place], jnp.float32)])
+    return term.packed(layout, x) if term.can_pack(layout, x) else Zero()
 
 
 def is_sparse_model(problem: Problem, x: PyTree) -> bool:
     """Whether the loss can drop columns, and the term declares that it zeroes their coefficients."""
-    matrix = problem.f.matrix
+    matrix = problem.f.stored_matrix
     if matrix is None or not matrix.can_take or problem.h.nonconvex:
         return False
-    return problem.free_intercept == problem.f.has_intercept and penalty(problem).is_sparse(
+    return problem.free_intercept == problem.f.model_layout.intercept and penalty(problem).is_sparse(
         coefficients(problem, x)
     )
 
@@ -46,7 +55,8 @@ def _violation(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) ->
     """The element of ∂F(x) with the least norm, for centred columns."""
     centred = metric.shear_dual(gradient, -1)
     least = penalty(problem).least_subgradient(coefficients(problem, x), coefficients(problem, centred))
-    return with_coefficients(problem, centred, least)
+    layout = problem.f.model_layout
+    return layout.unpack(_replaced(layout.pack(centred), least))
 
 
 def least_certificate(problem: Problem, metric: Metric, x: PyTree, gradient: PyTree) -> PyTree:
@@ -90,29 +100,23 @@ class Subset(NamedTuple):
     rows: Array
 
     def take(self, tree: PyTree) -> PyTree:
-        """These rows of a tree like x."""
-        part = (
-            coefficients(self.problem, tree)
-            .at[self.rows]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        return with_coefficients(self.problem, tree, part)
+        """These rows of a tree like x, packed."""
+        rows = coefficients(self.problem, tree).at[self.rows]
+        part = rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return _replaced(self.problem.f.model_layout.pack(tree), part)
 
     def put(self, small: PyTree, like: PyTree) -> PyTree:
         """The tree like x that is zero outside these rows."""
         whole = jnp.zeros_like(coefficients(self.problem, like)).at[self.rows]
-        part = whole.set(
-            coefficients(self.problem, small), mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        return with_coefficients(self.problem, small, part)
+        part = whole.set(jax.tree.leaves(small)[0], mode="promise_in_bounds", wrap_negative_indices=False)
+        return self.problem.f.model_layout.unpack(_replaced(small, part))
 
     def restricted(self, x: PyTree) -> Problem:
-        """The problem in these rows, with the others held at zero."""
+        """The problem in these rows, packed, with the others held at zero."""
         problem = self.problem
         h: Any = penalty(problem).restrict(self.rows, coefficients(problem, x))
-        return problem.replace(
-            f=problem.f.restrict(self.rows), h=Separable((h, None)) if problem.f.has_intercept else h
-        )
+        h = Separable((h, None)) if problem.f.model_layout.intercept else h
+        return problem.replace(f=problem.f.restrict(self.rows), h=h, written=None)
 
     def metric(self, whole: Metric) -> Metric:
         """The metric of these rows."""

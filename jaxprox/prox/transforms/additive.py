@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.node import entrywise, forwarded
 from jaxprox.inputs.parameters import spread
 from jaxprox.inputs.paths import is_leaf
 from jaxprox.inputs.ranges import FINITE_COMPLEX, NONNEGATIVE
@@ -22,6 +22,8 @@ from jaxprox.prox.transforms.steps import each_step, takes_any_steps
 
 class _Plus(Transform):
     """A term plus a smooth function, which any further term can join."""
+
+    can_pack = forwarded("term.can_pack")
 
     def absorb(self, guest: Term, factor: Scalar | None = None) -> Term | None:
         inner = exact_sum(self.term, guest) if factor is None else None

@@ -16,6 +16,7 @@ class Program:
     """A traced function of (constants, inputs), equal to any other that does the same with them.
 
     Attributes:
+        jaxpr: The trace, which only this package reads.
         types: The types of the constants and the inputs.
         results: The types of the outputs.
         varying: The axes of `shard_map` along which any of `types` differs.
@@ -23,12 +24,12 @@ class Program:
     """
 
     def __init__(self, jaxpr: Jaxpr, key: Hashable) -> None:
-        self._jaxpr, self._key, self._hash = jaxpr, key, hash(key)
+        self.jaxpr, self._key, self._hash = jaxpr, key, hash(key)
         self.types, self.results = types_of(jaxpr.invars), types_of(jaxpr.outvars)
         self.varying, self.collective = varying_axes(self.types), axes_of(jaxpr.effects)
 
     def __call__(self, *values: Any) -> list[Any]:
-        return evaluate(self._jaxpr, *values)
+        return evaluate(self.jaxpr, *values)
 
     def __hash__(self) -> int:
         return self._hash

@@ -1,0 +1,27 @@
+"""A plain function, cut where its costly linear part ends."""
+
+import jax
+from jax import Array
+
+from jaxprox.inputs.node import static
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.loss import Loss
+from jaxprox.tracing.staging import Staged
+
+
+class Cached(Loss):
+    """f(x) = rest(x, linear(x)). Both are parts of the function's own program."""
+
+    linear: Staged
+    rest: Staged
+    is_quadratic: bool = static()
+
+    @property
+    def quadratic(self) -> bool:
+        return self.is_quadratic
+
+    def image(self, x: PyTree) -> list[Array] | None:
+        return self.linear(jax.tree.leaves(x)) or None
+
+    def value(self, x: PyTree, image: list[Array] | None) -> Array:
+        return self.rest(jax.tree.leaves((x, image)))[0]

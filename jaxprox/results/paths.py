@@ -1,0 +1,19 @@
+"""The fast paths that a solve can take."""
+
+import enum
+
+
+class FastPath(enum.IntFlag):
+    """What a solve made use of, beyond the value and the gradient of f."""
+
+    CACHED_PRODUCTS = enum.auto()
+    CACHED_GRADIENT = enum.auto()
+    COLUMN_SCALING = enum.auto()
+    CENTRING = enum.auto()
+    WORKING_SETS = enum.auto()
+    GRAM_MODEL = enum.auto()
+
+    def describe(self) -> str:
+        """The paths in words."""
+        names = [str(path.name).lower().replace("_", " ").replace("gram", "Gram") for path in self]
+        return ", ".join(names) or "none"
