@@ -68,7 +68,7 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])
-        >>> jaxprox.path(f, prox.L1, [3.0, 1.0, 0.25]).x.round(6).tolist()
+        >>> jaxprox.path(f, prox.L1, [3.0, 1.0, 0.25]).x.round(4).tolist()
         [[0.0, 0.0], [2.0, 0.0], [2.75, 0.25]]
     """
     if isinstance(make_h, Term) or not callable(make_h):

@@ -59,7 +59,7 @@ def solve(
 
     Examples:
         >>> sol = jaxprox.solve(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5]), prox.L1(1.0))
-        >>> sol.x.round(6).tolist(), bool(sol.converged)
+        >>> sol.x.round(4).tolist(), bool(sol.converged)
         ([2.0, 0.0], True)
     """
     problem = Problem(f, h, args=args, has_aux=has_aux)

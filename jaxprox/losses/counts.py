@@ -41,7 +41,7 @@ class Poisson(Counts):
         intercept: Whether x is a pair of coefficients and intercept.
 
     Examples:
-        >>> jaxprox.solve(losses.Poisson([[1.0], [1.0]], [1, 3])).x.round(4).tolist()  # log 2
+        >>> print(jaxprox.solve(losses.Poisson([[1.0], [1.0]], [1, 3])).x.round(4))  # log 2
         [0.6931]
     """
 

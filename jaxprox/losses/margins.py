@@ -58,7 +58,7 @@ class Logistic(Margin):
 
     Examples:
         >>> f = losses.Logistic([[1.0], [1.0], [1.0]], [1, 1, 0])
-        >>> jaxprox.solve(f).x.round(4).tolist()  # log 2
+        >>> print(jaxprox.solve(f).x.round(4))  # log 2
         [0.6931]
     """
 

@@ -129,15 +129,20 @@ def _choose_size(
     return choice, jnp.where(crowded, jnp.minimum(gain, _GAIN_IF_CROWDED), gain)
 
 
-def _goal(run: Run, gain: Array) -> Goal:
-    state, final = run.state, run.target / 2
+def _goal(job: Job, run: Run, gain: Array) -> Goal:
+    state, final, epsilon = run.state, run.target / 2, trees.epsilon(run.state.x)
+    if job.tolerance.rtol is not None:  # a round that aimed below rounding would take all the steps it may
+        rounding = epsilon * state.lipschitz * trees.norm(state.metric.weigh(state.x))
+        floor = jnp.where(job.tolerance.relative(state) < epsilon, jnp.minimum(rounding, run.residual / 2), 0)
+        final = jnp.maximum(final, floor)
     known = jnp.where(jnp.isfinite(run.residual), run.residual, state.origin.gradient)  # x0 may be infeasible
     deadline = jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, _LEAST_STEPS), run.limit)
     return Goal(known, jnp.maximum(state.number(gain) * known, final), final, state.num_steps, deadline)
 
 
-def _one_round(problem: Problem, run: Run) -> WorkingState:
+def _one_round(job: Job, run: Run) -> WorkingState:
     """The state after a round, for a run that has just been reviewed."""
+    problem = job.problem
     state, sizes = cast(WorkingState, run.state).replace(earlier=None), costs.working_set_sizes(problem)
     branches: list[Callable[..., WorkingState]] = [partial(_on_subset, problem, size) for size in sizes]
     branches += [partial(_on_model, problem)] if costs.model_pays(problem) else []
@@ -150,7 +155,7 @@ def _one_round(problem: Problem, run: Run) -> WorkingState:
         idle=jnp.where(better, 0, state.idle + 1), least=jnp.where(better, run.residual, state.least)
     )
     choice = jnp.where(start.idle >= _PATIENCE, len(branches) - 1, choice)
-    return lax.switch(choice, branches, start, scores, _goal(run, gain)).replace(earlier=state)
+    return lax.switch(choice, branches, start, scores, _goal(job, run, gain)).replace(earlier=state)
 
 
 def _replayed(job: Job, last: WorkingState) -> WorkingState:
@@ -190,7 +195,7 @@ def run_in_rounds(job: Job) -> Run:
             progress.report(state.num_steps - (run.limit - job.max_steps), job.max_steps, run.residual)
         state = lax.cond(
             run.status == RUNNING,
-            partial(_one_round, problem),
+            partial(_one_round, job),
             lambda run: run.state.replace(residual=run.residual),
             run,
         )
