@@ -1,5 +1,8 @@
 """The compiled part of a solve: run the job, and give its result derivatives."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,11 +17,12 @@ from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import costs
 from jaxprox.numerics import trees
 from jaxprox.problem.problem import Point
-from jaxprox.reading.read import read
+from jaxprox.reading.read import is_familiar, read
 from jaxprox.results.paths import FastPath
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Advice, Status
 from jaxprox.scaling.metric import fitted_metric, mismatch
+from jaxprox.tracing.compiling import compiled_quickly
 from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device, without_common_derivatives
 
@@ -48,6 +52,11 @@ def _advice(job: Job, run: Run) -> Array:
 def execute(job: Job) -> Solution:
     """The solution of a job."""
     return partitioned(lambda job: per_device(_execute, job), jax.tree.map(jnp.asarray, job))
+
+
+def launch(function: Callable[..., Any], job: Job, *more: Any) -> Any:
+    """Calls a jitted function of a job. An unfamiliar f keeps XLA's defaults, since it may need them."""
+    return compiled_quickly(function, job, *more) if is_familiar(job.problem) else function(job, *more)
 
 
 def _paths(job: Job, run: Run) -> Array:

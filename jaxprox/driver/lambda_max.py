@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.driver.derivatives.linearise import gradient_of
 from jaxprox.driver.solve import solve
+from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem
@@ -17,15 +19,29 @@ from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device
 
 
-@jax.jit
-def _gradient(problem: Problem, x: PyTree) -> PyTree:
-    return partitioned(functools.partial(per_device, gradient_of), problem, x)
+def _largest_slope(axis: int | None, problem: Problem, x: PyTree) -> Array:
+    """The result, at a fitted intercept. Where that has a closed form, the one in x is not read."""
+    if problem.f.has_intercept:
+        known = problem.f.null_intercept()
+        gradient = gradient_of(problem, (x[0], x[1] if known is None else known.astype(x[1].dtype)))[0]
+    else:
+        gradient = gradient_of(problem, x)
+    sizes = [jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in jax.tree.leaves(gradient)]
+    sound = is_valid(problem) & trees.all_finite(gradient)
+    return jnp.where(sound, trees.largest(sizes), jnp.nan)
+
+
+@jax.jit(static_argnums=0)
+def _compiled(axis: int | None, problem: Problem, x: PyTree) -> Array:
+    on_a_device = functools.partial(per_device, functools.partial(_largest_slope, axis))
+    return partitioned(on_a_device, problem, x)
 
 
 def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tuple[Any, ...] = ()) -> Array:
     """The least weight at which `prox.L1` makes the solution zero: the largest entry of |∇f(0)|.
 
-    With an intercept, that is fitted first. The result is NaN if that fit fails.
+    With an intercept, that is fitted first: in closed form for least squares, logistic, multinomial and
+    Poisson regression, and otherwise by a solve. The result is NaN if that fails.
 
     Args:
         f: The smooth term, as for `solve`.
@@ -38,11 +54,8 @@ def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tupl
         3.0
     """
     problem, x = Problem(f, args=args).prepare(x0)
-    x = trees.zeros_like(x)
-    if problem.f.has_intercept:
-        fit = solve(problem.f, L1(jnp.inf), x)
-        gradient = trees.scale(jnp.where(fit.converged, 1, jnp.nan), _gradient(problem, fit.x)[0])
-    else:
-        gradient = _gradient(problem, x)
-    sizes = [jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in jax.tree.leaves(gradient)]
-    return jnp.max(jnp.stack([jnp.max(size) for size in sizes]))
+    x = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), x)
+    if not problem.f.has_intercept or jax.eval_shape(lambda f: f.null_intercept(), problem.f) is not None:
+        return _compiled(axis, problem, x)
+    fit = solve(problem.f, L1(jnp.inf), x)
+    return jnp.where(fit.converged, _compiled(axis, problem, fit.x), jnp.nan)

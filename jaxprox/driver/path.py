@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox.driver.execute import execute
+from jaxprox.driver.execute import execute, launch
 from jaxprox.driver.job import Job, is_state, read_job, read_method
 from jaxprox.driver.outcome import announce
 from jaxprox.driver.solve import solve
@@ -99,5 +99,7 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)
     make_term, _ = stage(lambda value: Problem(job.problem.f, make_h(value)).h.bind(job.start), example)
     return announce(
-        _follow(job, make_term, values), job.throw, Status.MAX_STEPS if job.adjoint == "unrolled" else None
+        launch(_follow, job, make_term, values),
+        job.throw,
+        Status.MAX_STEPS if job.adjoint == "unrolled" else None,
     )

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from jaxprox.driver.execute import execute
+from jaxprox.driver.execute import execute, launch
 from jaxprox.driver.job import read_job, read_method
 from jaxprox.driver.outcome import announce
 from jaxprox.numerics.dtypes import PyTree, Scalar
@@ -67,4 +67,4 @@ def solve(
     job = read_job(
         problem, x0, read_method(method, options), Tolerance(rtol, atol), max_steps, adjoint, **flags
     )
-    return announce(execute(job), job.throw, Status.MAX_STEPS if adjoint == "unrolled" else None)
+    return announce(launch(execute, job), job.throw, Status.MAX_STEPS if adjoint == "unrolled" else None)

@@ -48,6 +48,9 @@ class Poisson(Counts):
     def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
         self._read(A, y, "y", weights, intercept)
 
+    def null_intercept(self) -> Array:
+        return jnp.log(self._mean_of(self.target))
+
     def _is_computable(self, z: Array, target: Array) -> Array:
         return super()._is_computable(z, target) & (z < math.log(jnp.finfo(z.dtype).max) - 1)
 

@@ -145,6 +145,16 @@ class LinearModel(Loss):
         """Each sample's terms times its weight."""
         return terms if self.weights is None else trees.times(self._sample_weights(), terms)
 
+    def _mean_of(self, response: Array) -> Array:
+        """The weighted mean of an array like the target, for each entry of the intercept."""
+        if self.weights is not None:
+            response = jnp.where((self._sample_weights() == 0) & ~is_moderate(response), 0, response)
+        total, weight = (
+            jnp.sum(self.weigh(terms).reshape(-1, *self.template[1].shape), axis=0)
+            for terms in (response, jnp.ones_like(response))
+        )
+        return total / jnp.where(weight == 0, 1, weight)
+
     def target_rule(self, allowed: Range) -> Rule:
         """The rule that `y` is in the range, which samples of weight 0 need not meet."""
         if self.weights is None:

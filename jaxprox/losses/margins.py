@@ -67,6 +67,10 @@ class Logistic(Margin):
     def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
         super().__init__(A, y, weights=weights, intercept=intercept)
 
+    def null_intercept(self) -> Array:
+        positive = jnp.maximum(self.target, 0)
+        return jnp.log(self._mean_of(positive) / self._mean_of(1 - positive))
+
     def _cost(self, margin: Array) -> Array:
         return jax.nn.softplus(-margin)
 

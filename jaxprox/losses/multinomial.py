@@ -64,6 +64,9 @@ class Multinomial(LinearModel):
         yield from super().rules()
         yield self.target_rule(_SHARES)
 
+    def null_intercept(self) -> Array:
+        return jnp.log(self._mean_of(self.target))
+
     def gauge(self, x: PyTree) -> Array | None:
         return len(self.target) * jnp.mean(x[1]) ** 2 / 2 if self.intercept else None
 

@@ -34,6 +34,9 @@ class LeastSquares(LinearModel):
     def __init__(self, A: Any, b: Any, *, weights: Any = None, intercept: bool = False) -> None:
         self._read(A, b, "b", weights, intercept)
 
+    def null_intercept(self) -> Array:
+        return self._mean_of(self.target)
+
     def _penalty(self, z: Array, target: Array) -> Array:
         residual = z - target
         return (residual.real**2 + residual.imag**2 if is_complex(z) else residual**2) / 2

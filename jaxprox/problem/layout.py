@@ -33,8 +33,8 @@ class Layout:
         """The layout of an x whose one other leaf, if it has one, is b."""
         leaves, structure = jax.tree.flatten(x)
         layout = cls(len(leaves) > 1, tuple(leaf.shape for leaf in leaves), structure, place, axis)
-        packed = jax.tree.structure((0, 0) if layout.intercept else 0)
-        plain = structure == packed and not place and layout.keeps_rows
+        packed: Any = jax.tree.structure((0, 0) if layout.intercept else 0)
+        plain = packed == structure and not place and layout.keeps_rows
         return cls(layout.intercept) if plain and layout.shapes[1:] in ((), (layout.targets,)) else layout
 
     @property

@@ -74,6 +74,7 @@ class Multiple(Loss):
     stored_matrix = forwarded("loss.stored_matrix")
     is_diagonal = forwarded("loss.is_diagonal")
     gauged = forwarded("loss.gauged")
+    null_intercept = forwarded("loss.null_intercept")
     image = forwarded("loss.image")
     gradient_from = forwarded("loss.gradient_from")
     pair = forwarded("loss.pair")
@@ -239,7 +240,7 @@ class Sum(Loss):
 
 def _pooled(layout: Layout, first: Curvature, second: Curvature) -> Curvature:
     """The curvature of a sum about the means of its whole sample. A part without means has them at zero."""
-    like = second.means if first.means is None else first.means
+    like: Any = second.means if first.means is None else first.means
     a, b = (jnp.zeros_like(like) if part.means is None else part.means for part in (first, second))
     (own_a, total_a), (own_b, total_b) = (layout.pack(part.diagonal) for part in (first, second))
     mine, theirs = jnp.sum(total_a), jnp.sum(total_b)

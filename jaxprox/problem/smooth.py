@@ -132,6 +132,10 @@ class Smooth(Node):
         """An upper bound on the Lipschitz constant of ∇f, if one is known."""
         return None
 
+    def null_intercept(self) -> Array | None:
+        """The best intercept for coefficients of zero, if it has a closed form."""
+        return None
+
     # Optional: a gauge.
 
     def gauge(self, x: PyTree) -> Array | None:

@@ -142,7 +142,8 @@ def term_of_leaf(h: Term, structure: Any, place: int) -> tuple[Term, Any]:
     """The term of a bound `h` that acts on this leaf of x, and the structure of all that it acts on."""
     places = structure.unflatten(range(structure.num_leaves))
     while isinstance(h, Separable):
-        pairs = zip(h.parts, jax.tree.structure(h.terms, _is_term).flatten_up_to(places), strict=True)
+        prefix: Any = jax.tree.structure(h.terms, _is_term)
+        pairs = zip(h.parts, prefix.flatten_up_to(places), strict=True)
         h, places = next((term, part) for term, part in pairs if place in jax.tree.leaves(part))
     return h, jax.tree.structure(places)
 

@@ -70,6 +70,12 @@ def shows_matrix(problem: Problem) -> bool:
     return found is not None and found.model is not None
 
 
+def is_familiar(problem: Problem) -> bool:
+    """Whether the f of a bound problem is made of losses, linear models and quadratics alone."""
+    found = [_structure(f) for f in _summands(problem.f) if isinstance(f, Function)]
+    return all(own is not None and (own.quadratic or own.model is not None) for own in found)
+
+
 def with_sparse_layouts(problem: Problem, x: PyTree) -> Problem:
     """The bound problem, ready to be read in compiled code. This part of the work needs concrete values."""
 

@@ -14,6 +14,7 @@ from jaxprox.compat.jaxopt.methods import FastSearch, GivenSteps, PlainSearch
 from jaxprox.compat.jaxopt.objective import as_data, nonsmooth_part, smooth_part
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState, log
 from jaxprox.compat.jaxopt.steps import one_step, whole_run
+from jaxprox.driver.execute import launch
 from jaxprox.driver.job import read_job
 from jaxprox.inputs.arrays import as_scalar, as_variable
 from jaxprox.inputs.ranges import FINITE, NOT_NAN, POSITIVE, PROPER_FRACTION, Range, Rule, enforce
@@ -117,7 +118,7 @@ class Solver:
         job = read_job(
             problem, x, self._method(), tolerance, self.maxiter, adjoint, progress=False, history=False
         )
-        result, status = whole_run(job, bool(self.acceleration))
+        result, status = launch(whole_run, job)
         if not is_traced(status) and (message := _FAILURES.get(Status(int(status)))):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result

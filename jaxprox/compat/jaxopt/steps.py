@@ -1,6 +1,5 @@
 """The compiled parts of `run` and `update`."""
 
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +25,11 @@ def _next_t(t: Array) -> Array:
     return (1 + jnp.sqrt(1 + 4 * t * t)) / 2
 
 
-@functools.partial(jax.jit, static_argnames="accelerated")
-def whole_run(job: Job, accelerated: bool) -> tuple[OptStep, Array]:
+@jax.jit
+def whole_run(job: Job) -> tuple[OptStep, Array]:
     """The result of `run`, and the engine's status."""
     problem, method, implicit = job.problem, job.method, job.adjoint == "implicit"
+    accelerated = method.accelerated if isinstance(method, GivenSteps) else isinstance(method, FastSearch)
     if implicit and isinstance(method, FastSearch) and not method.verbose and shows_matrix(problem):
         job = job.replace(method=method.replace(scaling=True))  # for the columns' scales, and working sets
     solution = execute(lax.stop_gradient(job) if implicit else job)

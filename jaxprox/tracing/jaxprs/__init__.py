@@ -11,7 +11,7 @@ from jaxprox.tracing.jaxprs.axes import Axes, array_type, declare_varying, excha
 from jaxprox.tracing.jaxprs.flat import Part
 from jaxprox.tracing.jaxprs.lanes import flag_of_all_lanes
 from jaxprox.tracing.jaxprs.linear_model import LinearModelParts, StoredMatrix
-from jaxprox.tracing.jaxprs.program import Program, trace
+from jaxprox.tracing.jaxprs.program import Program, is_outermost, trace
 from jaxprox.tracing.jaxprs.structure import Structure, structure_of
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "declare_varying",
     "exchange_axes",
     "flag_of_all_lanes",
+    "is_outermost",
     "structure_of",
     "trace",
     "varying_axes",

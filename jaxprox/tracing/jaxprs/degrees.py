@@ -8,6 +8,7 @@ from jax.extend.core import Var
 
 from jaxprox.numerics.dtypes import is_inexact
 from jaxprox.tracing.jaxprs.flat import Flat, exponent
+from jaxprox.tracing.jaxprs.forms import types_of
 
 UNKNOWN = 3
 
@@ -47,7 +48,7 @@ class Degrees:
 
     def __init__(self, flat: Flat) -> None:
         self._known = dict.fromkeys(flat.leaves, 1)
-        bits = min(jnp.finfo(leaf.aval.dtype).bits for leaf in flat.leaves)  # type: ignore[attr-defined]
+        bits = min(jnp.finfo(kind.dtype).bits for kind in types_of(flat.leaves))
         for equation in flat.equations:
             modulus = flat.made_by(equation.invars[0], "abs") if exponent(equation) == 2 else None
             operands = [*(modulus or equation).invars]

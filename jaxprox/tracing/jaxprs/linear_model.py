@@ -157,7 +157,8 @@ def _intercept_chain(flat: Flat, degrees: Degrees, z: Var, sample_axis: int, b: 
 
 def _penalties(flat: Flat, degrees: Degrees, z: Var, join: Any) -> list[Var]:
     """The values that bring x into f other than through Aw + b. Each must be a diagonal quadratic."""
-    after, found = {z}, {}
+    after = {z}
+    found: dict[Var, None] = {}
     for equation in flat.needed([flat.result], [z]):
         if after.intersection(variables(equation.invars)):
             after.update(equation.outvars)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, get_opaque_trace_state
 
 from jaxprox.tracing.jaxprs.axes import axes_of, exchange_first, varying_axes
 from jaxprox.tracing.jaxprs.comparison import comparable
@@ -39,6 +39,13 @@ class Program:
             return self is other or (isinstance(other, Program) and self._key == other._key)
         except Exception:  # static data with arrays in them have no truth value
             return False
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is tracing the caller."""
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() == outermost)
 
 
 def trace(function: Callable[..., Any], *types: Any) -> tuple[Program, list[Any], Any]:

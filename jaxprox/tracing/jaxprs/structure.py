@@ -10,12 +10,13 @@ from jax.extend.core import Var
 
 from jaxprox.tracing.jaxprs.degrees import Degrees
 from jaxprox.tracing.jaxprs.flat import Flat, Part, variables
-from jaxprox.tracing.jaxprs.forms import Unknown
+from jaxprox.tracing.jaxprs.forms import Unknown, types_of
 from jaxprox.tracing.jaxprs.linear_model import LinearModelParts, find_linear_model
 from jaxprox.tracing.jaxprs.locality import Spread, forms_of, local, shape_of
 from jaxprox.tracing.jaxprs.program import Program
 
 _LEAST_WORK = 6  # for each entry of an image: keeping and combining it costs about this much
+_LEAST_LAYER_WORK = 128  # the same where further products follow, which are far quicker for each entry
 _SCATTER_WORK = 6  # an indexed entry costs about as much as this many entries of a dense product
 
 
@@ -66,9 +67,10 @@ def _is_worth_keeping(flat: Flat, degrees: Degrees, image: list[Any]) -> bool:
     def work(equations: list[Any]) -> float:
         return sum(_work(equation) for equation in equations if degrees[equation.outvars[0]])
 
-    precisions = {jnp.finfo(value.aval.dtype).dtype for value in (*image, *flat.leaves)}
+    precisions = {jnp.finfo(kind.dtype).dtype for kind in types_of([*image, *flat.leaves])}
     entries = sum(math.prod(shape_of(value)) for value in image)
-    least = max(_LEAST_WORK * entries, work(flat.needed([flat.result], image)))
+    later = work(flat.needed([flat.result], image))
+    least = max((_LEAST_LAYER_WORK if later else _LEAST_WORK) * entries, later)
     return len(precisions) == 1 and work(flat.needed(image)) >= least
 
 
