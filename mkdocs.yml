@@ -26,6 +26,7 @@ plugins:
 nav:
   - index.md
   - solving.md
+  - functions.md
   - methods.md
   - losses.md
   - terms.md

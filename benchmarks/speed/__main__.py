@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.speed import constrained, costs, many, report, single
+from benchmarks.speed import constrained, costs, many, reading, report, single
 from benchmarks.speed.setting import Setting
 
 RACES = {
@@ -17,9 +17,10 @@ RACES = {
     "constrained": constrained.constrained,
     "plain": single.plain,
     "losses": single.with_losses,
+    "reading": reading.against_losses,
     "sweep": many.sweep,
 }
-TABLES = {"derivative": costs.derivative, "growth": costs.growth}
+TABLES = {"derivative": costs.derivative, "growth": costs.growth, "first": reading.first_calls}
 
 
 def main() -> None:
@@ -36,6 +37,7 @@ def main() -> None:
     if given.data and not (given.data / "leukemia.npz").is_file():
         parser.error(f"{given.data} has no leukemia.npz; docs/benchmarks.md lists the files")
     jax.config.update("jax_enable_x64", given.dtype == "float64")
+    jax.config.update("jax_enable_compilation_cache", False)  # a persistent one would hide the first call
     setting = Setting(given.data, given.dtype)
     for name in given.names or names:
         races = list(RACES[name](setting)) if name in RACES else []

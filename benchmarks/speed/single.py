@@ -45,20 +45,25 @@ def sparse(setting: Setting) -> Iterator[Race]:
 _JAXOPT_TIMES: dict[tuple[str, Setting], Timing] = {}  # it is slow, and serves two tables
 
 
-def _against_jaxopt(setting: Setting, kind: str) -> Iterator[Race]:
+def dense_problems(setting: Setting) -> dict[str, Sparsity]:
+    """The lasso and ℓ1-logistic regression on the wide sets, and on a tall one."""
     sets = {**problems.dense_sets(setting.data), "tall 2000×500": problems.correlated(2000, 500)}
-    for name, (A, b) in sets.items():
-        for model, problem in {
-            "lasso": Sparsity(A, b),
-            "logistic": Sparsity(A, problems.labels(b), True),
-        }.items():
-            ours, peer = (solvers.in_jax(problem, which, setting.dtype) for which in (kind, "jaxopt"))
-            for share in SHARES[::2]:
-                weight, label = share * problem.lambda_max, f"{name}, {model}, {share}"
-                time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
-                if (label, setting) not in _JAXOPT_TIMES:
-                    _JAXOPT_TIMES[label, setting] = time(peer(weight))
-                yield Race(label, time(ours(weight)), {"JAXopt": _JAXOPT_TIMES[label, setting]})
+    return {
+        f"{name}, {model}": Sparsity(A, problems.labels(b), True) if model == "logistic" else Sparsity(A, b)
+        for name, (A, b) in sets.items()
+        for model in ("lasso", "logistic")
+    }
+
+
+def _against_jaxopt(setting: Setting, kind: str) -> Iterator[Race]:
+    for name, problem in dense_problems(setting).items():
+        ours, peer = (solvers.in_jax(problem, which, setting.dtype) for which in (kind, "jaxopt"))
+        for share in SHARES[::2]:
+            weight, label = share * problem.lambda_max, f"{name}, {share}"
+            time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
+            if (label, setting) not in _JAXOPT_TIMES:
+                _JAXOPT_TIMES[label, setting] = time(peer(weight))
+            yield Race(label, time(ours(weight)), {"JAXopt": _JAXOPT_TIMES[label, setting]})
 
 
 def plain(setting: Setting) -> Iterator[Race]:

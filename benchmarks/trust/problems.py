@@ -8,7 +8,7 @@ from scipy.special import expit
 
 REGRESSIONS = ("lasso", "logistic", "poisson")
 KINDS = (*REGRESSIONS, "nonnegative", "simplex")
-FORMS = ("loss", "plain")
+FORMS = ("loss", "plain", "opaque")
 DTYPES = ("float32", "float64")
 SHAPES = {"small": (50, 5), "tall": (200, 20), "wide": (20, 40)}
 

@@ -30,7 +30,7 @@ class Answer(NamedTuple):
 
 
 def smooth_term(kind: str, form: str, A: Array, y: Array, scale: Array) -> Any:
-    """f, as a built-in loss or as a plain function."""
+    """f, as a built-in loss, as a plain function, or as one whose structure the solver cannot see."""
     if form == "loss":
         return scale / len(y) * LOSSES[kind](A, y, intercept=kind in REGRESSIONS)
 
@@ -42,7 +42,7 @@ def smooth_term(kind: str, form: str, A: Array, y: Array, scale: Array) -> Any:
             return scale * jnp.mean(jnp.exp(z) - y * z)
         return scale * 0.5 * jnp.mean((z - y) ** 2)
 
-    return f
+    return jax.checkpoint(f) if form == "opaque" else f
 
 
 def make_solver(configuration: Configuration, **options: Any) -> Callable[[Problem], Answer]:

@@ -42,6 +42,8 @@ def wine_lasso(form, dtype):
     X, y = (np.asarray(part, dtype) for part in wine()[:2])
     if form == "function":
         return lambda x: jnp.mean((X @ x[0] + x[1] - y) ** 2) / 2
+    if form == "opaque":  # the solver finds no structure in it
+        return jax.checkpoint(wine_lasso("function", dtype))
     if form == "sum":
         return sum(losses.LeastSquares(X[i::2], y[i::2], intercept=True) for i in range(2)) / len(y)
     A = linops.FromFunction(lambda w: X @ w, (13,), dtype=dtype) if form == "matrix-free" else X
@@ -79,7 +81,7 @@ def test_leaves_of_very_different_units_are_never_half_solved(method, dtype):
 
 
 @dtypes
-@pytest.mark.parametrize("form", ["function", "loss", "sum", "matrix-free"])
+@pytest.mark.parametrize("form", ["function", "opaque", "loss", "sum", "matrix-free"])
 def test_a_raw_table_is_solved_in_every_form(form, dtype):
     sol, excess = solve_wine(form, dtype)
     assert sol.converged and excess < 1e-7
@@ -87,7 +89,7 @@ def test_a_raw_table_is_solved_in_every_form(form, dtype):
 
 
 @dtypes
-@pytest.mark.parametrize("form", ["function", "loss"])
+@pytest.mark.parametrize("form", ["opaque", "loss"])
 def test_a_given_tolerance_holds_in_any_units(form, dtype):
     sol, excess = solve_wine(form, dtype, rtol=1e-4)
     assert sol.converged and excess < 1e-4

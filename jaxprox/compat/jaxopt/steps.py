@@ -1,6 +1,5 @@
 """The compiled parts of `run` and `update`."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
