@@ -92,7 +92,7 @@ def test_multiples_and_sums_keep_their_structure():
     combined = sum([np.float64(2) * f, g / 4])
     assert combined.quadratic
     assert not (f + losses.Logistic(A, SIGNS)).quadratic
-    assert (3 * f).matrix is f.stored_matrix
+    assert (3 * f).stored_matrix is f.stored_matrix
     expected = np.sum((A @ x - B) ** 2) + N / 8, 2 * (A @ x - B) @ A + x / 4
     assert_same(value_and_gradient(combined, x), expected)
     diagonal = jax.jit(lambda f: f.curvature(x).diagonal)(combined)

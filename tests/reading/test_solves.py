@@ -156,19 +156,14 @@ def test_a_misreading_costs_the_answer_and_is_never_certified(columns, monkeypat
 
 
 def test_the_derivative_in_the_matrix_is_that_of_the_support():
-    A, b = X, Y - Y.mean()
-    direction = _rng.normal(size=A.shape)
-    x, change = jax.jvp(
-        lambda A: solve(lambda p: squares(A @ p["w"] - b) / 2, prox.L1(5.0), {"w": np.zeros(N)}).x["w"],
-        (A,),
-        (direction,),
-    )
-    used = np.asarray(x) != 0
-    B, D = A[:, used], direction[:, used]
-    assert_allclose(
-        change[used], np.linalg.solve(B.T @ B, D.T @ (b - B @ x[used]) - B.T @ D @ x[used]), atol=1e-6
-    )
-    assert not change[~used].any()
+    direction = np.random.default_rng(2).normal(size=X.shape)
+    x, change = jax.jvp(lambda A: solve(half_mean_square, ON_W, ZERO, args=(A,)).x, (X,), (direction,))
+    used = np.asarray(x["w"]) != 0
+    B, D = np.c_[X[:, used], np.ones(M)], np.c_[direction[:, used], np.zeros(M)]
+    v = np.r_[x["w"][used], x["b"]]
+    exact = np.linalg.solve(B.T @ B, D.T @ (Y - B @ v) - B.T @ D @ v)
+    assert_allclose(np.r_[change["w"][used], change["b"]], exact, atol=1e-5)
+    assert not change["w"][~used].any()
 
 
 @sampled("method", ["auto", "acgm", "amgs"], quick=["auto", "amgs"])

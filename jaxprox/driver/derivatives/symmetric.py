@@ -99,7 +99,7 @@ def solve_symmetric(
     active = selection.row_sizes(problem, moved[0]) + selection.row_sizes(problem, moved[1]) > 0
     small = (jnp.sum(active) <= count) & problem.f.stored_matrix.fits(active, count)
     subset = selection.best_rows(problem, active.astype(jnp.float32), count)
-    own_steps = steps if jnp.shape(jax.tree.leaves(steps)[0]) == () else subset.take(steps)
+    own_steps = steps if jax.tree_util.all_leaves([steps]) and not jnp.ndim(steps) else subset.take(steps)
     own_flatten, own_unflatten = coordinates(subset.take(x), own_steps)
     # Both solves are in the program, and one of them takes no step. Under `vmap` a `cond` would run both.
     own_rhs = own_flatten(subset.take(unflatten(rhs)))

@@ -13,7 +13,6 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
-from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
 from jaxprox.stopping.tolerance import STALLED_ROUNDINGS
 
@@ -86,7 +85,7 @@ def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
         value, slope_of = f.evaluate(*trees.axpy(fraction, move, (old.x, old.image)))
         sound = f.pair(trees.sub(slope_of(), first), *move) <= allowed
         if not (f.convex or f.quadratic):
-            rounding = VALUE_ROUNDINGS * trees.epsilon(allowed) * jnp.abs(before)
+            rounding = trees.epsilon(allowed) ** 0.5 * jnp.abs(before)  # a value may cancel half its digits
             sound &= value - before <= fraction * (f.pair(first, *move) + allowed / 2) + rounding
         return (fraction > 0) & ~sound
 
