@@ -12,8 +12,9 @@ import jaxprox
 # The suite's time is compilation, which these flags cut to a quarter. The notebooks, the demo and the
 # benchmarks run with XLA's defaults.
 _QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+_QUICK += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
-    _QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
 
 _CASES = ("test_cases.py", "test_hard_cases.py", "test_units.py")
 """The files whose tests also run with x64 off wherever a parameter is np.float32 or np.complex64."""
@@ -41,16 +42,23 @@ def pytest_report_header(config):
     return f"jax {jax.__version__}, x64 {'off' if config.getoption('--no-x64') else 'on'}, XLA flags: {flags}"
 
 
+def _parameters(item):
+    return item.callspec.params.values() if hasattr(item, "callspec") else ()
+
+
 def _runs(item, x64):
     marker = item.get_closest_marker("float32")
     if x64:
         return not (marker and marker.kwargs.get("only"))
-    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-    single = any(value is np.float32 or value is np.complex64 for value in parameters)
+    single = any(value is np.float32 or value is np.complex64 for value in _parameters(item))
     return bool(marker) or isinstance(item, pytest.DoctestItem) or (single and item.path.name in _CASES)
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(config, items):
+    for item in items:  # a quick run takes the cases in float32, as most users do
+        if item.path.name in _CASES and any(value is np.float64 for value in _parameters(item)):
+            item.add_marker(pytest.mark.slow)
     x64 = not config.getoption("--no-x64")
     config.hook.pytest_deselected(items=[item for item in items if not _runs(item, x64)])
     items[:] = [item for item in items if _runs(item, x64)]

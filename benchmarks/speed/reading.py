@@ -15,7 +15,7 @@ from benchmarks.speed import problems, single, solvers
 from benchmarks.speed.problems import Sparsity
 from benchmarks.speed.report import Race, table
 from benchmarks.speed.setting import Setting
-from benchmarks.speed.timing import Solver, clock, measure
+from benchmarks.speed.timing import Solver, alternated, clock, measure
 from jaxprox import prox
 
 _REPEATS = 3  # of each first call
@@ -45,7 +45,8 @@ def against_losses(setting: Setting) -> Iterator[Race]:
         for share in single.SHARES[::2]:
             weight = share * problem.lambda_max
             time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
-            yield Race(f"{name}, {share}", time(plain(weight)), {"The loss": time(loss(weight))})
+            ours, peer = alternated(time(plain(weight)), time(loss(weight)))
+            yield Race(f"{name}, {share}", ours, {"The loss": peer})
 
 
 def _first_call(call: Callable[[], Any]) -> float:

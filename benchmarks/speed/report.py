@@ -19,6 +19,11 @@ class Race:
     rivals: tuple[str, ...] = ()
 
     @property
+    def even(self) -> bool:
+        """Whether we and some rival reached the accuracy."""
+        return self.ours.reached and any(self.peers[name].reached for name in self.rivals or self.peers)
+
+    @property
     def ratio(self) -> float:
         """The best rival's time over ours. It is a lower bound if that rival missed the accuracy."""
         return min(self.peers[name].warm for name in self.rivals or self.peers) / self.ours.warm
@@ -38,11 +43,11 @@ def summary(races: list[Race]) -> str:
             race.problem,
             race.ours,
             *(race.peers.get(name, "") for name in names),
-            f"{race.ratio:.3g}" if race.ours.reached else "missed",
+            f"{race.ratio:.3g}" if race.even else "peer missed" if race.ours.reached else "missed",
         ]
         for race in races
     ]
-    ratios = [race.ratio for race in races if race.ours.reached]
+    ratios = [race.ratio for race in races if race.even]
     first = {"jaxprox": max(race.ours.first for race in races)}
     first |= {name: max(race.peers[name].first for race in races if name in race.peers) for name in names}
     compiled = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items() if seconds >= 0.2)
@@ -58,7 +63,7 @@ def summary(races: list[Race]) -> str:
 
 def chart(races: list[Race], path: Path) -> None:
     """Saves the ratios as bars on a logarithmic axis."""
-    races = [race for race in races if race.ours.reached]
+    races = [race for race in races if race.even]
     figure, axes = plt.subplots(figsize=(6.4, 0.9 + 0.22 * len(races)), layout="constrained")
     ratios = [race.ratio for race in races]
     colours = ["tab:blue" if ratio >= 1 else "tab:red" for ratio in ratios]

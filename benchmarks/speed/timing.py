@@ -1,6 +1,7 @@
 """Timing a solver at the loosest of its tolerances that reaches the accuracy."""
 
 import dataclasses
+import functools
 import math
 import time
 import warnings
@@ -12,6 +13,7 @@ import numpy as np
 
 TOLERANCES = [10 ** (-k / 2) for k in range(2, 29)]
 _GIVE_UP = 20.0  # seconds for one run
+_TURNS = 1.0  # seconds of taking turns
 
 Solver = Callable[[float], Any]
 """Gives the solution for a tolerance in the solver's own sense."""
@@ -24,6 +26,7 @@ class Timing:
     warm: float
     first: float
     reached: bool = True
+    call: Callable[[], Any] | None = None  # at the tolerance that reached the accuracy
 
     def __str__(self) -> str:
         return ("" if self.reached else ">") + (
@@ -72,7 +75,18 @@ def measure(solver: Solver, error: Callable[[Any], float], accuracy: float) -> T
             index = min(last, index + int(np.clip(2 * np.log10(np.nan_to_num(miss, nan=1) / accuracy), 1, 6)))
         while index > 0 and run(index - 1) <= accuracy:
             index -= 1
-        return Timing(least_time(lambda: solver(TOLERANCES[index]), runs[index][1]), first)
+        call = functools.partial(solver, TOLERANCES[index])
+        return Timing(least_time(call, runs[index][1]), first, call=call)
+
+
+def alternated(*timings: Timing) -> list[Timing]:
+    """The timings taken again, with the solvers in turn, so that the machine's drift meets them all."""
+    least, start = [math.inf if timing.call else timing.warm for timing in timings], time.perf_counter()
+    while time.perf_counter() - start < _TURNS:
+        least = [
+            min(best, clock(t.call)[1]) if t.call else best for best, t in zip(least, timings, strict=True)
+        ]
+    return [dataclasses.replace(timing, warm=best) for timing, best in zip(timings, least, strict=True)]
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -1,5 +1,7 @@
 """A look at the run: the certificate, the verdict on it, and when to look next."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +19,13 @@ from jaxprox.stopping.tolerance import gap_ceiling, near_underflow
 
 _CAUTION = 0.9  # on the target, so that the next look is likely to be the last
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L
+
+
+class Gradients(NamedTuple):
+    """∇f(x) from f as it is written, for the certificate, and from its reading, which is cheaper to probe."""
+
+    written: PyTree
+    read: PyTree
 
 
 def _measurement(job: Job, run: Run, gradient: PyTree) -> Measurement:
@@ -89,15 +98,16 @@ def _scheduled(run: Run, at: Measurement, latest: Candidate, best: Candidate) ->
     )
 
 
-def review(job: Job, run: Run, gradient: PyTree = None, wanted: Array | bool = True) -> Run:
+def review(job: Job, run: Run, given: Gradients | None = None, wanted: Array | bool = True) -> Run:
     """Applies the stopping rule, and sets the next target and deadline.
 
-    A caller that passes the `gradient` at x vouches for the state's subgradient. One that will discard the
+    A caller that passes the gradients at x vouches for the state's subgradient. One that will discard the
     result unless it is `wanted` saves the probes.
     """
-    problem, state, at = job.problem, run.state, _measurement(job, run, gradient)
-    exact = gradient is not None and problem.f.quadratic
-    probes = probe(problem.as_written, job.tolerance, at, jnp.asarray(wanted), exact)
+    problem, state, at = job.problem, run.state, _measurement(job, run, given and given.written)
+    exact = given is not None and problem.f.quadratic
+    probed, base = (problem.as_written, at.gradient) if given is None else (problem, given.read)
+    probes = probe(probed, base, job.tolerance, at, jnp.asarray(wanted), exact)
     latest = _candidate(at, probes)
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 

@@ -168,7 +168,7 @@ def _has_underflowed(at: Measurement, last: _Probes, strength: Array, change: Py
 
 
 def _probe_once(
-    problem: Problem, tolerance: Tolerance, at: Measurement, exact: bool, last: _Probes
+    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, exact: bool, last: _Probes
 ) -> _Probes:
     state, stage, euclidean = at.state, last.stage, at.sizes.euclidean
     length, far = trees.epsilon(state.x) ** 0.5, float(jnp.finfo(state.lipschitz.dtype).tiny) ** _FAR_POWER
@@ -176,7 +176,7 @@ def _probe_once(
     shift = _shift(at, last, trees.scale(length, direction), far)
 
     def measured() -> PyTree:
-        return trees.sub(problem.gradient_at(problem.point(trees.add(state.x, shift))), at.gradient)
+        return trees.sub(problem.gradient_at(problem.point(trees.add(state.x, shift))), base)
 
     change = (
         lax.cond(stage == _DIAGONAL, lambda: at.units.metric.apply(shift), measured) if exact else measured()
@@ -200,10 +200,13 @@ def _probe_once(
     return _Probes(following.astype(jnp.int32), response, noise, result)
 
 
-def probe(problem: Problem, tolerance: Tolerance, at: Measurement, wanted: Array, exact: bool) -> ProbeResult:
+def probe(
+    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, wanted: Array, exact: bool
+) -> ProbeResult:
     """The threshold for a point. If `wanted`, it probes one that has stalled, or would pass if L were right.
 
-    `exact` says that the units are the diagonal of the Hessian, and that a search has found L.
+    `base` is this problem's gradient at the point. `exact` says that the units are the diagonal of the
+    Hessian, and that a search has found L.
     """
     state, residual, no = at.state, at.sizes.euclidean.residual, jnp.asarray(False)
     margin, scale = _normwise_margin(tolerance, at, state.number(1), state.number(0))
@@ -214,6 +217,6 @@ def probe(problem: Problem, tolerance: Tolerance, at: Measurement, wanted: Array
     zeros = trees.zeros_like(at.gradient)
     return lax.while_loop(
         lambda last: last.stage < _DONE,
-        lambda last: _probe_once(problem, tolerance, at, exact, last),
+        lambda last: _probe_once(problem, base, tolerance, at, exact, last),
         _Probes(stage, zeros, zeros, ProbeResult(threshold, scale, state.number(1), no, no)),
     ).result

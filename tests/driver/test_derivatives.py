@@ -114,6 +114,7 @@ def test_through_scan_checkpoint_and_vmap_in_either_order():
     assert_allclose(jax.grad(lambda w: jax.vmap(twice)(w).sum())(weights), [-2, -2, 0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_the_objective_of_another():
     def outer(target):
         return jaxprox.solve(lambda b: (toy(b, 1.0, rtol=1e-14).x - target) ** 2 / 2, None, 5.0).x

@@ -12,7 +12,7 @@ from jaxprox.driver import loop, progress
 from jaxprox.driver.derivatives.linearise import gradient_of
 from jaxprox.driver.job import Job
 from jaxprox.driver.resume import is_same_gradient, refreshed
-from jaxprox.driver.review import review
+from jaxprox.driver.review import Gradients, review
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import costs, inner, selection
 from jaxprox.driver.working_sets.inner import Goal
@@ -35,6 +35,7 @@ _GAIN_IF_NONE, _GAIN_IF_ALL_FIT, _GAIN = 1e-6, 0.01, 0.1
 # A loose solve leaves many small coefficients, which must not crowd a largest set that is two thirds full.
 _CROWDED, _GAIN_IF_CROWDED = 1.5, 0.005
 _LEAST_STEPS = 2000  # that a round may take: a hard inner problem then still gets its momentum
+_FIRST_REMEASURE = 512  # steps: a measurement passes over all columns, and so costs as much as a hundred
 _SAME_SCALES = 0.1  # in their logarithms: data whose scales differ by less can share an L and a tolerance
 _HASTE, _LEAST_HASTE = (
     16,
@@ -176,7 +177,7 @@ def _reviewed(job: Job, run: Run, insisting: Array) -> tuple[Run, Array]:
     )
     haste = jnp.maximum(state.num_steps // _HASTE, _LEAST_HASTE)
     due = run.replace(state=state, deadline=jnp.minimum(run.deadline, run.limit - 1) - haste)
-    reviewed = review(job, due, gradient)
+    reviewed = review(job, due, Gradients(gradient, state.gradient))
     early = ~final & (reviewed.status != RUNNING)
     return (reviewed if problem.written is None else trees.where(early, run, reviewed)), early
 
@@ -184,6 +185,8 @@ def _reviewed(job: Job, run: Run, insisting: Array) -> tuple[Run, Array]:
 def run_in_rounds(job: Job) -> Run:
     """The whole solve."""
     problem, run = job.problem, loop.begin(job)
+    if run.remeasure is not None:
+        run = run.replace(remeasure=jnp.maximum(run.remeasure, _FIRST_REMEASURE))
 
     def advance(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         run, early = _reviewed(job, *carry)
