@@ -82,11 +82,9 @@ def _with_reading(job: Job) -> Job:
         return job
     frozen = job.problem if job.adjoint == "unrolled" else lax.stop_gradient(job.problem)
     problem = read(frozen, job.start.x if job.resumed else job.start)
-    return (
-        job
-        if problem.written is None
-        else job.replace(problem=job.problem.replace(f=problem.f, written=job.problem.f))
-    )
+    if problem.written is None:
+        return job
+    return job.replace(problem=job.problem.replace(f=problem.f, written=job.problem.f))
 
 
 def _execute(job: Job) -> Solution:

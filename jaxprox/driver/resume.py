@@ -45,9 +45,8 @@ def _refitted(problem: Problem, state: S) -> S:
     old = state.metric.diagonal
     if old is None:
         return state
-    if not (
-        problem.free_intercept and problem.f.model_layout == state.metric.layout
-    ):  # the means shift b past the prox
+    # Centring shifts the intercept after the prox, which is sound only if h leaves it free.
+    if not (problem.free_intercept and problem.f.model_layout == state.metric.layout):
         state = state.replace(metric=state.metric.replace(means=trees.zeros_like(state.metric.means)))
     new = problem.h.fit_metric(old)
     shifts = jax.tree.map(lambda before, after: jnp.max(jnp.abs(after / before - 1)), old, new)

@@ -1,7 +1,7 @@
 """From a problem as it is written to one whose plain functions have the structure that their programs show.
 
-The written f stays in the problem. The certificate and the derivatives come from it, so a misreading can
-cost time and never an answer.
+The written f stays in the problem. The certificate and the implicit derivatives come from it, so a
+misreading can make a solve fail, but not give a wrong answer.
 """
 
 from collections.abc import Callable

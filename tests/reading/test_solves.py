@@ -141,7 +141,7 @@ def test_a_near_miss_is_solved_as_it_is_written(name):
 
 
 @pytest.mark.parametrize("columns", [12, N])
-def test_a_misreading_costs_the_answer_and_is_never_certified(columns, monkeypatch):
+def test_a_misreading_is_never_certified(columns, monkeypatch):
     true_matrix, A = read.matrix_of, X[:, :columns]
 
     def wrong_matrix(*arguments):

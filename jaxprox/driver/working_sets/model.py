@@ -43,9 +43,8 @@ class Model(Loss):
         step = _flat(layout, self.metric.shear(trees.sub(x, self.center), 1)) * (roots / self.unit)
         pushed = jnp.matmul(step.astype(jnp.float32), self.gram, precision=HIGHEST).astype(step.dtype)
         pushed *= roots * self.unit
-        return self.metric.shear_dual(
-            layout.unpack((pushed[:-1], pushed[-1]) if layout.intercept else pushed), 1
-        )
+        packed = (pushed[:-1], pushed[-1]) if layout.intercept else pushed
+        return self.metric.shear_dual(layout.unpack(packed), 1)
 
     def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
         value = reductions.sum_of_products(trees.axpy(0.5, image, self.gradient), trees.sub(x, self.center))

@@ -37,10 +37,8 @@ _CROWDED, _GAIN_IF_CROWDED = 1.5, 0.005
 _LEAST_STEPS = 2000  # that a round may take: a hard inner problem then still gets its momentum
 _FIRST_REMEASURE = 512  # steps: a measurement passes over all columns, and so costs as much as a hundred
 _SAME_SCALES = 0.1  # in their logarithms: data whose scales differ by less can share an L and a tolerance
-_HASTE, _LEAST_HASTE = (
-    16,
-    4,
-)  # stalled rounds are very short, so each brings the deadline 1/16 nearer, or 4 steps
+# Stalled rounds are very short, so each brings the deadline nearer: by 1/16 of the steps, or at least by 4.
+_HASTE, _LEAST_HASTE = 16, 4
 
 
 def applies(job: Job) -> bool:
