@@ -15,6 +15,8 @@ from benchmarks.trust.reference import minimise, objective
 from benchmarks.trust.solver import smooth_term
 from benchmarks.trust.verdict import Verdict, judge
 
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}  # F(x0) may be close to F*
+
 
 def indices(kind, count, *filters):
     return select(parse(["--kind", kind, "--count", str(count), *filters]))
@@ -26,7 +28,7 @@ def cvxpy_solution(problem):
     v = cp.Variable(columns)
     if problem.kind == "simplex":
         C = (A - y[:, None]) / np.linalg.norm(A @ problem.x0 - y)
-        cp.Problem(cp.Minimize(cp.norm(C @ v)), [v >= 0, cp.sum(v) == 1]).solve(cp.CLARABEL)
+        cp.Problem(cp.Minimize(cp.norm(C @ v)), [v >= 0, cp.sum(v) == 1]).solve(cp.CLARABEL, **TIGHT)
         return np.maximum(v.value, 0) / np.maximum(v.value, 0).sum()
     if problem.kind == "nonnegative":
         norms, size = np.linalg.norm(A, axis=0), np.linalg.norm(y)
