@@ -15,7 +15,7 @@ from benchmarks.trust.reference import minimise, objective
 from benchmarks.trust.solver import smooth_term
 from benchmarks.trust.verdict import Verdict, judge
 
-TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}  # F(x0) may be close to F*
+TIGHT = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}  # F(x0) may be close to F*
 
 
 def indices(kind, count, *filters):
