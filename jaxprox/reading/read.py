@@ -128,11 +128,11 @@ def read(problem: Problem, x: PyTree) -> Problem:
             return f
         if layout is not None and found.model is not None:
             return _model(f, found, layout, x)
+        cached = Cached(f.staged.part(found.image), f.staged.part(found.rest), found.quadratic)
         if layout is not None and found.diagonal and not any(map(is_complex, jax.tree.leaves(x))):
-            return Ridge.of(lambda z: f.value(z, None), x, layout)
-        if found.quadratic or found.image.program.results:
-            return Cached(f.staged.part(found.image), f.staged.part(found.rest), found.quadratic)
-        return f
+            # Not from f itself, which has no gradient at zero if it is written as a norm, squared.
+            return Ridge.of(lambda z: cached.value(z, cached.image(z)), x, layout)
+        return cached if found.quadratic or found.image.program.results else f
 
     f = _with_summands(structured, problem.f)
     return problem if f is problem.f else problem.replace(f=f, written=problem.f)

@@ -16,6 +16,8 @@ pytestmark = pytest.mark.lenient
 
 SUMS = {
     "loss and ridge": (lambda: 2 * losses.LeastSquares(A, Y) + squares, W),
+    "loss and squared norm": (lambda: losses.LeastSquares(A, Y) + (lambda w: jnp.linalg.norm(w) ** 2), W),
+    "loss and squared modulus": (lambda: losses.LeastSquares(A, Y) + (lambda w: jnp.sum(jnp.abs(w) ** 2)), W),
     "loss and function": (lambda: losses.Logistic(A, SIGNS) + (lambda w: squares(THIN @ w - Y)), W),
     "two losses": (
         lambda: losses.LeastSquares(A, Y, intercept=True) + 3 * losses.LeastSquares(THIN, Y, intercept=True),
