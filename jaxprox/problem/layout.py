@@ -72,6 +72,12 @@ class Layout:
         leaves.insert(self.place, jnp.moveaxis(moved, 0, self.axis))
         return self.structure.unflatten(leaves)
 
+    def take(self, tree: PyTree, rows: jax.Array) -> PyTree:
+        """The packed form of a tree like x, with only these rows of w."""
+        w, *others = jax.tree.leaves(self.pack(tree))
+        part = w.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return (part, *others) if self.intercept else part
+
     @property
     def packed(self) -> "Layout":
         """The layout of the packed form."""

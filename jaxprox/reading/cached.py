@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jaxprox.inputs.node import static
+from jaxprox.inputs.node import forwarded, static
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.loss import Loss
 from jaxprox.tracing.staging import Staged
@@ -16,9 +16,7 @@ class Cached(Loss):
     rest: Staged
     is_quadratic: bool = static()
 
-    @property
-    def quadratic(self) -> bool:
-        return self.is_quadratic
+    quadratic = forwarded("is_quadratic")
 
     def image(self, x: PyTree) -> list[Array] | None:
         return self.linear(jax.tree.leaves(x)) or None

@@ -48,12 +48,8 @@ class Ridge(Loss):
 
     def restrict(self, rows: Array) -> Self:
         layout = self.arrangement
-
-        def take(tree: PyTree) -> PyTree:
-            packed = layout.pack(tree)
-            return (packed[0][rows], packed[1]) if layout.intercept else packed[rows]
-
-        return self.replace(linear=take(self.linear), diagonal=take(self.diagonal), arrangement=layout.packed)
+        linear, diagonal = layout.take(self.linear, rows), layout.take(self.diagonal, rows)
+        return self.replace(linear=linear, diagonal=diagonal, arrangement=layout.packed)
 
     def scaled_gram(self, x: PyTree, image: None, scales: Array, means: Array | None) -> Array:
         packed = self.arrangement.pack(trees.modulus(self.diagonal))

@@ -116,9 +116,7 @@ def migrated(saved: Leaves, version: int, wanted: Leaves, kind: type) -> Leaves:
         if change.version > version and (isinstance(change, Renamed) or issubclass(kind, change.kind))
     ]
     own, earlier = _split(saved)
-    if (
-        not earlier and version < 3 and issubclass(kind, WorkingState)
-    ):  # the first round starts from the state itself
-        earlier = own
+    if not earlier and version < 3 and issubclass(kind, WorkingState):
+        earlier = own  # the first round starts from the state itself
     own, earlier = (_changed(*parts, changes) for parts in zip((own, earlier), _split(wanted), strict=True))
     return own | {_EARLIER + path: leaf for path, leaf in earlier.items()}

@@ -101,9 +101,7 @@ class Subset(NamedTuple):
 
     def take(self, tree: PyTree) -> PyTree:
         """These rows of a tree like x, packed."""
-        rows = coefficients(self.problem, tree).at[self.rows]
-        part = rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return _replaced(self.problem.f.model_layout.pack(tree), part)
+        return self.problem.f.model_layout.take(tree, self.rows)
 
     def put(self, small: PyTree, like: PyTree) -> PyTree:
         """The tree like x that is zero outside these rows."""

@@ -101,9 +101,7 @@ def _back_to_leaf(flat: Flat, degrees: Degrees, value: Any) -> tuple[list[Any], 
 
 def _labels_of(flat: Flat, source: Var, value: Any) -> tuple[int | None, ...]:
     """The axis of `source` that each axis of `value` runs along."""
-    form = forms_of(flat.needed([value], [source]), {source: local(source, range(len(shape_of(source))))})[
-        value
-    ]
+    form = forms_of(flat.needed([value], [source]), {source: local(source)})[value]
     if not isinstance(form, Local):
         raise Unknown
     return form.labels
@@ -164,7 +162,7 @@ def _penalties(flat: Flat, degrees: Degrees, z: Var, join: Any) -> list[Var]:
             after.update(equation.outvars)
             if equation is not join:
                 found.update({v: None for v in variables(equation.invars) if degrees[v] and v not in after})
-    leaves: dict[Var, Form] = {leaf: local(leaf, range(len(shape_of(leaf)))) for leaf in flat.leaves}
+    leaves: dict[Var, Form] = {leaf: local(leaf) for leaf in flat.leaves}
     forms = forms_of(flat.needed(list(found)), leaves)
     _require(all(_size(v) == 1 and degrees[v] <= 2 and forms[v] is not Spread.MIXED for v in found))
     return list(found)
@@ -194,7 +192,7 @@ def find_linear_model(flat: Flat, degrees: Degrees, product: Any) -> LinearModel
         sample_axis,
         flat.part("penalties", flat.leaves, penalties) if penalties else None,
         flat.part("samples", [z, *intercept, *penalties], [flat.result]),
-        entrywise=forms_along(range(len(shape_of(z))))[flat.result] is Spread.SUMMED,
+        entrywise=forms_along(None)[flat.result] is Spread.SUMMED,
         # The stable forms of the logistic loss and its kin have kinks that cancel.
         smooth=degrees[flat.result] <= 2 or not names & _KINKS or bool(names & _TRANSCENDENTAL),
     )

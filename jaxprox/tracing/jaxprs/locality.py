@@ -51,9 +51,9 @@ def shape_of(atom: Any) -> tuple[int, ...]:
     return atom.aval.shape
 
 
-def local(source: Var, axes: Iterable[int]) -> Local:
-    """The form of a source, with these of its axes labelled. An axis of length 1 needs no label."""
-    chosen = set(axes)
+def local(source: Var, axes: Iterable[int] | None = None) -> Local:
+    """The form of a source, with these axes labelled, or all. An axis of length 1 needs no label."""
+    chosen = set(range(len(shape_of(source))) if axes is None else axes)
     return Local(source, tuple(i if i in chosen and n > 1 else None for i, n in enumerate(shape_of(source))))
 
 

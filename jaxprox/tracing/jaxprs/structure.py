@@ -82,7 +82,7 @@ def _find(flat: Flat) -> Structure:
             model = find_linear_model(flat, degrees, flat.sources[image[0]])
     if not _is_worth_keeping(flat, degrees, image):
         image = []
-    entries = forms_of(flat.equations, {v: local(v, range(len(shape_of(v)))) for v in flat.leaves})
+    entries = forms_of(flat.equations, {v: local(v) for v in flat.leaves})
     return Structure(
         quadratic,
         quadratic and entries[flat.result] is not Spread.MIXED,
