@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver import batching, progress
+from jaxprox.driver import progress
 from jaxprox.driver.adapter import Adapter
+from jaxprox.driver.batches import solves
 from jaxprox.driver.caches import without_reading
 from jaxprox.driver.derivatives import implicit
 from jaxprox.driver.derivatives.unrolled import run_unrolled
@@ -27,14 +28,26 @@ from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device, without_common_derivatives
 
 _BADLY_SCALED = 100  # a ratio of curvatures that can cost an accelerated method ten times the steps
+# The damping follows the relative residual, so that it biases a derivative no more than the error in x does.
+_LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 
 
-def _solved(run: Run) -> implicit.Solved:
-    """A point stopped by rounding has a derivative too, if half its digits are right."""
-    best = run.best
+def _solved(job: Job, run: Run) -> implicit.Solved:
+    """The result to differentiate. A point stopped by rounding will do, if half its digits are right."""
+    best, state = run.best, run.state
     close = best.relative <= trees.epsilon(best.x) ** 0.5
     sound = (run.status == Status.CONVERGED.value) | ((run.status == Status.PRECISION_LIMIT.value) & close)
-    return implicit.Solved(best.x, best.value, run.state.lipschitz, run.units.metric, sound)
+    solved = implicit.Solved(best.x, best.value, state.lipschitz, run.units.metric, sound, state.num_steps)
+    if job.adjoint == "implicit":
+        return solved._replace(residual=best.residual if job.tolerance.rtol is None else None)
+    certified = job.method.certified(lax.stop_gradient(job.problem), state)
+    known = (trees.norm(trees.sub(certified.x, best.x)) == 0) & jnp.isfinite(best.residual)
+    least = _LEAST_DAMPING[jnp.finfo(best.relative.dtype).bits]
+    return solved._replace(
+        sound=trees.all_finite(best.x),
+        damping=jnp.fmax(jnp.fmin(best.relative, _MOST_DAMPING), least),
+        subgradient=trees.scale(jnp.where(known, 1, jnp.nan), certified.subgradient),
+    )
 
 
 def _advice(job: Job, run: Run) -> Array:
@@ -94,11 +107,12 @@ def _execute(job: Job) -> Solution:
         run = run_unrolled(without_common_derivatives(job, '`adjoint="unrolled"`'))
         x = run.best.x
     else:
-        run = batching.run(lax.stop_gradient(job))
-        x = implicit.minimiser(job.throw, problem, _solved(run))
+        run = solves.run(lax.stop_gradient(job))
+        solved = _solved(job, run)
+        x = implicit.minimiser(job.throw, problem, solved)
     x = problem.f.gauged(x) if problem.free_intercept else x
-    if job.adjoint == "implicit" and problem.h.has_value:
-        value = implicit.minimum(written, x, _solved(run))
+    if job.adjoint != "unrolled" and problem.h.has_value:
+        value = implicit.minimum(written, x, solved)
     else:
         value = written.objective(Point(x, written.f.image(x)))
     state, best = run.state, run.best

@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,12 @@ from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
 from jaxprox.reading.read import with_sparse_layouts
 from jaxprox.results.solution import Solution
+from jaxprox.results.status import Status
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import State
 from jaxprox.stopping.tolerance import Tolerance
+
+Adjoint = Literal["implicit", "damped", "unrolled"]
 
 _MOST_STEPS = 2**30  # so that counts stay within int32
 _MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
@@ -40,11 +43,16 @@ class Job(Node):
     tolerance: Tolerance
     max_steps: Any
     resumed: bool = static(default=False)
-    adjoint: Literal["implicit", "unrolled"] = static(default="implicit")
+    adjoint: Adjoint = static(default="implicit")
     history: bool = static(default=False)
     progress: bool = static(default=False)
     throw: bool = static(default=False)
     length: int | None = static(default=None)
+
+    @property
+    def expected(self) -> Status | None:
+        """The status, beside `CONVERGED`, that gives no warning: some adjoints are made for few steps."""
+        return None if self.adjoint == "implicit" else Status.MAX_STEPS
 
 
 def _suggestion(name: Any, known: list[str]) -> str:
@@ -144,12 +152,12 @@ def read_job(
     method: Method[Any],
     tolerance: Tolerance,
     max_steps: Any,
-    adjoint: Literal["implicit", "unrolled"],
+    adjoint: Adjoint,
     **flags: Any,
 ) -> Job:
     """Checks the arguments of `solve`, before anything is compiled."""
-    if adjoint not in ("implicit", "unrolled"):
-        raise ValueError(f'`adjoint` must be "implicit" or "unrolled"; got {adjoint!r}.')
+    if adjoint not in get_args(Adjoint):
+        raise ValueError(f'`adjoint` must be "implicit", "damped" or "unrolled"; got {adjoint!r}.')
     flags = {name: as_flag(flag, name) for name, flag in flags.items()}
     if flags["progress"]:
         progress.require()

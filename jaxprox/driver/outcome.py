@@ -38,21 +38,29 @@ def _report(solution: Solution) -> tuple[Any, ...]:
     return solution.status, solution.residual, solution.tolerance, solution._advice
 
 
+def on_host(function: Callable[..., None], *arrays: Array, optional: bool = False) -> Array:
+    """A true flag, whose computation calls `function` on the host, once for all lanes."""
+
+    def call(*arrays: Any) -> Any:
+        function(*arrays)
+        return np.True_
+
+    def callback(*arrays: Array) -> Array:
+        return jax.pure_callback(call, jax.ShapeDtypeStruct((), bool), *arrays)
+
+    # If one device alone raised, the others would wait for its flag until the process aborts.
+    everywhere = functools.partial(on_every_device, callback)
+    return flag_of_all_lanes(everywhere, *lax.stop_gradient(arrays), optional=optional)
+
+
 def raise_unless(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
     """A true flag, whose computation raises an error at run time unless `sound` holds."""
 
-    def check(sound: Any, *details: Any) -> Any:
+    def check(sound: Any, *details: Any) -> None:
         if not np.all(sound):
             raise ConvergenceError(message(*details))
-        return np.True_
 
-    def on_host(*arguments: Array) -> Array:
-        return jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), *arguments)
-
-    # If one device alone raised, the others would wait for its flag until the process aborts.
-    return flag_of_all_lanes(
-        functools.partial(on_every_device, on_host), *lax.stop_gradient((sound, *details))
-    )
+    return on_host(check, sound, *details)
 
 
 @jax.jit

@@ -98,8 +98,4 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
     values = jax.tree.map(lambda leaf: in_precision(leaf, real) if is_inexact(leaf) else leaf, values)
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)
     make_term, _ = stage(lambda value: Problem(job.problem.f, make_h(value)).h.bind(job.start), example)
-    return announce(
-        launch(_follow, job, make_term, values),
-        job.throw,
-        Status.MAX_STEPS if job.adjoint == "unrolled" else None,
-    )
+    return announce(launch(_follow, job, make_term, values), job.throw, job.expected)

@@ -1,14 +1,13 @@
 """The entry point."""
 
-from typing import Any, Literal
+from typing import Any
 
 from jaxprox.driver.execute import execute, launch
-from jaxprox.driver.job import read_job, read_method
+from jaxprox.driver.job import Adjoint, read_job, read_method
 from jaxprox.driver.outcome import announce
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Problem
 from jaxprox.results.solution import Solution
-from jaxprox.results.status import Status
 from jaxprox.stopping.tolerance import Tolerance
 
 
@@ -23,7 +22,7 @@ def solve(
     atol: Scalar = 0.0,
     max_steps: int = 20_000,
     has_aux: bool = False,
-    adjoint: Literal["implicit", "unrolled"] = "implicit",
+    adjoint: Adjoint = "implicit",
     history: bool = False,
     progress: bool = False,
     throw: bool = False,
@@ -47,7 +46,8 @@ def solve(
         atol: The absolute tolerance. With `rtol=0.0` it is the only one.
         max_steps: The most steps that this call takes.
         has_aux: Whether a plain function returns the pair (value, aux).
-        adjoint: "implicit" differentiates the exact solution. "unrolled" differentiates `max_steps` steps.
+        adjoint: "implicit" differentiates the exact solution, and gives NaN where it has no derivative.
+            "damped" is always finite, converged or not. "unrolled" differentiates `max_steps` steps.
         history: Whether to record each step in arrays of length `max_steps`.
         progress: Whether to show a progress bar. It needs tqdm.
         throw: Whether to raise an error, under `jit` too, unless the solve converged and its derivative is
@@ -67,4 +67,4 @@ def solve(
     job = read_job(
         problem, x0, read_method(method, options), Tolerance(rtol, atol), max_steps, adjoint, **flags
     )
-    return announce(launch(execute, job), job.throw, Status.MAX_STEPS if adjoint == "unrolled" else None)
+    return announce(launch(execute, job), job.throw, job.expected)

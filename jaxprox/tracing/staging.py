@@ -97,6 +97,11 @@ def collective_axes(tree: PyTree) -> Axes:
     return frozenset(axis for node in _functions(tree) for axis in node.program.collective)
 
 
+def is_reverse_only(tree: PyTree) -> bool:
+    """Whether some function in this tree has a derivative rule for reverse mode alone."""
+    return any(node.program.reverse_only for node in _functions(tree))
+
+
 def separate_axes(tree: PyTree) -> Axes:
     """The axes of `shard_map` along which each device has a problem of its own."""
     return varying_axes(tree) - collective_axes(tree)

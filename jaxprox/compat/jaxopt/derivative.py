@@ -15,8 +15,10 @@ from jax import Array, lax
 
 from jaxprox.compat.jaxopt.methods import FastSearch
 from jaxprox.driver.derivatives import implicit
+from jaxprox.driver.derivatives.modes import jvp_of_moving
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job
+from jaxprox.driver.outcome import on_host
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem
 from jaxprox.prox import Custom
@@ -48,9 +50,11 @@ def _finished(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) -> 
     solution = execute(Job(problem, method, x, Tolerance(), steps))
     sound = solution.status != Status.NON_FINITE.value
     far = sound & (solution.residual > _NEAR * solution.tolerance)
-    jax.debug.callback(_warn_if_far, far, solution.residual)
+    sound &= on_host(_warn_if_far, far, solution.residual, optional=True)
     scales = measured_metric(problem, solution.x)
-    return implicit.Solved(solution.x, solution.value, solution.state.lipschitz, scales, sound)
+    return implicit.Solved(
+        solution.x, solution.value, solution.state.lipschitz, scales, sound, solution.num_steps
+    )
 
 
 @jax.custom_jvp
@@ -62,7 +66,5 @@ def as_minimiser(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) 
 @functools.partial(as_minimiser.defjvp, symbolic_zeros=True)
 def _as_minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
     found = _finished(*lax.stop_gradient(primals))
-    change = implicit.jvp_of_moving(
-        lambda problem: implicit.minimiser(False, problem, found), primals[0], tangents[0]
-    )
+    change = jvp_of_moving(lambda problem: implicit.minimiser(False, problem, found), primals[0], tangents[0])
     return as_minimiser(*primals), change[1]

@@ -1,36 +1,47 @@
 """Derivatives of a solution through its fixed point x = prox_{γh}(x − γ∇f(x))."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxprox.driver.derivatives.linearise import Map, coordinates, gradient_of, linearise, times_steps
-from jaxprox.driver.derivatives.symmetric import solve_symmetric
+from jaxprox.driver.derivatives.checked import Solver, checked_solution, damped_solution
+from jaxprox.driver.derivatives.finish import finish
+from jaxprox.driver.derivatives.frame import Frame, frame_of
+from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, linearise
+from jaxprox.driver.derivatives.modes import Map, jvp_of_moving
 from jaxprox.driver.outcome import raise_unless
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
-from jaxprox.scaling.metric import Metric, fitted_metric
+from jaxprox.scaling.metric import Metric
 
-_ROUNDINGS = 64  # of the solution: the residual that an ill-conditioned system is allowed
-_MOST_ERROR = 0.01  # of the right side: beyond this, rounding is no excuse
+_LEAST_BUDGET = 300  # steps for finishing: enough for a small problem that was started near its solution
+_MOST_PUSH = 1e-5  # of the subgradient: a variable with more of a margin is taken to stay at zero
+_FAR = 1e-4  # of x: a finished point this far away would change the derivative of whatever uses x
 _UNSOUND = (
     "The solution has no certified derivative. Either the solve did not converge, or it is not unique "
     "(duplicate columns, or more free variables than samples), or too ill-conditioned for this dtype. "
-    "Add a small ridge penalty, tighten `rtol`, or use float64."
+    'Add a small ridge penalty, tighten `rtol`, use float64, or pass `adjoint="damped"`.'
 )
 
 
 class Solved(NamedTuple):
     """A solve's result, with no derivative.
 
-    `scales` is the metric that the curvature of f suggests. `sound` says whether x is accurate enough to have
-    a derivative.
+    Attributes:
+        x: The point.
+        smooth_value: f there.
+        lipschitz: The last L.
+        scales: The metric that the curvature of f suggests.
+        sound: Whether x is accurate enough to have a derivative.
+        num_steps: The steps that it took.
+        residual: A finished point may take the place of x if its certificate is no larger than this.
+        damping: For a damped derivative, what is added to the scaled Hessian.
+        subgradient: For a damped derivative, one of h at x. It is NaN if none is known.
     """
 
     x: PyTree
@@ -38,27 +49,90 @@ class Solved(NamedTuple):
     lipschitz: Array
     scales: Metric
     sound: Array
+    num_steps: Array
+    residual: Array | None = None
+    damping: Array | None = None
+    subgradient: PyTree = None
 
 
-def jvp_of_moving(
-    function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem
-) -> tuple[PyTree, PyTree]:
-    """`jax.jvp` in just the leaves that move, so that fixed data cost no products."""
-    leaves, structure = jax.tree.flatten(problem)
-    moving = {
-        i: leaf for i, leaf in enumerate(jax.tree.leaves(tangent)) if not isinstance(leaf, SymbolicZero)
-    }
-
-    def of_moving(values: dict[int, Array]) -> PyTree:
-        return function(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+@jax.custom_jvp
+def _valued(value: PyTree, x: PyTree) -> PyTree:
+    """`value`, with the derivatives of x."""
+    return value
 
 
-def _steps(problem: Problem, solved: Solved) -> PyTree:
-    """γ. Any value gives the same derivative, so scale it to the curvature where that is possible."""
-    diagonal = fitted_metric(lax.stop_gradient(problem), solved.scales).diagonal
-    return 1 / solved.lipschitz if diagonal is None else jax.tree.map(jnp.reciprocal, diagonal)
+_valued.defjvp(lambda primals, tangents: (_valued(*primals), tangents[1]))
+
+
+def _argument(problem: Problem, frame: Frame, x: PyTree) -> PyTree:
+    """x − γ∇f(x), centred."""
+    return trees.sub(frame.centred(x), frame.times_steps(gradient_of(problem, x)))
+
+
+def _argument_as_returned(problem: Problem, frame: Frame, solved: Solved) -> PyTree:
+    """An argument of the prox for the returned point. With a subgradient, its prox is that very point."""
+    u = _argument(problem, frame, solved.x)
+    if solved.subgradient is not None:
+        own = trees.add(frame.centred(solved.x), frame.times_steps(solved.subgradient))
+        u = trees.where(trees.all_finite(own), own, u)
+    return u
+
+
+class _Linearisation(NamedTuple):
+    """An anchor, the argument for the test of uniqueness unless it is damped, and whether x is sound."""
+
+    at: Anchor
+    pushed: PyTree
+    sound: Array
+
+
+def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]:
+    """Where to differentiate, and the x to return."""
+    frame, x = frame_of(problem, solved.scales, solved.lipschitz), solved.x
+    if solved.damping is not None:
+        u = _argument_as_returned(problem, frame, solved)
+        return _Linearisation(Anchor(frame, x, u, solved.damping), None, solved.sound), x
+    budget = jnp.where(solved.sound, jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
+    end = finish(problem, frame, x, solved.smooth_value, budget)
+    strongest = jnp.max(jnp.abs(frame.flatten(end.subgradient)), initial=0)
+    push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(x) ** 0.5, _MOST_PUSH))
+    if solved.residual is not None:
+        moved, size = norms(*(frame.flatten(frame.centred(z)) for z in (trees.sub(end.x, x), x)))
+        x = trees.where((moved > _FAR * size) & (end.residual <= solved.residual), end.x, x)
+    pushed = trees.axpy(push, end.subgradient, end.u)
+    return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound), x
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fixed_point(throw: bool, problem: Problem, around: _Linearisation) -> PyTree:
+    return around.at.x
+
+
+@functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
+def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
+    problem, (at, pushed, sound) = primals
+    x, frame = _fixed_point(throw, *primals), at.frame
+
+    def step(problem: Problem) -> tuple[PyTree, PyTree]:
+        u = _valued(at.u, _argument(problem.as_written, frame, x))
+        return problem.h.apply_prox(u, frame.steps), u
+
+    (_, u), (push, _) = jvp_of_moving(step, problem, tangents[0])
+    system = linearise(problem.as_written, at._replace(x=x, u=u))
+
+    def solve(reverse: bool, apply: Map, rhs: Array) -> Array:
+        solver = Solver(lax.stop_gradient(problem), at, lax.stop_gradient(system), reverse)
+        if at.damping is not None:
+            return damped_solution(solver, rhs)
+        solution, certain = checked_solution(solver, apply, jnp.where(sound, rhs, 0), pushed)
+        certain &= sound | (trees.norm(rhs) == 0)
+        if throw:
+            certain = raise_unless(certain, lambda: _UNSOUND, ())
+        return jnp.where(certain, solution, jnp.nan)
+
+    solves = (functools.partial(solve, reverse) for reverse in (False, True))
+    change = lax.custom_linear_solve(system.fixed_point, frame.flatten(push), *solves)
+    return x, frame.uncentred(frame.unflatten(change, x))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -69,55 +143,28 @@ def minimiser(throw: bool, problem: Problem, solved: Solved) -> PyTree:
 
 @functools.partial(minimiser.defjvp, symbolic_zeros=True)
 def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple[Problem, Solved]) -> PyTree:
-    problem, solved = primals
-    x, steps = minimiser(throw, problem, solved), _steps(problem, solved)
-    flatten, unflatten = coordinates(solved.x, steps)
-
-    # A reading of f only speeds up the linear solves, whose results are checked against f as it is written.
-    def step(problem: Problem) -> tuple[PyTree, PyTree]:
-        pull = times_steps(steps, gradient_of(problem.as_written, x))
-        return problem.h.apply_prox(trees.sub(x, pull), steps), pull
-
-    (_, pull), (push, _) = jvp_of_moving(step, problem, tangents[0])
-    system = linearise(problem.as_written, x, trees.sub(x, pull), steps)
-    frozen = lax.stop_gradient((problem, x, pull))
-
-    def checked(apply: Map, rhs: Array, solution: Array, regular: Array) -> Array:
-        epsilon, size = trees.epsilon(rhs), trees.norm(rhs)
-        allowed = epsilon**0.5 * size + jnp.minimum(
-            _ROUNDINGS * epsilon * trees.norm(solution), _MOST_ERROR * size
-        )
-        sound = (size == 0) | (solved.sound & regular & (trees.norm(apply(solution) - rhs) <= allowed))
-        if throw:
-            sound = raise_unless(sound, lambda: _UNSOUND, ())
-        return jnp.where(sound, jnp.where(size == 0, 0, solution), jnp.nan)
-
-    def solve(apply: Map, rhs: Array) -> Array:
-        u, regular = solve_symmetric(*frozen, steps, system.jacobian(system.descent(rhs)))
-        return checked(apply, rhs, rhs + system.jacobian(u), regular)
-
-    def solve_transposed(apply: Map, rhs: Array) -> Array:
-        u, regular = solve_symmetric(*frozen, steps, system.jacobian(rhs))
-        return checked(apply, rhs, rhs + system.descent(system.jacobian(u)), regular)
-
-    return x, unflatten(lax.custom_linear_solve(system.fixed_point, flatten(push), solve, solve_transposed))
+    around, returned = _prepared(*lax.stop_gradient(primals))
+    x, change = _fixed_point_jvp(throw, (primals[0], around), tangents)
+    return _valued(returned, x), change
 
 
 @jax.custom_jvp
 def minimum(problem: Problem, x: PyTree, solved: Solved) -> Array:
     """F at the minimiser x, as a function of the problem. Its first derivative needs no linear solve."""
-    return solved.smooth_value + problem.h.value(x)
+    return solved.smooth_value + problem.h.value(solved.x)
 
 
 @functools.partial(minimum.defjvp, symbolic_zeros=True)
 def _minimum_jvp(primals: tuple[Problem, PyTree, Solved], tangents: tuple[Problem, PyTree, Solved]) -> PyTree:
     problem, x, solved = primals
-    steps, gradient = _steps(problem, solved), gradient_of(problem, x)
-    u = trees.sub(x, times_steps(steps, gradient))
+    frame, x = frame_of(problem, solved.scales, solved.lipschitz), _valued(solved.x, x)
+    gradient = frame.centring.shear_dual(gradient_of(problem, x), -1)
+    u = _argument_as_returned(lax.stop_gradient(problem), frame, solved)
+    u = _valued(u, _argument(problem, frame, x))
 
     def envelope(problem: Problem) -> Array:
         # A constraint has no value to differentiate. It acts by moving the prox against the gradient.
-        moved = problem.h.apply_prox(u, steps)
+        moved = problem.h.apply_prox(u, frame.steps)
         return (
             problem.f.evaluate(x, problem.f.image(x))[0]
             + problem.h.value(moved)
@@ -125,4 +172,4 @@ def _minimum_jvp(primals: tuple[Problem, PyTree, Solved], tangents: tuple[Proble
         )
 
     change = jvp_of_moving(envelope, problem, tangents[0])[1]
-    return minimum(problem, x, solved), change * jnp.where(solved.sound, 1, jnp.nan).astype(change.dtype)
+    return minimum(*primals), change * jnp.where(solved.sound, 1, jnp.nan).astype(change.dtype)

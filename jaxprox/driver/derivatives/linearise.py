@@ -1,48 +1,34 @@
 """The linear system of the implicit derivative."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
+from jaxprox.driver.derivatives.frame import Frame
+from jaxprox.driver.derivatives.modes import Map, symmetric_jacobian
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree, is_complex
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point, Problem
 
-Map = Callable[[Array], Array]
+_KINK = 0.1  # the change of J·v, for entries of v near 1, that no smooth prox has over a short way
 
 
-def coordinates(x: PyTree, steps: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array], PyTree]]:
-    """Maps between trees like x and real vectors, scaled so that the prox with these steps has step 1."""
-    roots = jax.tree.map(jnp.sqrt, steps)
-    if jax.tree_util.all_leaves([roots]):
-        roots = jax.tree.map(lambda _: roots, x)
+class Anchor(NamedTuple):
+    """Where the system is taken.
 
-    def split(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: (leaf.real, leaf.imag) if is_complex(leaf) else leaf, tree)
+    Attributes:
+        frame: The variables.
+        x: The point for the Hessian.
+        u: The argument of the prox, centred. At a solution it is x − γ∇f(x).
+        damping: What is added to the diagonal of γ∇²f, or None.
+    """
 
-    unravel = ravel_pytree(split(x))[1]
-
-    def flatten(tree: PyTree) -> Array:
-        return ravel_pytree(split(trees.multiply(jax.tree.map(jnp.reciprocal, roots), tree)))[0]
-
-    def unflatten(vector: Array) -> PyTree:
-        joined = jax.tree.map(
-            lambda leaf, part: lax.complex(*part) if is_complex(leaf) else part, x, unravel(vector)
-        )
-        return trees.multiply(roots, joined)
-
-    return flatten, unflatten
-
-
-def times_steps(steps: PyTree, gradient: PyTree) -> PyTree:
-    """γ·gradient, for one step size or a tree of them."""
-    return (
-        trees.scale(steps, gradient) if jax.tree_util.all_leaves([steps]) else trees.multiply(steps, gradient)
-    )
+    frame: Frame
+    x: PyTree
+    u: PyTree
+    damping: Array | None = None
 
 
 def gradient_of(problem: Problem, x: PyTree) -> PyTree:
@@ -51,10 +37,15 @@ def gradient_of(problem: Problem, x: PyTree) -> PyTree:
 
 
 class System(NamedTuple):
-    """The symmetric maps J (the Jacobian of the prox) and γ∇²f, in the scaled real coordinates."""
+    """The symmetric maps J (the Jacobian of the prox) and γ∇²f, on the vectors of a `Frame`. A pytree."""
 
     jacobian: Map
-    hessian: Map
+    curvature: Map
+    damping: Array | None
+
+    def hessian(self, v: Array) -> Array:
+        """γ∇²f·v, with the damping."""
+        return self.curvature(v) if self.damping is None else self.curvature(v) + self.damping * v
 
     def descent(self, v: Array) -> Array:
         """Kv, where K = I − γ∇²f."""
@@ -70,18 +61,31 @@ class System(NamedTuple):
         return self.jacobian(v - inner + self.hessian(inner))
 
 
-def linearise(problem: Problem, x: PyTree, u: PyTree, steps: PyTree) -> System:
-    """The system at x, where u is the argument of the prox."""
-    flatten, unflatten = coordinates(x, steps)
+def prox_jacobian(problem: Problem, frame: Frame, u: PyTree) -> Map:
+    """J at u."""
 
-    def gradient(z: PyTree) -> PyTree:
-        plain = gradient_of(problem, z)
-        if problem.f.gauge(z) is None or not problem.free_intercept:
-            return plain
-        return trees.add(plain, jax.grad(problem.f.gauge)(z))
+    def prox(v: Array) -> Array:
+        return frame.flatten(problem.h.apply_prox(trees.add(u, frame.unflatten(v, u)), frame.steps))
 
-    prox = jax.linearize(lambda v: problem.h.apply_prox(v, steps), u)[1]
-    bend = jax.linearize(gradient, x)[1]
-    return System(
-        lambda v: flatten(prox(unflatten(v))), lambda v: flatten(times_steps(steps, bend(unflatten(v))))
-    )
+    return symmetric_jacobian(prox, jnp.zeros_like(frame.flatten(u)), problem.h)
+
+
+def kink_between(first: Map, second: Map, like: Array) -> Array:
+    """Whether two Jacobians of the prox, at points near each other, belong to different pieces of it."""
+    random = trees.scrambled(like)
+    return trees.norm(first(random) - second(random)) > _KINK
+
+
+def linearise(problem: Problem, at: Anchor) -> System:
+    """The system at an anchor."""
+    frame = at.frame
+
+    def pull(v: Array) -> Array:
+        x = trees.add(at.x, frame.uncentred(frame.unflatten(v, at.x)))
+        gradient = gradient_of(problem, x)
+        if problem.f.gauge(x) is not None and problem.free_intercept:
+            gradient = trees.add(gradient, jax.grad(problem.f.gauge)(x))
+        return frame.flatten(frame.times_steps(gradient))
+
+    curvature = symmetric_jacobian(pull, jnp.zeros_like(frame.flatten(at.u)), problem.f)
+    return System(prox_jacobian(problem, frame, at.u), curvature, at.damping)

@@ -1,5 +1,6 @@
 """A traced function that can be a key of the compilation cache."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -9,7 +10,23 @@ from jax.extend.core import Jaxpr, get_opaque_trace_state
 from jaxprox.tracing.jaxprs.axes import axes_of, exchange_first, varying_axes
 from jaxprox.tracing.jaxprs.comparison import comparable
 from jaxprox.tracing.jaxprs.constants import hoist, lift
-from jaxprox.tracing.jaxprs.forms import constants_of, evaluate, inputs_of, opened, rebuilt, types_of
+from jaxprox.tracing.jaxprs.forms import (
+    constants_of,
+    evaluate,
+    inputs_of,
+    opened,
+    rebuilt,
+    subprograms,
+    types_of,
+)
+
+
+def _calls_custom_vjp(program: Any) -> bool:
+    return any(
+        equation.primitive.name == "custom_vjp_call"
+        or any(map(_calls_custom_vjp, subprograms(list(equation.params.values()))))
+        for equation in opened(program).eqns
+    )
 
 
 class Program:
@@ -30,6 +47,11 @@ class Program:
 
     def __call__(self, *values: Any) -> list[Any]:
         return evaluate(self.jaxpr, *values)
+
+    @functools.cached_property
+    def reverse_only(self) -> bool:
+        """Whether it calls a function with a `custom_vjp`."""
+        return _calls_custom_vjp(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash

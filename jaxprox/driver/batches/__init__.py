@@ -1,0 +1,1 @@
+"""The rules for `vmap`. Each of its problems is called a lane."""

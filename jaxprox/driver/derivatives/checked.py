@@ -1,0 +1,124 @@
+"""The linear solves of the implicit derivative, with the checks that decide between a number and NaN."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.driver.derivatives.conjugate_gradients import Limits
+from jaxprox.driver.derivatives.linearise import Anchor, System, kink_between, prox_jacobian
+from jaxprox.driver.derivatives.modes import Map
+from jaxprox.driver.derivatives.symmetric import solve_symmetric
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.problem import Problem
+
+_SOLVE, _REFINE, _TEST, _DONE = range(4)
+_ZERO = 16  # in roundings: an entry of J below this is none
+_STEPS_PER_ENTRY, _SMALL, _MOST_STEPS = 20, 10, 100_000  # rounding can need many times the n steps of theory
+_FINEST = 1e-12  # x itself is never more accurate
+_CONSISTENT = (
+    2 / 3
+)  # the share of its digits to which a right side must lie in the range of a singular matrix
+_PROBE_ACCURACY = 1e-3  # times the part of a random vector that a null space would keep
+_MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more shows that rounding decided it
+
+
+class Solver(NamedTuple):
+    """Solves with I − JK, or with its transpose if `reverse`. Both reduce to the symmetric system.
+
+    `system` is that of f as it is written. The iterations use `problem`, whose reading of f may be quicker.
+    """
+
+    problem: Problem
+    at: Anchor
+    system: System
+    reverse: bool
+
+    def reduced(self, rhs: Array, jacobian: Map) -> Array:
+        """The right side of the symmetric system. J may be zero but for rounding."""
+        given = rhs if self.reverse else self.system.descent(rhs)
+        result = jacobian(given)
+        size, scale = norms(result, given)
+        return jnp.where(size <= _ZERO * trees.epsilon(rhs) * scale, 0, result)
+
+    def expanded(self, rhs: Array, w: Array) -> Array:
+        """The solution, from that of the symmetric system."""
+        inner = self.system.jacobian(w)
+        return rhs + (self.system.descent(inner) if self.reverse else inner)
+
+
+def _limits(rhs: Array, accuracy: Array | float) -> Limits:
+    most = min(_STEPS_PER_ENTRY * (rhs.size + _SMALL), _MOST_STEPS)
+    return Limits(accuracy * trees.norm(rhs), jnp.asarray(most, jnp.int32), jnp.zeros((), rhs.dtype))
+
+
+def _finest(rhs: Array) -> float:
+    return max(_FINEST, 2 * trees.epsilon(rhs))
+
+
+def damped_solution(solver: Solver, rhs: Array) -> Array:
+    """The solution of a damped system, which is regular and needs no checks."""
+    reduced = solver.reduced(rhs, solver.system.jacobian)
+    limits = _limits(reduced, _finest(rhs))
+    w = solve_symmetric(solver.problem, solver.at, reduced, limits).solution
+    return solver.expanded(rhs, jnp.where(trees.all_finite(w), w, 0))
+
+
+class _Pass(NamedTuple):
+    stage: Array
+    solution: Array
+    residual: Array
+    solved: Array
+    sound: Array
+
+
+def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> tuple[Array, Array]:
+    """The solution of `apply(solution) = rhs`, and whether it is a derivative.
+
+    One loop makes up to three passes, so that they share their code.
+
+    1. The *solve*.
+    2. The *refinement*, if its residual is large. The correction estimates the error, and must be small. If
+       the matrix proved singular, this pass instead solves afresh, to less accuracy.
+    3. The *test of uniqueness*, at the argument `pushed`, where each variable that is free to leave zero has
+       done so. A singular matrix cannot solve for a random right side. Reverse mode asks only that the output
+       be unique, so it takes its own right side, and skips the test if no variable has left zero.
+    """
+    epsilon, problem, at, system = trees.epsilon(rhs), solver.problem, solver.at, solver.system
+    wider, size = prox_jacobian(problem, at.frame, pushed), trees.norm(rhs)
+    if solver.reverse:
+        probe, accuracy = solver.reduced(rhs, wider), epsilon**_CONSISTENT
+        tested = kink_between(system.jacobian, wider, rhs)
+    else:
+        probe = solver._replace(reverse=True).reduced(trees.scrambled(rhs), wider)
+        accuracy, tested = _PROBE_ACCURACY / rhs.size**0.5, jnp.asarray(True)
+
+    def one_pass(last: _Pass) -> _Pass:
+        stage, testing = last.stage, last.stage == _TEST
+        reduced = jnp.where(testing, probe, solver.reduced(last.residual, system.jacobian))
+        wanted = jnp.where(testing, accuracy, jnp.where(stage == _SOLVE, _finest(rhs), epsilon**_CONSISTENT))
+        result = solve_symmetric(
+            problem,
+            at._replace(u=trees.where(testing, pushed, at.u)),
+            jnp.where(stage < _DONE, reduced, 0),
+            _limits(reduced, wanted.astype(rhs.dtype)),
+        )
+        kept = result.reached & ~testing
+        correction = jnp.where(kept, solver.expanded(last.residual, result.solution), 0)
+        solution = last.solution + correction
+        residual = rhs - apply(solution)
+        error, change, extent = norms(residual, correction, solution)
+        exact = kept & (error <= epsilon**0.5 * size)
+        refined = kept & last.solved & (change <= _MOST_CORRECTION * extent)
+        refined &= error <= epsilon**0.5 * (size + extent)  # the backward error
+        sound = jnp.where(testing, result.reached, exact | refined)
+        following = jnp.where(sound & tested & ~testing, _TEST, _DONE)
+        following = jnp.where((stage == _SOLVE) & ~sound, _REFINE, following)
+        return _Pass(following.astype(jnp.int32), solution, residual, kept, sound)
+
+    first = jnp.where(size == 0, _DONE, _SOLVE).astype(jnp.int32)
+    start = _Pass(first, jnp.zeros_like(rhs), rhs, jnp.asarray(False), size == 0)
+    end = lax.while_loop(lambda last: last.stage < _DONE, one_pass, start)
+    return end.solution, end.sound

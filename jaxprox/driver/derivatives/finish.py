@@ -1,0 +1,148 @@
+"""Newton steps that finish a solve before it is differentiated.
+
+A point within the tolerance may still have one nonzero too many, and its derivative is then quite another
+one, or does not exist. The steps solve N(u) = γ∇f(p) + u − p = 0, with p = prox(u). That is the normal map of
+Robinson (1992). Each step stops just past the first kink of the prox, as in the path search of Ralph (1994).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.driver.derivatives.conjugate_gradients import Limits
+from jaxprox.driver.derivatives.frame import Frame
+from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, kink_between, linearise, prox_jacobian
+from jaxprox.driver.derivatives.modes import Map
+from jaxprox.driver.derivatives.symmetric import solve_symmetric
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.problem import Problem
+
+_MOST_STEPS = 8  # a solution that has converged is rarely more than two kinks away
+_GAIN = 1e-3  # what the steps leave of the residual, unless rounding stops them sooner
+_LONGEST_PROX = 1e3  # times γ
+_PROX_ROUNDINGS = 16  # of u: the error of a prox that sorts or factorises
+_SHRINK, _BRACKET, _MOST_PROBES = 1 / 8, 2**-12, 32  # the search for the kink, and its relative accuracy
+
+
+class Finished(NamedTuple):
+    """The point that the steps reached.
+
+    Attributes:
+        x: The point.
+        u: The argument of the prox that gives it.
+        subgradient: γ times a subgradient of h there.
+        doubt: How far each entry of u may be from its exact value, on the vectors of the frame.
+        residual: The Euclidean norm of the certificate.
+    """
+
+    x: PyTree
+    u: PyTree
+    subgradient: PyTree
+    doubt: Array
+    residual: Array
+
+
+class _Iterate(NamedTuple):
+    u: PyTree
+    x: PyTree
+    subgradient: PyTree
+    residual: Array
+
+
+def _evaluated(problem: Problem, frame: Frame, u: PyTree) -> _Iterate:
+    """The normal map at u."""
+    p = problem.h.apply_prox(u, frame.steps)
+    subgradient = trees.sub(u, p)
+    if not problem.h.nonconvex:  # u − p has the rounding of p. With a longer step it has just its own
+        size, slope = norms(frame.flatten(p), frame.flatten(subgradient))
+        longer = (jnp.asarray(problem.h.convexity) >= 0) & (slope > 0)
+        factor = jnp.where(longer, jnp.clip(size / slope, 1, _LONGEST_PROX), 1)
+        far = trees.axpy(factor, subgradient, p)
+        back = trees.sub(far, problem.h.apply_prox(far, trees.scale(factor, frame.steps)))
+        subgradient = trees.scale(1 / factor, back)
+    x = frame.uncentred(p)
+    pull = frame.times_steps(gradient_of(problem, x))
+    return _Iterate(u, x, subgradient, frame.flatten(trees.add(pull, subgradient)))
+
+
+def _first_kink(is_straight: Map, wanted: Array, one: Array) -> Array:
+    """About the least fraction of a step at which the prox has left its tangent, or 1 unless `wanted`."""
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        low, high, count = carry
+        return wanted & (high - low > _BRACKET * high) & (count < _MOST_PROBES)
+
+    def probe(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, count = carry
+        fraction = jnp.where(low > 0, (low + high) / 2, _SHRINK * high)
+        straight = is_straight(fraction)
+        return jnp.where(straight, fraction, low), jnp.where(straight, high, fraction), count + 1
+
+    start: tuple[Array, ...] = (0 * one, one, jnp.zeros((), jnp.int32))
+    return lax.while_loop(going, probe, start)[1]
+
+
+def _newton_step(
+    problem: Problem, frame: Frame, last: _Iterate, limits: Limits, wanted: Array
+) -> tuple[PyTree, Array, Array]:
+    """The next u, whether it is the last, and the steps of the linear solve."""
+    epsilon, rhs = trees.epsilon(last.residual), jnp.where(wanted, -last.residual, 0)
+    at = Anchor(frame, last.x, last.u)
+    system = linearise(problem, at)
+    result = solve_symmetric(problem, at, system.jacobian(rhs), limits)
+    move = rhs + system.descent(system.jacobian(result.solution))
+    tangent, start = system.jacobian(move), problem.h.apply_prox(last.u, frame.steps)
+    length, slope = norms(move, rhs)
+
+    def along(fraction: Array) -> PyTree:
+        return trees.axpy(fraction, frame.unflatten(move, last.u), last.u)
+
+    def is_straight(fraction: Array) -> Array:
+        change = trees.sub(problem.h.apply_prox(along(fraction), frame.steps), start)
+        rounding = _PROX_ROUNDINGS * epsilon * (limits.reach + fraction * length)
+        return trees.norm(frame.flatten(change) - fraction * tangent) <= jnp.maximum(slope / 2, rounding)
+
+    one = jnp.ones_like(length)
+    straight = is_straight(one)
+    aimless = straight & (length > limits.reach / 2)  # flat, with no kink: x is one of many solutions
+    stays = aimless | ~jnp.isfinite(length)
+    u = trees.where(stays, last.u, along(_first_kink(is_straight, ~straight, one)))
+    crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, u), rhs)
+    return u, stays | (straight & ~crossed), result.steps
+
+
+def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array) -> Finished:
+    """Newton steps from x, where f has this value. Their linear solves take at most `budget` steps in all.
+
+    If they end with a larger residual, the result is x as it was.
+    """
+    pull = frame.times_steps(gradient_of(problem, x))
+    first = _evaluated(problem, frame, trees.sub(frame.centred(x), pull))
+    before, slope, size = norms(first.residual, frame.flatten(pull), frame.flatten(first.u))
+    # In these variables √(2|f|) is the size of the terms that cancel in each entry of the gradient.
+    epsilon = trees.epsilon(x)
+    noise = epsilon * (slope + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
+    target = jnp.maximum(noise, _GAIN * before)
+
+    def going(carry: tuple[_Iterate, Array, Array, Array]) -> Array:
+        _, done, left, count = carry
+        return ~done & (left > 0) & (count < _MOST_STEPS)
+
+    def step(carry: tuple[_Iterate, Array, Array, Array]) -> tuple[_Iterate, Array, Array, Array]:
+        last, _, left, count = carry
+        limits = Limits(target, left, size)
+        u, done, steps = _newton_step(problem, frame, last, limits, going(carry))
+        return _evaluated(problem, frame, u), done, left - steps, count + 1
+
+    end, done, left, _ = lax.while_loop(going, step, (first, before <= noise, budget, jnp.zeros_like(budget)))
+    better = trees.norm(end.residual) <= before + _PROX_ROUNDINGS * epsilon * size
+    end = trees.where(better, end, first)
+    doubt = jnp.where(better & done & (left > 0), target, jnp.maximum(before, noise))
+    scaled = frame.unflatten(end.residual, x)
+    inverse = Frame(jax.tree.map(jnp.reciprocal, frame.steps), frame.centring.replace(means=None))
+    certificate = frame.centring.shear_dual(inverse.times_steps(scaled), 1)
+    return Finished(end.x, end.u, end.subgradient, doubt, trees.norm(certificate))
