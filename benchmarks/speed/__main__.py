@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.speed import constrained, costs, many, reading, report, single
+from benchmarks.speed import batches, constrained, costs, many, reading, report, single
 from benchmarks.speed.setting import Setting
 
 RACES = {
@@ -13,14 +13,20 @@ RACES = {
     "tall": single.tall,
     "sparse": single.sparse,
     "path": many.path,
-    "coding": many.coding,
+    "coding": batches.coding,
+    "training": batches.training,
     "constrained": constrained.constrained,
     "plain": single.plain,
     "losses": single.with_losses,
     "reading": reading.against_losses,
     "sweep": many.sweep,
 }
-TABLES = {"derivative": costs.derivative, "growth": costs.growth, "first": reading.first_calls}
+TABLES = {
+    "derivative": costs.derivative,
+    "growth": costs.growth,
+    "first": reading.first_calls,
+    "lanes": batches.lanes,
+}
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Races on many related problems: a path, a sweep and a batch of signals. Each must reach the accuracy."""
+"""Races on many related problems: a path and a sweep. Each must reach the accuracy."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,18 +6,16 @@ from typing import Any
 
 import celer
 import jax
-import jax.numpy as jnp
 import numpy as np
-from sklearn.decomposition import sparse_encode
-from sklearn.linear_model import Lasso, lasso_path
+from sklearn.linear_model import lasso_path
 
 import jaxprox
 from benchmarks.speed import problems, solvers
 from benchmarks.speed.problems import Sparsity
 from benchmarks.speed.report import Race
 from benchmarks.speed.setting import Setting
-from benchmarks.speed.timing import Timing, least_time, measure
-from jaxprox import losses, prox
+from benchmarks.speed.timing import measure
+from jaxprox import prox
 
 
 def _worst_gap(problem: Sparsity, weights: np.ndarray, xs: Any) -> float:
@@ -60,34 +58,3 @@ def sweep(setting: Setting) -> Iterator[Race]:
         for kind in ("loss", "jaxopt")
     )
     yield Race("64 weights, 200×1000", ours, {"JAXopt": peer})
-
-
-def _coding_race(setting: Setting, weight: float) -> Race:
-    rng = np.random.default_rng(0)
-    atoms = rng.normal(size=(64, 256))
-    atoms /= np.linalg.norm(atoms, axis=0)
-    codes = rng.normal(size=(1024, 256)) * (rng.random((1024, 256)) < 8 / 256)
-    signals = codes @ atoms.T + 0.05 * rng.normal(size=(1024, 64))
-
-    def worst(xs: Any) -> float:
-        return max(Sparsity(atoms, b).gap(x, weight) for x, b in zip(np.asarray(xs), signals, strict=True))
-
-    time = partial(measure, error=worst, accuracy=setting.gap)
-    A, B = np.asfortranarray(atoms, setting.dtype), signals.astype(setting.dtype)
-    on_device = jnp.asarray(A), jnp.asarray(B)
-    code = jax.jit(
-        jax.vmap(lambda A, b, t: solvers.ours(losses.LeastSquares(A, b), prox.L1(weight), t), (None, 0, None))
-    )
-
-    def descent(tolerance: float) -> Any:
-        options = {"tol": tolerance, "fit_intercept": False, "max_iter": solvers.MOST_STEPS}
-        return Lasso(weight / 64, precompute=A.T @ A, **options).fit(A, B.T).coef_
-
-    lars = partial(sparse_encode, B, A.T, algorithm="lasso_lars", alpha=weight)
-    peers = {"Lasso, Gram": time(descent), "LARS": Timing(least_time(lars), 0, worst(lars()) <= setting.gap)}
-    return Race(f"1,024 signals, 64×256, λ = {weight}", time(lambda t: code(*on_device, t)), peers)
-
-
-def coding(setting: Setting) -> Iterator[Race]:
-    """`vmap` over signals that are noisy sums of about 8 atoms of one dictionary."""
-    return (_coding_race(setting, weight) for weight in (0.3, 0.1))

@@ -9,7 +9,6 @@ from jaxprox.driver.resume import first_state
 from jaxprox.driver.review import review
 from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
 from jaxprox.inputs.node import is_valid
-from jaxprox.numerics import trees
 from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.stepping.state import State
@@ -45,14 +44,17 @@ def is_due(state: State, target: Array, deadline: Array) -> Array:
     return (state.residual <= target) | (state.num_steps >= deadline) | ~state.running
 
 
+def is_stepping(run: Run) -> Array:
+    """Whether the run goes on, and is not due for a review."""
+    return (run.status == RUNNING) & ~is_due(run.state, run.target, run.pause)
+
+
 def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
     """The steps up to the next review, or `most` calls of `step` if that is sooner."""
 
     def going(carry: _Carry) -> Array:
         state, _, calls = carry
-        return (
-            (run.status == RUNNING) & ~is_due(state, run.target, run.pause) & (most is None or calls < most)
-        )
+        return is_stepping(run.replace(state=state)) & (most is None or calls < most)
 
     def step(carry: _Carry) -> _Carry:
         state = job.method.step(job.problem, carry[0])
@@ -60,13 +62,6 @@ def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
 
     state, history, _ = lax.while_loop(going, step, (run.state, run.history, jnp.zeros((), jnp.int32)))
     return run.replace(state=state, history=history)
-
-
-def advance(job: Job, run: Run, most: int) -> Run:
-    """At most `most` calls of `step`, and the review if it is then due. A finished run stays as it is."""
-    run = take_steps(job, run, most)
-    due = (run.status == RUNNING) & is_due(run.state, run.target, run.pause)
-    return trees.where(due, review(job, run, wanted=due), run)
 
 
 def run_alone(job: Job) -> Run:

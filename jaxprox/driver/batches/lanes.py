@@ -1,10 +1,12 @@
 """Giving a function one rule for all its lanes, however many `vmap`s enclose it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -37,6 +39,32 @@ class Lanes(Node):
     def map(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         """`function(tree, *more)` for each lane."""
         return jax.vmap(lambda own, *more: function(self.tree(own), *more))(self.own, *more)
+
+    def derived(self, function: Callable[[PyTree], PyTree]) -> "Lanes":
+        """`map`, but what the lanes share of the result stays shared."""
+        found: list[Lanes] = []
+        identity = custom_vmap(lambda tree: jax.tree.leaves(tree))
+
+        @identity.def_vmap
+        def _(count: int, mapped: PyTree, tree: PyTree) -> tuple[PyTree, PyTree]:
+            leaves, structure = jax.tree.flatten(tree)
+            found.append(_split(leaves, jax.tree.leaves(mapped), structure))
+            return leaves, jax.tree.leaves(mapped)
+
+        self.map(lambda tree: identity(function(tree)))
+        return found[0]
+
+    def in_blocks(self, function: Callable[["Lanes", PyTree], PyTree], more: PyTree, most: int) -> PyTree:
+        """`function(lanes, more)` for at most `most` lanes at a time, whose work then stays in the cache."""
+        blocks = math.ceil(self.count / most)
+        places = np.minimum(np.arange(blocks * math.ceil(self.count / blocks)), self.count - 1)
+
+        def of_block(places: Array) -> PyTree:
+            own, part = jax.tree.map(lambda leaf: leaf[places], (self.own, more))
+            return function(self.replace(own=own), part)
+
+        results = lax.map(of_block, places.reshape(blocks, -1))
+        return jax.tree.map(lambda leaf: leaf.reshape(len(places), *leaf.shape[2:])[: self.count], results)
 
 
 def on_one_cpu() -> bool:

@@ -20,6 +20,7 @@ def in_rounds(
     advance: Callable[[Lanes, PyTree], PyTree],
     work_done: Callable[[PyTree], Array],
     report: Callable[[PyTree], None] | None = None,
+    width: int | None = None,
 ) -> PyTree:
     """The carry of each lane once all have finished. Lanes that are split over devices stay where they are.
 
@@ -29,12 +30,14 @@ def in_rounds(
         advance: A round for some lanes. It leaves a finished one as it is.
         work_done: A measure of each lane's work so far, which is infinite once it has finished.
         report: Called with the carry after each round.
+        width: The lanes in a round. By default it is a share of them all.
     """
     devices = jax.device_count()
     groups = devices if lanes.count % devices == 0 else 1
     count = lanes.count // groups
-    width = min(count, max(_LEAST_WIDTH, math.ceil(count * _WIDTH)))
-    own, carry = jax.tree.map(lambda a: a.reshape(groups, count, *a.shape[1:]), (lanes.own, carry))
+    width = min(count, width or max(_LEAST_WIDTH, math.ceil(count * _WIDTH)))
+    axes = (count,) if groups == 1 else (groups, count)
+    own, carry = jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), (lanes.own, carry))
 
     def in_group(own: list[Array | None], carry: PyTree) -> PyTree:
         if width == count:
@@ -46,10 +49,10 @@ def in_rounds(
         return jax.tree.map(lambda whole, new: whole.at[chosen].set(new, unique_indices=True), carry, moved)
 
     def one_round(carry: PyTree) -> PyTree:
-        carry = jax.vmap(in_group)(own, carry)
+        carry = in_group(own, carry) if groups == 1 else jax.vmap(in_group)(own, carry)
         if report is not None:
             report(carry)
         return carry
 
     carry = lax.while_loop(lambda carry: jnp.any(work_done(carry) < jnp.inf), one_round, carry)
-    return jax.tree.map(lambda leaf: leaf.reshape(lanes.count, *leaf.shape[2:]), carry)
+    return jax.tree.map(lambda leaf: leaf.reshape(lanes.count, *leaf.shape[len(axes) :]), carry)

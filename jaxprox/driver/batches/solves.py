@@ -4,15 +4,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import loop, progress
+from jaxprox.driver.batches import working_sets
 from jaxprox.driver.batches.lanes import Lanes, on_one_cpu, with_rule
+from jaxprox.driver.batches.products import with_transposes
 from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
+from jaxprox.driver.review import review
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import rounds
 from jaxprox.driver.working_sets.state import as_working
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.status import RUNNING
 from jaxprox.tracing.staging import collective_axes
 
+_BLOCK = 64  # lanes that are reviewed at a time after their working sets
 _ROUND = 16  # trials between two choices of the lanes to work on
 
 
@@ -20,22 +26,47 @@ def _quiet(job: Job) -> Job:
     return job.replace(problem=job.problem.replace(mode="single"), progress=False)
 
 
-def _advance(lanes: Lanes, runs: Run) -> Run:
-    return lanes.map(lambda job, run: loop.advance(_quiet(job), run, _ROUND), runs)
-
-
-def _trials(runs: Run) -> Array:
-    return jnp.where(runs.status == RUNNING, runs.state.num_trials.astype(jnp.float32), jnp.inf)
-
-
-def _on_all_columns(lanes: Lanes) -> Run:
+def _stepped(lanes: Lanes, runs: Run, width: int | None) -> Run:
+    """The runs once each is due for a review."""
     jobs = lanes.tree(lanes.own)
+
+    def advance(lanes: Lanes, runs: Run) -> Run:
+        return lanes.map(lambda job, run: loop.take_steps(_quiet(job), run, _ROUND), runs)
+
+    def trials(runs: Run) -> Array:
+        return jnp.where(loop.is_stepping(runs), runs.state.num_trials.astype(jnp.float32), jnp.inf)
 
     def report(runs: Run) -> None:
         progress.report(runs.state.num_steps, jobs.max_steps, runs.best.residual)
 
-    runs = lanes.map(lambda job: loop.begin(_quiet(job)))
-    return in_rounds(lanes, runs, _advance, _trials, report if jobs.progress else None)
+    return in_rounds(lanes, runs, advance, trials, report if jobs.progress else None, width)
+
+
+def _reviewed(lanes: Lanes, runs: Run, width: int | None) -> Run:
+    """The runs after a review of each that has not finished."""
+
+    def once(job: Job, carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, due = carry
+        return trees.where(due, review(_quiet(job), run, wanted=due), run), jnp.zeros_like(due)
+
+    def waiting(carry: tuple[Run, Array]) -> Array:
+        return jnp.where(carry[1], 0.0, jnp.inf)
+
+    carry = runs, runs.status == RUNNING
+    return in_rounds(lanes, carry, lambda lanes, carry: lanes.map(once, carry), waiting, width=width)[0]
+
+
+def _on_all_columns(lanes: Lanes, runs: Run, width: int | None = None) -> Run:
+    """The finished runs. A review costs several steps, so it is made only when all lanes are due."""
+
+    def to_next_review(runs: Run) -> Run:
+        return _reviewed(lanes, _stepped(lanes, runs, width), width)
+
+    return lax.while_loop(lambda runs: jnp.any(runs.status == RUNNING), to_next_review, runs)
+
+
+def _after_working_sets(lanes: Lanes, near: PyTree) -> Run:
+    return _on_all_columns(lanes, lanes.map(working_sets.continued, near), _BLOCK)
 
 
 def _alone(job: Job) -> Run:
@@ -44,14 +75,19 @@ def _alone(job: Job) -> Run:
     return rounds.run_in_rounds(job).replace(in_rounds=jnp.asarray(True))
 
 
-def _together(lanes: Lanes) -> Run:
-    if not rounds.applies(lanes.example):
-        return _on_all_columns(lanes)
-    if on_one_cpu():  # each lane has a working set of its own, and those save more than shared products would
-        return lax.map(lambda own: _alone(lanes.tree(own)), lanes.own)
-    runs = _on_all_columns(lanes)
+def _together(given: Lanes) -> Run:
+    lanes = given.derived(with_transposes) if on_one_cpu() else given
+    large, near = rounds.applies(lanes.example), working_sets.approach(lanes)
+    if near is not None:
+        runs = lanes.in_blocks(_after_working_sets, near, _BLOCK)
+    elif large and on_one_cpu():  # a lane's own working sets save more than shared products would
+        return lax.map(lambda own: _alone(given.tree(own)), given.own)
+    else:
+        runs = _on_all_columns(lanes, lanes.map(lambda job: loop.begin(_quiet(job))))
+    if not large:
+        return runs
     states = lanes.map(lambda job, state: as_working(job.problem, state), runs.state)
-    return runs.replace(state=states, in_rounds=jnp.zeros(lanes.count, bool))
+    return runs.replace(state=states, in_rounds=jnp.full(lanes.count, near is not None))
 
 
 _run = with_rule(_alone, _together)

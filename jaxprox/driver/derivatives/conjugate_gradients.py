@@ -16,7 +16,7 @@ _ROUND = 8  # steps between two choices of the lanes to work on
 
 
 class Limits(NamedTuple):
-    """Stop at a `residual`, after `steps`, or at a direction with no curvature, after going `reach` along it."""
+    """Stop at a `residual`, after `steps`, or after going `reach` along a direction with no curvature."""
 
     residual: Array
     steps: Array

@@ -41,15 +41,18 @@ _SAME_SCALES = 0.1  # in their logarithms: data whose scales differ by less can 
 _HASTE, _LEAST_HASTE = 16, 4
 
 
-def applies(job: Job) -> bool:
-    """Whether to use working sets. A history has to see every step on the whole problem."""
+def is_possible(job: Job) -> bool:
+    """Whether the job allows working sets. A history has to see every step on the whole problem."""
     if not (isinstance(job.method, Auto) and job.method.unaided and job.method.scales) or job.history:
         return False
     if job.resumed and not isinstance(job.start, WorkingState):
         return False
-    if not selection.is_sparse_model(job.problem, job.start.x if job.resumed else job.start):
-        return False
-    return costs.worthwhile(job.problem)
+    return selection.is_sparse_model(job.problem, job.start.x if job.resumed else job.start)
+
+
+def applies(job: Job) -> bool:
+    """Whether to use working sets."""
+    return is_possible(job) and costs.worthwhile(job.problem)
 
 
 def _moved(problem: Problem, state: WorkingState, inner_state: State, point: Point) -> WorkingState:
@@ -125,7 +128,9 @@ def _one_round(job: Job, run: Run) -> WorkingState:
     branches += [partial(_on_model, problem)] if costs.model_pays(problem) else []
     branches.append(partial(_on_all, problem))
 
-    scores, support, wanted = selection.priorities(problem, state, state.gradient)
+    scores, support, wanted = selection.priorities(
+        problem, state.metric, state.x, state.gradient, state.origin.dual_gradient
+    )
     choice, gain = _choose_size(problem, sizes, scores, support, wanted)
     better = run.residual < PROGRESS * state.least
     start = state.replace(

@@ -12,7 +12,6 @@ from jaxprox.numerics.reductions import sums
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import Separable, Term, Zero, term_of_leaf
 from jaxprox.scaling.metric import Metric
-from jaxprox.stepping.state import State
 
 _FAINTEST = 1e-15  # the least score of a violator. The others rank below it, and still within float32
 
@@ -70,12 +69,14 @@ def row_sizes(problem: Problem, tree: PyTree) -> Array:
     return penalty(problem).pool(part if part.ndim == 1 else jnp.max(part.reshape(len(part), -1), axis=1))
 
 
-def priorities(problem: Problem, state: State, gradient: PyTree) -> tuple[Array, Array, Array]:
+def priorities(
+    problem: Problem, metric: Metric, x: PyTree, gradient: PyTree, unit: Array
+) -> tuple[Array, Array, Array]:
     """A score for each row, the number of rows in use, and that of those in use or violating optimality.
 
     Rows in use come first and violators next. The rest rank by their violation under twice the gradient.
+    `unit` is about the size of a scaled gradient.
     """
-    metric, x, unit = state.metric, state.x, state.origin.dual_gradient
     violation, nearness = (
         row_sizes(problem, metric.whiten(_violation(problem, metric, x, trees.scale(factor, gradient))))
         for factor in (1, 2)
