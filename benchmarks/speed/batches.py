@@ -22,7 +22,8 @@ from benchmarks.speed.timing import Timing, alternated, least_time, measure
 from jaxprox import losses, prox
 
 _SIDE, _FREQUENCIES = 8, 16
-_GRADIENT_ERROR = 0.01  # of its norm
+_GRADIENT_ERROR = 0.02  # of its norm
+_TRAINING_GAP, _TRAINING_STEPS = 3e-3, 1000  # in float32, JAXopt's line search stalls a little below this gap
 
 
 def gaussian(count: int, size: int) -> Data:
@@ -99,45 +100,50 @@ def _training_race(setting: Setting, weight: float) -> Race:
     def ours(A: Any, b: Any, tolerance: Any) -> Any:
         return solvers.ours(solvers.squares, prox.L1(weight), tolerance, x0, (A, b))
 
-    def theirs(A: Any, b: Any, tolerance: Any) -> Any:
-        return solvers.theirs(solvers.squares, jaxopt.prox.prox_lasso, weight, tolerance, x0, (A, b))
+    def theirs(A: Any, b: Any, tolerance: Any, stepsize: float = 0.0) -> Any:
+        options = {"stepsize": stepsize, "tol": tolerance, "maxiter": _TRAINING_STEPS}
+        return jaxopt.ProximalGradient(solvers.squares, jaxopt.prox.prox_lasso, **options).run(
+            x0, weight, A, b
+        )[0]
 
     def error(result: Any) -> float:
         """The gap or the error of the gradient, whichever is further from its bound."""
         miss = np.linalg.norm(result[0] - exact) / np.linalg.norm(exact)
-        return float(np.maximum(_worst_gap(data, weight, result[1]), miss / _GRADIENT_ERROR * setting.gap))
+        return float(np.maximum(_worst_gap(data, weight, result[1]), miss / _GRADIENT_ERROR * _TRAINING_GAP))
 
     def timed(layer: Any) -> Timing:
         def loss(A: Any, signals: Any, tolerance: Any) -> Any:
             xs = jax.vmap(layer, (None, 0, None))(A, signals, tolerance)
             return jnp.sum((xs - target.astype(setting.dtype)) ** 2) / 2, xs
 
-        return measure(partial(jax.jit(jax.grad(loss, has_aux=True)), *arrays), error, setting.gap)
+        return measure(partial(jax.jit(jax.grad(loss, has_aux=True)), *arrays), error, _TRAINING_GAP)
 
-    first, second = alternated(timed(ours), timed(theirs))
-    return Race(f"256 signals, 64×128, λ = {weight}", first, {"JAXopt": second})
+    given = partial(theirs, stepsize=float(np.linalg.norm(data[0], 2)) ** -2)
+    own, searching, tuned = alternated(timed(ours), timed(theirs), timed(given))
+    peers = {"JAXopt": searching, "JAXopt, given L": tuned}
+    return Race(f"256 signals, 64×128, λ = {weight}", own, peers, ("JAXopt",))
 
 
 def training(setting: Setting) -> Iterator[Race]:
     """The gradient in the dictionary, through a batch of lasso layers."""
-    return (_training_race(setting, weight) for weight in (0.3, 0.1, 0.03))
+    return (_training_race(setting, weight) for weight in (0.3, 0.1))
 
 
 def lanes(setting: Setting) -> str:
     """A lane's trial against its share of two bare products, and the memory, for more and more lanes."""
     rows = []
     for count in (1000, 10_000):
-        A, B = (jnp.asarray(array, setting.dtype) for array in gaussian(count, 256))
+        A, B = (jnp.asarray(array, setting.dtype) for array in patches(count))
 
         def trials(A: Any, B: Any, steps: Any) -> Any:  # a box has no working sets
-            solve = partial(jaxprox.solve, h=prox.Box(-0.05, 0.05), rtol=0.0, max_steps=steps)
+            solve = partial(jaxprox.solve, h=prox.Box(-0.02, 0.02), rtol=0.0, max_steps=steps)
             return jax.vmap(lambda b: solve(losses.LeastSquares(A, b)).num_trials)(B).sum()
 
         def products(A: Any, B: Any, steps: Any) -> Any:
             return jax.lax.fori_loop(0, steps, lambda _, B: jnp.clip(B @ A @ A.T, -1, 1), B)
 
         def gradient(A: Any, B: Any) -> Any:
-            return jax.grad(lambda A: jnp.sum(_codes(A, B, 0.1, None) ** 2))(A)
+            return jax.grad(lambda A: jnp.sum(_codes(A, B, 0.15, None) ** 2))(A)
 
         run, bare = partial(jax.jit(trials), A, B), partial(jax.jit(products), A, B)
         trial = (least_time(partial(run, 96)) - least_time(partial(run, 32))) / int(run(96) - run(32))

@@ -16,7 +16,7 @@ from jaxprox.stepping.step import Gradient, Proposal, Step, measured
 _MOST_TRIALS = 1000  # ends a search whose `increase` is barely above 1
 _MOST_GROWTH = 1e36  # of L in one search: nearly the range of float32
 VALUE_ROUNDINGS = 32  # two values of f that are closer than this cannot be told apart
-_STEP_ROUNDINGS = 4  # a step shorter than this is lost in the rounding of y
+STEP_ROUNDINGS = 4  # a step shorter than this is lost in the rounding of y
 _NEGLIGIBLE_SIZE = 0.01  # of the first step's length: a y this small is no reason for a step to be short
 
 Test = Callable[[Gradient, Step], Array]
@@ -74,7 +74,7 @@ def tested(
     else:
         passed, value = test(proposal.gradient, step), None
     # A step within the rounding of y cannot be judged. It is taken, and L falls on only if that may help.
-    rounded = (step.distance <= (_STEP_ROUNDINGS * trees.epsilon(size)) ** 2 * size) & jnp.isfinite(size)
+    rounded = (step.distance <= (STEP_ROUNDINGS * trees.epsilon(size)) ** 2 * size) & jnp.isfinite(size)
     small = size <= (_NEGLIGIBLE_SIZE * state.origin.dual_gradient / lipschitz) ** 2
     below_rounding = rounded & (small | (~passed & (step.distance > 0)))
     if value is not None:

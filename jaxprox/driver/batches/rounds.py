@@ -11,7 +11,6 @@ from jaxprox.driver.batches.lanes import Lanes
 from jaxprox.numerics.dtypes import PyTree
 
 _LEAST_WIDTH = 8  # lanes in a round: fewer make inefficient products
-_WIDTH = 1 / 8  # of all lanes: more would leave many of them idle near the end
 
 
 def in_rounds(
@@ -20,6 +19,7 @@ def in_rounds(
     advance: Callable[[Lanes, PyTree], PyTree],
     work_done: Callable[[PyTree], Array],
     report: Callable[[PyTree], None] | None = None,
+    share: float = 1 / 8,
     width: int | None = None,
 ) -> PyTree:
     """The carry of each lane once all have finished. Lanes that are split over devices stay where they are.
@@ -30,12 +30,13 @@ def in_rounds(
         advance: A round for some lanes. It leaves a finished one as it is.
         work_done: A measure of each lane's work so far, which is infinite once it has finished.
         report: Called with the carry after each round.
-        width: The lanes in a round. By default it is a share of them all.
+        share: The share of all lanes that a round takes. A large one leaves many of them idle near the end.
+        width: Their number, in place of a share.
     """
     devices = jax.device_count()
     groups = devices if lanes.count % devices == 0 else 1
     count = lanes.count // groups
-    width = min(count, width or max(_LEAST_WIDTH, math.ceil(count * _WIDTH)))
+    width = min(count, width or max(_LEAST_WIDTH, math.ceil(count * share)))
     axes = (count,) if groups == 1 else (groups, count)
     own, carry = jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), (lanes.own, carry))
 

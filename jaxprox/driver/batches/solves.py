@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import loop, progress
-from jaxprox.driver.batches import working_sets
+from jaxprox.driver.batches import lean, working_sets
 from jaxprox.driver.batches.lanes import Lanes, on_one_cpu, with_rule
 from jaxprox.driver.batches.products import with_transposes
 from jaxprox.driver.batches.rounds import in_rounds
@@ -39,7 +39,7 @@ def _stepped(lanes: Lanes, runs: Run, width: int | None) -> Run:
     def report(runs: Run) -> None:
         progress.report(runs.state.num_steps, jobs.max_steps, runs.best.residual)
 
-    return in_rounds(lanes, runs, advance, trials, report if jobs.progress else None, width)
+    return in_rounds(lanes, runs, advance, trials, report if jobs.progress else None, width=width)
 
 
 def _reviewed(lanes: Lanes, runs: Run, width: int | None) -> Run:
@@ -69,6 +69,12 @@ def _after_working_sets(lanes: Lanes, near: PyTree) -> Run:
     return _on_all_columns(lanes, lanes.map(working_sets.continued, near), _BLOCK)
 
 
+def _first_runs(lanes: Lanes) -> Run:
+    if lean.applies(lanes):
+        return lanes.map(lean.continued, lean.approach(lanes))
+    return lanes.map(lambda job: loop.begin(_quiet(job)))
+
+
 def _alone(job: Job) -> Run:
     if not rounds.applies(job):
         return loop.run_alone(job)
@@ -83,7 +89,7 @@ def _together(given: Lanes) -> Run:
     elif large and on_one_cpu():  # a lane's own working sets save more than shared products would
         return lax.map(lambda own: _alone(given.tree(own)), given.own)
     else:
-        runs = _on_all_columns(lanes, lanes.map(lambda job: loop.begin(_quiet(job))))
+        runs = _on_all_columns(lanes, _first_runs(lanes))
     if not large:
         return runs
     states = lanes.map(lambda job, state: as_working(job.problem, state), runs.state)

@@ -1,8 +1,7 @@
-"""Working sets for many small least squares problems at once, on a CPU.
+"""Working sets for many small least squares problems with one matrix, on a CPU.
 
-A round takes a few lanes. Each picks its own columns, and steps on their Gram matrix, which stays in the
-cache. The rounds only bring the lanes near their solutions: the usual loop then reviews each, and goes on
-with any that is not done.
+A round takes a few lanes. Each picks its own columns, and takes lean steps on their part of the shared Gram
+matrix, which stays in the cache.
 """
 
 import math
@@ -15,10 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.driver import loop
+from jaxprox.driver.batches import lean
 from jaxprox.driver.batches.lanes import Lanes, on_one_cpu
+from jaxprox.driver.batches.lean import Iterate
 from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
-from jaxprox.driver.run import FIRST_WINDOW, Run
+from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import model, rounds, selection
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.numerics import trees
@@ -26,79 +27,60 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
-from jaxprox.stepping.line_search import LineSearch
 from jaxprox.stopping.stall import PROGRESS
 
 _WIDTH = 32  # lanes in a round: their Gram matrices then fit in the second-level cache
-_LEAST_LANES = 64  # fewer do not repay the compilation
 _MOST_SAMPLES, _LEAST_COLUMNS = 128, 96  # beyond these, a working set saves too little
 _MOST_COLUMNS = 2048  # the Gram matrix of more would cost more than the solves
-_SMALLEST, _ALIGNMENT = 16, 8
+_SHARES, _SMALLEST, _ALIGNMENT = (0.375, 0.625, 1), 16, 8  # the sizes, as shares of the samples
 _LEAST_STEPS = 200  # a lane that may take fewer is better served by steps on all columns
-_ROOM = 8  # violators that a working set should have room for
+_ROOM = 4  # violators that a working set should have room for
 _FIRST_GAIN = 0.02  # the first set is a guess, and is solved loosely
-_STEPS = 24  # more for each round that a lane has had, so that a hard one keeps its momentum
+_TRIALS = 24  # more for each round that a lane has had, so that a hard one keeps its momentum
 _STRAGGLERS = 0.15  # the share of its lanes that a round does not wait for
 _PATIENCE = 3  # rounds without progress, after which a lane is left to the usual loop
-_MARGIN = 0.3  # on the tolerance, so that the first review is likely to pass
-
-
-class _Lane(NamedTuple):
-    """A lane between rounds. `need` is the number of columns that it wants."""
-
-    point: Point
-    scores: Array
-    need: Array
-    residual: Array
-    least: Array
-    lipschitz: Array
-    steps: Array
-    trials: Array
-    rounds: Array
-    idle: Array
-    going: Array
+_NONE = Point(None)  # between rounds a lane is at rest, and keeps no predecessor
 
 
 class _Task(NamedTuple):
-    """What a lane's rounds do not change.
+    """`gram` is the Hessian in the variables of `scales`, and `unit` the scaled norm of ∇f(x0)."""
 
-    `gram` is the Hessian in the variables of `scales`, and `metric` is that of the steps. `first` and `unit`
-    are ‖∇f(x0)‖, as it is and scaled.
-    """
-
-    job: Job
+    lean: lean.Task
     gram: Array
     scales: Metric
-    metric: Metric
-    first: Array
     unit: Array
-    relative: Array
-    limit: Array
 
 
-class _Inner(NamedTuple):
-    """The steps on a working set, which are those of `auto` with no safeguard."""
+class Lane(NamedTuple):
+    """A lane between rounds.
 
-    point: Point
-    previous: Point
-    momentum: Array
-    lipschitz: Array
-    steps: Array
-    trials: Array
-    going: Array
+    Attributes:
+        iterate: Its steps so far. The point has its gradient, and the residual is exact.
+        scores: The rank of each column.
+        need: The number of columns that it wants.
+        goal: The residual at which it is done.
+        least: The least residual so far.
+        idle: The rounds since that.
+        rounds: All its rounds.
+    """
+
+    iterate: Iterate
+    scores: Array
+    need: Array
+    goal: Array
+    least: Array
+    idle: Array
+    rounds: Array
 
 
-def sizes(problem: Problem) -> list[int]:
-    """The sizes of working set: half the samples, and enough for any lasso that has converged."""
+def _sizes(problem: Problem) -> list[int]:
     samples, columns = problem.f.stored_matrix.shape
-    wanted = (min(max(share * samples, _SMALLEST), columns / 2) for share in (0.5, 1))
+    wanted = (min(max(share * samples, _SMALLEST), columns / 2) for share in _SHARES)
     return sorted({_ALIGNMENT * math.ceil(size / _ALIGNMENT) for size in wanted})
 
 
-def _applies(lanes: Lanes) -> bool:
-    """Whether these lanes should begin with such rounds."""
-    job = lanes.example
-    if not (on_one_cpu() and lanes.count >= _LEAST_LANES and rounds.is_possible(job)) or job.resumed:
+def _applies(jobs: Lanes) -> bool:
+    if not (on_one_cpu() and lean.applies(jobs) and rounds.is_possible(job := jobs.example)):
         return False
     f = job.problem.f
     samples, columns = f.stored_matrix.shape
@@ -106,143 +88,78 @@ def _applies(lanes: Lanes) -> bool:
     return small and f.quadratic and f.has_gram and isinstance(f.stored_matrix, DenseMatrix)
 
 
-def _target(task: _Task, lane: _Lane) -> Array:
-    """A little less than the residual that the stopping rule will ask for, or than rounding allows."""
-    size = task.metric.weigh(lane.point.x)
-    slope, size = map(jnp.sqrt, sums(*(products(v, v) for v in (lane.point.gradient, size))))
-    scale = jnp.maximum(slope, jnp.minimum(task.first, lane.lipschitz * size))
-    allowed = _MARGIN * (jnp.asarray(task.job.tolerance.atol).astype(scale.dtype) + task.relative * scale)
-    return jnp.maximum(allowed, trees.epsilon(scale) * lane.lipschitz * size)
+def _ranked(task: _Task, iterate: Iterate, least: Array, idle: Array, count: Array) -> Lane:
+    """The lane at an iterate, with the scores of its columns, and with whether it needs another round."""
+    problem, metric, x = task.lean.problem, task.lean.metric, iterate.point.x
+    point = problem.point(x)
+    scores, support, wanted = selection.priorities(problem, metric, x, point.gradient, task.unit)
+    vectors = selection.least_certificate(problem, metric, x, point.gradient), point.gradient, metric.weigh(x)
+    residual, slope, size = map(jnp.sqrt, sums(*(products(vector, vector) for vector in vectors)))
+    goal = jnp.maximum(lean.target(task.lean, iterate, slope), trees.epsilon(x) * iterate.lipschitz * size)
+    better = residual < PROGRESS * least
+    least, idle = jnp.where(better, residual, least), jnp.where(better, 0, idle + 1)
+    going = iterate.going & (residual > goal) & (idle < _PATIENCE)
+    going &= (iterate.steps < task.lean.limit) & (support <= _sizes(problem)[-1])
+    iterate = iterate._replace(point=point, previous=_NONE, residual=residual, going=going)
+    return Lane(iterate, scores, jnp.minimum(wanted, support + _ROOM), goal, least, idle, count)
 
 
-def _ranked(task: _Task, lane: _Lane) -> _Lane:
-    """The lane with the scores of its columns and its residual, and whether it needs another round."""
-    problem, x, gradient = task.job.problem, lane.point.x, lane.point.gradient
-    scores, support, wanted = selection.priorities(problem, task.metric, x, gradient, task.unit)
-    certificate = selection.least_certificate(problem, task.metric, x, gradient)
-    residual = jnp.sqrt(sums(products(certificate, certificate))[0])
-    better = residual < PROGRESS * lane.least
-    idle = jnp.where(better, 0, lane.idle + 1)
-    going = lane.going & (residual > _target(task, lane)) & (idle < _PATIENCE)
-    going &= (lane.steps < task.limit) & (support <= sizes(problem)[-1])
-    return lane._replace(
-        scores=scores,
-        need=jnp.minimum(wanted, support + _ROOM),
-        residual=residual,
-        least=jnp.where(better, residual, lane.least),
-        idle=idle,
-        going=going,
-    )
-
-
-def _step(local: Problem, metric: Metric, goal: Array, limit: Array, last: _Inner) -> _Inner:
-    x, L, rule = last.point, last.lipschitz, LineSearch()
-    y = x + last.momentum * (x - last.previous)
-    new, _ = metric.descend(local.h, y.x, local.gradient_at(y), L)
-    move, new = trees.sub(new, y.x), Point(new, local.f.image(new))
-    push = metric.apply(move)
-    distance, bend, overshoot, square = sums(
-        products(push, move),
-        products(trees.sub(new.image, y.image), move),
-        products(push, trees.sub(x.x, new.x)),
-        products(push, push),
-    )
-    taken = last.going & (bend <= L * distance)
-    steps = last.steps + taken.astype(jnp.int32)
-    done = taken & ((L**2 * square <= goal**2) | (steps >= limit))
-    return _Inner(
-        *trees.where(taken, (new, x, (overshoot <= 0).astype(L.dtype)), last[:3]),
-        jnp.where(last.going & ~done, jnp.where(taken, rule.decrease, rule.increase) * L, L),
-        steps,
-        last.trials + last.going.astype(jnp.int32),
-        last.going & ~done,
-    )
-
-
-def _local(size: int, task: _Task, lane: _Lane) -> tuple[Array, tuple[PyTree, ...], _Inner]:
-    """A lane's columns, the arguments of `_step` on them, and its start."""
-    problem, point = task.job.problem, lane.point
-    subset = selection.best_rows(problem, lane.scores, size)
-    small, x, metric = subset.restricted(point.x), subset.take(point.x), subset.metric(task.metric)
-    order, layout = len(task.gram), small.f.model_layout
+def _on_columns(size: int, task: _Task, lane: Lane) -> tuple[Array, lean.Task, Array, Iterate]:
+    """A lane's columns, and the task, the goal and the start on them."""
+    point = lane.iterate.point
+    subset = selection.best_rows(task.lean.problem, lane.scores, size)
+    small, x, order = subset.restricted(point.x), subset.take(point.x), len(task.gram)
+    layout = small.f.model_layout
     rows = jnp.append(subset.rows, np.int32(order - 1)) if layout.intercept else subset.rows
     entries = task.gram.ravel().at[rows[:, None] * order + rows[None]]
     gram = entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
     f = model.Model(gram, subset.metric(task.scales), x, subset.take(point.gradient), task.unit, layout)
-    goal = jnp.maximum(_target(task, lane) / 2, jnp.where(lane.rounds == 0, _FIRST_GAIN * lane.residual, 0))
+    own = task.lean._replace(problem=small.replace(f=f), metric=subset.metric(task.lean.metric))
+    goal = jnp.maximum(lane.goal / 2, jnp.where(lane.rounds == 0, _FIRST_GAIN * lane.iterate.residual, 0))
     start = Point(x, trees.zeros_like(x))
-    inner = _Inner(start, start, 0 * lane.lipschitz, lane.lipschitz, lane.steps, lane.trials, lane.going)
-    return subset.rows, (small.replace(f=f), metric, goal, task.limit), inner
+    return subset.rows, own, goal, lane.iterate._replace(point=start, previous=start)
 
 
-def _moved(task: _Task, lane: _Lane, rows: Array, end: _Inner) -> _Lane:
-    problem = task.job.problem
-    x = selection.Subset(problem, rows).put(end.point.x, lane.point.x)
-    moved = lane._replace(point=problem.point(x), lipschitz=end.lipschitz, steps=end.steps, trials=end.trials)
-    return trees.where(lane.going, _ranked(task, moved._replace(rounds=lane.rounds + 1)), lane)
+def _moved(task: _Task, lane: Lane, end: Iterate) -> Lane:
+    moved = _ranked(task, end._replace(going=lane.iterate.going), lane.least, lane.idle, lane.rounds + 1)
+    return trees.where(lane.iterate.going, moved, lane)
 
 
-def _round(size: int, tasks: Lanes, lanes: _Lane) -> _Lane:
-    rows, given, start = tasks.map(partial(_local, size), lanes)
-    most = _STEPS * (1 + jnp.max(jnp.where(lanes.going, lanes.rounds, 0)))
-    stragglers = jnp.floor(_STRAGGLERS * jnp.sum(lanes.going, dtype=jnp.float32))
+def _solved(size: int, tasks: Lanes, lanes: Lane) -> Iterate:
+    """The lanes after their steps on working sets of this size, at rest and with no caches."""
+    rows, own, goals, start = tasks.map(partial(_on_columns, size), lanes)
+    most = _TRIALS * (1 + jnp.max(jnp.where(start.going, lanes.rounds, 0)))
+    stragglers = jnp.floor(_STRAGGLERS * jnp.sum(start.going, dtype=jnp.float32))
+    end, _ = lax.while_loop(
+        lambda carry: (jnp.sum(carry[0].going, dtype=jnp.float32) > stragglers) & (carry[1] < most),
+        lambda carry: (jax.vmap(lean.two_steps)(own, goals, carry[0]), carry[1] + 2),
+        (start, jnp.zeros_like(most)),
+    )
 
-    def going(carry: tuple[_Inner, Array]) -> Array:
-        return (jnp.sum(carry[0].going, dtype=jnp.float32) > stragglers) & (carry[1] < most)
+    def whole(task: _Task, rows: Array, small: PyTree, like: PyTree) -> Point:
+        return Point(selection.Subset(task.lean.problem, rows).put(small, like))
 
-    def two_steps(carry: tuple[_Inner, Array]) -> tuple[_Inner, Array]:  # an even number needs no copies
-        step = partial(jax.vmap(_step), *given)
-        return step(step(carry[0])), carry[1] + 2
-
-    end, _ = lax.while_loop(going, two_steps, (start, jnp.zeros_like(most)))
-    return tasks.map(_moved, lanes, rows, end)
+    point = tasks.map(whole, rows, end.point.x, lanes.iterate.point.x)
+    return end._replace(point=point, previous=_NONE, momentum=start.momentum)
 
 
-def _advance(tasks: Lanes, lanes: _Lane) -> _Lane:
-    choices = sizes(tasks.example.job.problem)
-    need = jnp.max(jnp.where(lanes.going, lanes.need, 0))
-    choice = jnp.sum(need > jnp.asarray(choices[:-1], need.dtype), dtype=jnp.int32)
-    return lax.switch(choice, [partial(_round, size) for size in choices], tasks, lanes)
+def _round(tasks: Lanes, lanes: Lane) -> Lane:
+    sizes = _sizes(tasks.example.lean.problem)
+    need = jnp.max(jnp.where(lanes.iterate.going, lanes.need, 0))
+    choice = jnp.sum(need > jnp.asarray(sizes[:-1], need.dtype), dtype=jnp.int32)
+    return tasks.map(
+        _moved, lanes, lax.switch(choice, [partial(_solved, size) for size in sizes], tasks, lanes)
+    )
 
 
 def _task(job: Job) -> _Task:
     run = loop.begin(job)
-    state, scales, relative = run.state, run.units.metric, job.tolerance.relative(run.state)
-    unit = jnp.where(state.origin.dual_gradient > 0, state.origin.dual_gradient, 1)
-    gram = model.gram_at(job.problem, state.point, scales)
-    return _Task(job, gram, scales, state.metric, state.origin.gradient, unit, relative, run.limit)
+    scales, unit = run.units.metric, run.state.origin.dual_gradient
+    gram = model.gram_at(job.problem, run.state.point, scales)
+    return _Task(lean.task_of(job), gram, scales, jnp.where(unit > 0, unit, 1))
 
 
-def _first(task: _Task) -> _Lane:
-    state, zero = loop.begin(task.job).state, jnp.zeros_like(task.limit)
-    going = state.running & (task.limit >= _LEAST_STEPS)
-    unknown = state.number(jnp.inf)
-    start = _Lane(
-        state.point, unknown, unknown, unknown, unknown, state.lipschitz, zero, zero, zero, zero, going
-    )
-    return _ranked(task, start)
-
-
-def continued(job: Job, lane: _Lane) -> Run:
-    """The run at rest at the lane's point. It is due for a review, unless it took no step."""
-    run = loop.begin(job)
-    state, x, gradient = run.state, lane.point.x, lane.point.gradient
-    certificate = selection.least_certificate(job.problem, state.metric, x, gradient)
-    moved = state.replace(
-        point=lane.point,
-        previous=lane.point,
-        subgradient=trees.sub(certificate, gradient),
-        residual=jnp.where(lane.steps > 0, lane.residual, jnp.inf),
-        lipschitz=lane.lipschitz,
-        num_steps=lane.steps,
-        num_trials=lane.trials,
-        due=state.due + lane.steps,
-    )
-    deadline = jnp.minimum(lane.steps + FIRST_WINDOW, run.limit)
-    return run.replace(state=moved, deadline=deadline, mark=run.mark._replace(step=lane.steps, x=x))
-
-
-def approach(jobs: Lanes) -> _Lane | None:
+def approach(jobs: Lanes) -> Lane | None:
     """The lanes after the rounds, or None if they are not of this kind or do not share their Hessian."""
     if not _applies(jobs):
         return None
@@ -250,8 +167,23 @@ def approach(jobs: Lanes) -> _Lane | None:
     if tasks.structure.unflatten(tasks.shared).gram is None:
         return None
 
-    def order(lanes: _Lane) -> Array:  # lanes with the same needs share a round
-        rank = lanes.rounds.astype(jnp.float32) + lanes.need / (lanes.scores.shape[-1] + 1)
-        return jnp.where(lanes.going, rank, jnp.inf)
+    def first(task: _Task, start: Iterate) -> Lane:
+        start = start._replace(going=start.going & (task.lean.limit >= _LEAST_STEPS))
+        return _ranked(task, start, start.residual, start.steps, start.steps)
 
-    return in_rounds(tasks, tasks.map(_first), _advance, order, width=_WIDTH)
+    def order(lanes: Lane) -> Array:  # lanes with the same needs share a round
+        rank = lanes.rounds.astype(jnp.float32) + lanes.need / (lanes.scores.shape[-1] + 1)
+        return jnp.where(lanes.iterate.going, rank, jnp.inf)
+
+    return in_rounds(tasks, tasks.map(first, jobs.map(lean.first_iterate)), _round, order, width=_WIDTH)
+
+
+def continued(job: Job, lane: Lane) -> Run:
+    """The run of the usual loop. Its certificate is known, so a lane that is done needs no further step."""
+    end = lane.iterate
+    run, gradient = lean.continued(job, end), end.point.gradient
+    certificate = selection.least_certificate(job.problem, run.state.metric, end.point.x, gradient)
+    residual = jnp.where(end.steps > 0, end.residual, jnp.inf)
+    return run.replace(
+        state=run.state.replace(subgradient=trees.sub(certificate, gradient), residual=residual)
+    )

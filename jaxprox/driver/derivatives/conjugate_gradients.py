@@ -12,6 +12,7 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 
 _FLAT = 2  # in roundings of the largest curvature: one below this is none
+_SHARE = 1 / 4  # of the lanes in a round: they all need about as many steps
 _ROUND = 8  # steps between two choices of the lanes to work on
 
 
@@ -89,7 +90,7 @@ def _together(lanes: Lanes) -> _Iterate:
     def steps(iterates: _Iterate) -> Array:
         return jnp.where(iterates.going, iterates.steps.astype(jnp.float32), jnp.inf)
 
-    return in_rounds(lanes, lanes.map(_start), advance, steps)
+    return in_rounds(lanes, lanes.map(_start), advance, steps, share=_SHARE)
 
 
 _batched = with_rule(_alone, _together)
