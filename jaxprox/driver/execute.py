@@ -89,7 +89,7 @@ def _paths(job: Job, run: Run) -> Array:
     return jnp.where(run.in_rounds, paths | rounds.value, paths)
 
 
-def _with_reading(job: Job) -> Job:
+def with_read_problem(job: Job) -> Job:
     """The job with its plain functions read, unless the method is an object that was traced on f as it is."""
     if isinstance(job.method, Adapter):
         return job
@@ -101,7 +101,7 @@ def _with_reading(job: Job) -> Job:
 
 
 def _execute(job: Job) -> Solution:
-    job = _with_reading(job)
+    job = with_read_problem(job)
     problem, written = job.problem, job.problem.as_written
     if job.adjoint == "unrolled":
         run = run_unrolled(without_common_derivatives(job, '`adjoint="unrolled"`'))

@@ -9,10 +9,13 @@ from jaxprox.driver.resume import first_state
 from jaxprox.driver.review import review
 from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
 from jaxprox.inputs.node import is_valid
+from jaxprox.methods.auto import Auto
 from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.stepping.state import State
 from jaxprox.stopping.tolerance import near_underflow
+
+_SMALL_WORK = 100_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
 
 _Carry = tuple[State, History | None, Array]
 
@@ -65,7 +68,10 @@ def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
 
 
 def run_alone(job: Job) -> Run:
-    """The whole solve."""
+    """The whole solve. For a small matrix, one loop of trials is quicker than a search inside each step."""
+    matrix = job.problem.f.stored_matrix
+    if type(job.method) is Auto and matrix is not None and matrix.work <= _SMALL_WORK:
+        job = job.replace(problem=job.problem.replace(mode="single"))
     return lax.while_loop(
         lambda run: run.status == RUNNING, lambda run: review(job, take_steps(job, run)), begin(job)
     )

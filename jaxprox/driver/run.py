@@ -58,7 +58,7 @@ class Run(Node):
         remeasure: The step at which the scales are measured again, or None if they cannot change.
         lowered_from: The L at which a stalled search was last given a smaller one.
         history: The record of the steps, if one was asked for.
-        in_rounds: For a finished run that working sets apply to, whether it used them.
+        in_rounds: For a finished run that allows working sets, whether it used them.
     """
 
     state: State

@@ -209,6 +209,37 @@ def test_a_derivative_far_from_the_solution_warns():
     np.testing.assert_allclose(slope, 1.0, rtol=1e-6)
 
 
+def test_a_projection_with_only_a_reverse_mode():
+    @jax.custom_vjp
+    def clipped(x, top):
+        return jnp.minimum(x, top)
+
+    def backward(inside, given):
+        return jnp.where(inside, given, 0), jnp.sum(jnp.where(inside, 0, given))
+
+    clipped.defvjp(lambda x, top: (clipped(x, top), x < top), backward)
+
+    def slopes(library):
+        def outer(top, scale):
+            solver = library.ProjectedGradient(
+                lambda x, scale: jnp.sum((DATA[0] @ x - scale * DATA[1]) ** 2), clipped, tol=1e-10
+            )
+            return jnp.sum(solver.run(ZERO, top, scale).params ** 2)
+
+        return jax.jit(jax.vmap(jax.grad(outer, (0, 1)), (0, None)))(jnp.array([0.0, 0.05]), 1.0)
+
+    np.testing.assert_allclose(slopes(ours), slopes(theirs), rtol=1e-3, atol=1e-8)
+
+
+def test_the_gradient_can_be_exported():
+    def outer(lam):
+        solver = ours.ProximalGradient(lambda x: 0.5 * (x - 3.0) ** 2, ours.prox.prox_lasso, tol=1e-10)
+        return solver.run(0.0, lam).params ** 2
+
+    exported = jax.export.export(jax.jit(jax.grad(outer)))(1.0)
+    np.testing.assert_allclose(exported.call(1.0), -4.0)
+
+
 def test_closures_and_second_derivatives_which_jaxopt_refuses():
     def outer(b):
         solver = ours.ProximalGradient(lambda x: 0.5 * (x - b) ** 2, ours.prox.prox_lasso)

@@ -66,9 +66,26 @@ def test_a_sweep_that_qualifies_for_working_sets_shares_its_matrix(devices, monk
     assert compiled.memory_analysis().temp_size_in_bytes < len(weights) * WIDE.nbytes
 
 
-def test_nested_vmap():
-    sols = jax.vmap(jax.vmap(lambda w: lasso(A, B, w)))(WEIGHTS.reshape(6, 8))
-    assert_allclose(sols.x.reshape(48, 30), reference(A, B, WEIGHTS), atol=1e-6)
+def test_nested_lanes_are_one_batch():
+    def program(run):
+        return jax.jit(run).lower(weights).compile()
+
+    weights, targets = WEIGHTS[::6], B * np.linspace(1, 2, 6)[:, None]
+    nested = program(jax.vmap(lambda w: jax.vmap(lambda b: lasso(A, b, w).x)(targets)))
+    assert_allclose(nested(weights)[:, -1], reference(A, 2 * B, weights), atol=1e-6)
+    assert "f64[4,12,30]" in nested.as_text()  # 48 lanes on four devices
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", [1, 4])
+def test_nested_lanes_do_not_copy_a_matrix_that_only_one_vmap_maps(devices, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: devices)
+    matrix, b = design(200, 60 + devices)
+    matrices = matrix * np.array([1.0, 2.0])[:, None, None]
+    run = jax.jit(jax.vmap(lambda matrix: jax.vmap(lambda w: lasso(matrix, b, w).x)(WEIGHTS)))
+    compiled = run.lower(matrices).compile()
+    assert_allclose(compiled(matrices)[1], reference(2 * matrix, b, WEIGHTS), atol=1e-6)
+    assert largest_buffer(compiled) < 8 * matrices.size
 
 
 def test_a_path_is_warm_started_and_differentiable():

@@ -144,7 +144,11 @@ def _both_derivatives(matrix, x0, max_steps):
         return jaxprox.solve(losses.LeastSquares(matrix, B), prox.L1(weight), x0, max_steps=max_steps)
 
     sol = solved(1.0)
-    return sol.x, jax.grad(lambda w: solved(w).x.sum())(1.0), jax.grad(lambda w: solved(w).value)(1.0)
+    return (
+        sol.x,
+        jax.grad(lambda w: solved(w).x @ np.arange(20.0))(1.0),
+        jax.grad(lambda w: solved(w).value)(1.0),
+    )
 
 
 def _with_a_duplicate():
@@ -170,7 +174,9 @@ def test_a_solution_that_is_not_unique_has_no_derivative_but_its_value_has(share
 def test_throw_raises_for_a_derivative():
     f = losses.LeastSquares(_with_a_duplicate()[0], B)
     with pytest.raises(Exception, match="not unique"):
-        jax.block_until_ready(jax.grad(lambda w: jaxprox.solve(f, prox.L1(w), throw=True).x.sum())(1.0))
+        jax.block_until_ready(
+            jax.grad(lambda w: jaxprox.solve(f, prox.L1(w), throw=True).x @ np.arange(20.0))(1.0)
+        )
 
 
 def test_unrolled_steps_are_those_of_learned_ista():

@@ -106,6 +106,21 @@ def test_only_the_unique_outputs_of_twin_columns_have_a_gradient():
         assert np.isnan(slopes[2:]).all() and np.isnan(forward(np.float32(0.1), x0)).all()
 
 
+def test_functions_with_only_a_reverse_mode():
+    @jax.custom_vjp
+    def exp(v):
+        return jnp.exp(v)
+
+    exp.defvjp(lambda v: (exp(v),) * 2, lambda saved, given: (saved * given,))
+
+    def x(rate, floor):  # the minimiser of eˣ − rate·x is log(rate), and the bound is e^floor
+        h = prox.Custom(lambda v, step: jnp.maximum(v, exp(floor)))
+        return jaxprox.solve(lambda x: jnp.sum(exp(x) - rate * x), h, jnp.zeros(2, "f")).x
+
+    in_rate, in_floor = jax.jit(jax.jacrev(jax.vmap(x), (0, 1)))(np.float32([[8, 0.5]]), np.float32([0]))
+    assert_allclose(np.c_[in_rate[0, :, 0], in_floor[0]], [[1 / 8, 0, 0], [0, 0, 1]], atol=1e-5)
+
+
 def damped(matrix, weight, **options):
     return jaxprox.solve(losses.LeastSquares(matrix, B), prox.L1(weight), adjoint="damped", **options)
 
@@ -113,7 +128,10 @@ def damped(matrix, weight, **options):
 def test_the_damped_derivative_tends_to_the_exact_one():
     run = jax.jit(lambda steps: jax.jvp(lambda w: damped(A, w, max_steps=steps).x, (2.0,), (1.0,)))
     exact = lasso_slope(A.astype(float), run(10_000)[0])
-    errors = [np.linalg.norm(run(steps)[1] - exact) / np.linalg.norm(exact) for steps in (0, 3, 25, 10_000)]
+    errors = [
+        np.linalg.norm(np.float64(run(steps)[1]) - exact) / np.linalg.norm(exact)
+        for steps in (0, 3, 25, 10_000)
+    ]
     assert np.isfinite(errors).all() and errors[1] > errors[2] > errors[3] and errors[3] < 2e-3
 
 
@@ -139,6 +157,7 @@ def test_a_damped_solve_does_not_warn_of_few_steps_and_keeps_its_support():
     assert np.array_equal(x != 0, slope != 0) and 0 < np.count_nonzero(x) < 20
 
 
+@pytest.mark.slow
 def test_finished_lanes_stop_costing_in_the_linear_solves():
     calls = []
 
@@ -157,7 +176,7 @@ def test_finished_lanes_stop_costing_in_the_linear_solves():
         f = lambda x: jnp.sum(curvatures * x**2 / 2 - shift * x)  # noqa: E731
         return jaxprox.solve(f, prox.Custom(lambda v, step: counted(v)), jnp.zeros(100, "f")).x.sum()
 
-    run, spreads = jax.jit(jax.vmap(jax.grad(total), (None, 0))), np.float32([1000] + [1] * 63)
+    run, spreads = jax.jit(jax.vmap(jax.grad(total), (None, 0))), np.float32([1000] + [1] * 127)
     counts = []
     for given in (spreads, np.full_like(spreads, 1000)):
         calls.clear()

@@ -16,12 +16,13 @@ from jax import Array, lax
 from jaxprox.compat.jaxopt.methods import FastSearch
 from jaxprox.driver.derivatives import implicit
 from jaxprox.driver.derivatives.modes import jvp_of_moving
-from jaxprox.driver.execute import execute
+from jaxprox.driver.execute import execute, with_read_problem
 from jaxprox.driver.job import Job
 from jaxprox.driver.outcome import on_host
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem
 from jaxprox.prox import Custom
+from jaxprox.reading.read import shows_matrix
 from jaxprox.results.status import ConvergenceWarning, Status
 from jaxprox.scaling.curvature import measured_metric
 from jaxprox.stopping.tolerance import Tolerance
@@ -41,17 +42,23 @@ def _warn_if_far(far: Any, residual: Any) -> None:
         )
 
 
-def _finished(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) -> implicit.Solved:
-    """The solution that a run which reached x was heading for."""
+def _finishing_job(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) -> Job:
+    """The solve that finds what a run which reached x was heading for."""
     # With an h that may be nonconvex, a longer step than the run's could jump to another local solution.
     falls = not (problem.h.nonconvex or isinstance(problem.h, Custom))
     method = FastSearch(falls=falls).replace(initial_lipschitz=lipschitz)
+    if falls and shows_matrix(problem):  # for the columns' scales, and working sets
+        method = FastSearch(scaling=True)
     steps = jnp.clip(maxiter, _LEAST_STEPS // _STEPS_PER_MAXITER, 2**28) * _STEPS_PER_MAXITER
-    solution = execute(Job(problem, method, x, Tolerance(), steps))
+    return Job(problem, method, x, Tolerance(), steps)
+
+
+def _finished(job: Job) -> implicit.Solved:
+    solution = execute(job)
     sound = solution.status != Status.NON_FINITE.value
     far = sound & (solution.residual > _NEAR * solution.tolerance)
     sound &= on_host(_warn_if_far, far, solution.residual, optional=True)
-    scales = measured_metric(problem, solution.x)
+    scales = measured_metric(with_read_problem(job).problem, solution.x)
     return implicit.Solved(
         solution.x, solution.value, solution.state.lipschitz, scales, sound, solution.num_steps
     )
@@ -65,6 +72,11 @@ def as_minimiser(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) 
 
 @functools.partial(as_minimiser.defjvp, symbolic_zeros=True)
 def _as_minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
-    found = _finished(*lax.stop_gradient(primals))
-    change = jvp_of_moving(lambda problem: implicit.minimiser(False, problem, found), primals[0], tangents[0])
+    job = _finishing_job(*lax.stop_gradient(primals))
+    found = _finished(job)
+
+    def solution_of(problem: Problem) -> PyTree:
+        return implicit.minimiser(False, with_read_problem(job.replace(problem=problem)).problem, found)
+
+    change = jvp_of_moving(solution_of, primals[0], tangents[0])
     return as_minimiser(*primals), change[1]

@@ -14,7 +14,7 @@ from jaxprox.driver.batches.lanes import Lanes
 from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import FIRST_WINDOW, Run
-from jaxprox.methods.auto import Auto
+from jaxprox.methods.auto import Auto, at_start
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
@@ -24,7 +24,6 @@ from jaxprox.stopping.stall import PROGRESS
 
 _LEAST_LANES = 64  # fewer do not repay the compilation
 _PAIRS = 8  # of trials in a round
-_SHARE = 1 / 4  # of the lanes in a round: wide products are the most efficient
 _MARGIN = 0.3  # on the tolerance, so that the first review is likely to pass
 _MOST_UNMEASURED = 256  # steps before the usual loop measures scales that may have changed
 
@@ -108,12 +107,13 @@ def step(task: Task, goal: Array, last: Iterate) -> Iterate:
     steps = last.steps + taken.astype(jnp.int32)
     rounded = distance <= (jnp.where(taken, 1, STEP_ROUNDINGS) * trees.epsilon(L)) ** 2 * size
     going = sound & ~rounded & ~(taken & (residual <= goal)) & (steps < task.limit)
-    return Iterate(
-        *trees.where(taken, (new, x, (overshoot <= 0).astype(L.dtype), residual), last[:4]),
-        jnp.where(going, jnp.where(taken, rule.decrease, rule.increase) * L, L),
-        steps,
-        last.trials + last.going.astype(jnp.int32),
-        going,
+    momentum = (overshoot <= 0).astype(L.dtype)
+    moved = trees.where(
+        taken, last._replace(point=new, previous=x, momentum=momentum, residual=residual), last
+    )
+    L = jnp.where(going, jnp.where(taken, rule.decrease, rule.increase) * L, L)
+    return moved._replace(
+        lipschitz=L, steps=steps, trials=last.trials + last.going.astype(jnp.int32), going=going
     )
 
 
@@ -151,16 +151,17 @@ def approach(jobs: Lanes) -> Iterate:
 
     start = jobs.map(first_iterate)
     lanes = _Lane(start, start.residual, start.steps + FIRST_WINDOW)
-    return in_rounds(jobs.derived(task_of), lanes, advance, trials, share=_SHARE).iterate
+    return in_rounds(jobs.derived(task_of), lanes, advance, trials).iterate
 
 
 def continued(job: Job, end: Iterate) -> Run:
     """The run of the usual loop, at rest where a lane's lean steps ended."""
     run, point = loop.begin(job), job.problem.completed(end.point)
-    state = run.state.replace(point=point, previous=point, lipschitz=end.lipschitz)
-    state = state.replace(num_steps=end.steps, num_trials=end.trials, due=state.due + end.steps)
+    state = run.state.replace(
+        point=point, lipschitz=end.lipschitz, num_steps=end.steps, num_trials=end.trials
+    )
     return run.replace(
-        state=state,
+        state=at_start(state),
         deadline=jnp.minimum(end.steps + FIRST_WINDOW, run.limit),
         mark=run.mark._replace(step=end.steps, x=point.x),
         remeasure=None if run.remeasure is None else jnp.maximum(run.remeasure, end.steps + 1),

@@ -76,9 +76,9 @@ def _first_runs(lanes: Lanes) -> Run:
 
 
 def _alone(job: Job) -> Run:
-    if not rounds.applies(job):
-        return loop.run_alone(job)
-    return rounds.run_in_rounds(job).replace(in_rounds=jnp.asarray(True))
+    if rounds.applies(job):
+        return rounds.run_in_rounds(job).replace(in_rounds=jnp.asarray(True))
+    return loop.run_alone(job).replace(in_rounds=jnp.asarray(False) if rounds.is_possible(job) else None)
 
 
 def _together(given: Lanes) -> Run:
@@ -90,10 +90,10 @@ def _together(given: Lanes) -> Run:
         return lax.map(lambda own: _alone(given.tree(own)), given.own)
     else:
         runs = _on_all_columns(lanes, _first_runs(lanes))
-    if not large:
-        return runs
-    states = lanes.map(lambda job, state: as_working(job.problem, state), runs.state)
-    return runs.replace(state=states, in_rounds=jnp.full(lanes.count, near is not None))
+    if large:
+        runs = runs.replace(state=lanes.map(lambda job, state: as_working(job.problem, state), runs.state))
+    possible = rounds.is_possible(lanes.example)
+    return runs.replace(in_rounds=jnp.full(lanes.count, near is not None) if possible else None)
 
 
 _run = with_rule(_alone, _together)

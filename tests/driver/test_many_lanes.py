@@ -1,0 +1,105 @@
+"""Batches large enough for lean steps, and for working sets on a shared Gram matrix."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import jaxprox
+from jaxprox import Status, losses, prox
+from jaxprox.results.paths import FastPath
+from tests.driver.designs import design, violation
+from tests.sampling import sampled
+
+A = design(24, 96)[0] * np.geomspace(0.1, 10, 96)
+SIGNALS = np.random.default_rng(1).normal(size=(70, 24))
+
+
+@pytest.fixture
+def one_device(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+
+def used_working_sets(sols):
+    return bool(np.all(sols._paths & FastPath.WORKING_SETS.value))
+
+
+@pytest.mark.float32
+def test_lanes_of_every_difficulty_on_working_sets(one_device):
+    def fit(b, weight, steps):
+        f = lambda x: jnp.sum((A.astype("f") @ x - b) ** 2) / 2  # noqa: E731
+        return jaxprox.solve(f, prox.L1(weight), jnp.zeros(96, "f"), max_steps=steps)
+
+    signals, weights = SIGNALS.astype("f"), np.geomspace(300, 0.3, 70, dtype="f")
+    steps = np.full(70, 20_000, np.int32)
+    signals[0], signals[1, 3], weights[2], steps[-3:] = 0, np.nan, 0, (0, 1, 7)
+    sols = jax.device_get(jax.jit(jax.vmap(fit))(signals, weights, steps))
+    assert used_working_sets(sols)
+    assert list(sols.status) == [0, Status.NON_FINITE, *[Status.CONVERGED] * 65, *[Status.MAX_STEPS] * 3]
+    assert list(sols.num_steps[-3:]) == [0, 1, 7] and sols.num_steps[1] == 0
+    for lane in [0, *range(2, 67)]:
+        x, b = np.float64(sols.x[lane]), signals[lane]
+        assert violation(x, (A @ x - b) @ A, weights[lane]) <= 1e-5 * np.linalg.norm(b @ A)
+
+
+@sampled("case", ["intercept", "groups", "weakly convex", "own weights"], quick=["intercept"])
+def test_each_lane_matches_its_own_solve(case, one_device):
+    def fit(b):
+        f = losses.LeastSquares(
+            A + (case == "intercept"),
+            b,
+            intercept=case == "intercept",
+            weights=1 + b**2 if case == "own weights" else None,
+        )
+        terms = {
+            "groups": prox.GroupL1(9.0, groups=np.arange(96) // 3),
+            "weakly convex": prox.MCP(9.0, 500.0),
+        }
+        return jaxprox.solve(f, terms.get(case, prox.ElasticNet(5.0, 0.1)))
+
+    batch, alone = jax.jit(jax.vmap(fit))(SIGNALS), jax.jit(fit)
+    assert batch.converged.all() and used_working_sets(batch) == (case != "own weights")
+    assert_allclose(batch.value, [alone(b).value for b in SIGNALS], rtol=1e-10)
+
+
+def test_lean_steps_on_a_convex_loss_end_with_a_true_certificate():
+    def fit(y, steps):
+        return jaxprox.solve(losses.Logistic(A[:, ::8], y), prox.Box(-1.0, 1.0), max_steps=steps)
+
+    labels, run = SIGNALS[:68] > 0, jax.jit(jax.vmap(fit, (0, None)))
+    for steps in (9, 20_000):
+        sols = jax.device_get(run(labels, steps))
+        gradient = (expit(sols.x @ A[:, ::8].T) - labels) @ A[:, ::8]
+        least = np.linalg.norm(np.where((abs(sols.x) == 1) & (gradient * sols.x < 0), 0, gradient), axis=1)
+        assert (least <= sols.residual * (1 + 1e-4) + 1e-13).all()
+        assert sols.converged.all() if steps > 9 else (sols.num_steps == 9).all()
+
+
+@pytest.mark.slow
+def test_a_batch_on_working_sets_can_be_continued(one_device):
+    wide = design(24, 520)[0]
+    run = jax.vmap(lambda b, x0, w: jaxprox.solve(losses.LeastSquares(wide, b), prox.L1(w), x0), (0, 0, None))
+    sols = run(SIGNALS, run(SIGNALS, np.zeros((70, 520)), 4.0).state, 3.0)
+    assert sols.converged.all()
+    assert max(violation(x, (wide @ x - b) @ wide, 3.0) for x, b in zip(sols.x, SIGNALS, strict=True)) < 1e-6
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_accelerator_gets_wide_products_and_no_loop_over_lanes(platform, one_device, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+
+    def total(matrix, signals):
+        code = lambda b: jaxprox.solve(losses.LeastSquares(matrix, b), prox.L1(1.0)).x  # noqa: E731
+        return jnp.sum(jax.vmap(code)(signals))
+
+    shapes = [jax.ShapeDtypeStruct(shape, "f") for shape in ((24, 96), (1000, 24))]
+    text = jax.export.export(jax.jit(jax.grad(total)), platforms=[platform])(*shapes).mlir_module()
+    products = [line for line in text.splitlines() if "dot_general" in line and "24x96xf32" in line]
+    widths = {re.search(r"-> tensor<(.*)xf32>", line)[1] for line in products}
+    batched = {width for width in widths if re.search("125|250|1000", width)}
+    assert batched and widths - batched <= {"96", "24", "24x96", "96x24"}
+    assert not re.search(r"dynamic_slice.*-> tensor<1x24xf32>", text)  # no lane's signal is taken alone
