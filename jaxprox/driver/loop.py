@@ -1,28 +1,40 @@
 """The one loop. Steps run until their estimate passes or a deadline comes; then the stopping rule looks."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import monitor, recovery
 from jaxprox.driver.job import Job
-from jaxprox.driver.resume import first_state
-from jaxprox.driver.review import review
+from jaxprox.driver.resume import first_state, new_state
+from jaxprox.driver.review import judged, review
 from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
 from jaxprox.inputs.node import is_valid
 from jaxprox.methods.auto import Auto
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status
+from jaxprox.scaling.curvature import measured_metric
+from jaxprox.scaling.metric import Metric
+from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import State
+from jaxprox.stopping.norms import Units
 from jaxprox.stopping.tolerance import near_underflow
 
-_SMALL_WORK = 100_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
+_SMALL_WORK = 30_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
 
 _Carry = tuple[State, History | None, Array]
 
 
 def begin(job: Job) -> Run:
     """The run before its first step."""
-    state, units = first_state(job)
+    return _first_run(job, *first_state(job))
+
+
+def _first_run(job: Job, state: State, units: Units) -> Run:
     state = state.replace(status=jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value))
     unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
     tolerance = state.number(job.tolerance.atol) + job.tolerance.relative(state) * state.origin.gradient
@@ -67,11 +79,41 @@ def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
     return run.replace(state=state, history=history)
 
 
+def _between_measurements(job: Job) -> Run:
+    """The whole solve, as a loop over the measurements of the scales. The first then shares their code."""
+    problem, point = job.problem, first_point(job.problem, job.start)
+    measure = jax.jit(
+        partial(measured_metric, problem), inline=True
+    )  # so that the shapes cost no second trace
+    start = jax.jit(lambda metric: _first_run(job, *new_state(job, point, metric)), inline=True)
+
+    def stretch(carry: tuple[Run, PyTree, Array]) -> tuple[Run, PyTree, Array]:
+        run, certificate, first = carry
+        x, guess = trees.where(first, (point.x, ones), (run.state.x, Metric(run.units.metric.diagonal)))
+        metric = measure(x, guess)
+        run = lax.cond(
+            first, start, lambda metric: recovery.remeasured(job, run, metric, certificate), metric
+        )
+        run, certificate = lax.while_loop(
+            lambda carry: (carry[0].status == RUNNING) & ~recovery.must_remeasure(carry[0]),
+            lambda carry: judged(job, take_steps(job, carry[0])),
+            (run, certificate),
+        )
+        return run, certificate, jnp.asarray(False)
+
+    ones = Metric(jax.tree.map(jnp.ones_like, trees.modulus(point.x)))
+    blank = trees.zeros_like(start.eval_shape(measure.eval_shape(point.x, ones)))
+    carry = blank, trees.zeros_like(point.x), jnp.asarray(True)
+    return lax.while_loop(lambda carry: carry[2] | (carry[0].status == RUNNING), stretch, carry)[0]
+
+
 def run_alone(job: Job) -> Run:
     """The whole solve. For a small matrix, one loop of trials is quicker than a search inside each step."""
     matrix = job.problem.f.stored_matrix
     if type(job.method) is Auto and matrix is not None and matrix.work <= _SMALL_WORK:
         job = job.replace(problem=job.problem.replace(mode="single"))
+    if not (job.resumed or job.problem.f.constant_hessian):
+        return _between_measurements(job)
     return lax.while_loop(
         lambda run: run.status == RUNNING, lambda run: review(job, take_steps(job, run)), begin(job)
     )

@@ -76,9 +76,9 @@ def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -
     return trees.where(mismatch(metric, state.metric) > _WORTH_A_RESTART, fresh, state)
 
 
-def _remeasured(job: Job, run: Run, certificate: PyTree) -> Run:
+def remeasured(job: Job, run: Run, metric: Metric, certificate: PyTree) -> Run:
+    """The run with the scales that were just measured at its x, where it has this certificate."""
     problem, state = job.problem, run.state
-    metric = measured_metric(problem, state.x, run.units.metric)
     first_gradient = problem.gradient_at(problem.point(state.origin.x))
     first, new, old = norms(
         metric.standardise(first_gradient),
@@ -122,16 +122,27 @@ def _when(needed: Array, change: Callable[[Run], Run], run: Run) -> Run:
     return run.replace(history=history)
 
 
-def repaired(job: Job, run: Run, at: Measurement, repair: Repair, going: Array) -> Run:
-    """The run after the repairs and the measurement that are due, if it is `going` on."""
+def repaired(job: Job, run: Run, repair: Repair, going: Array) -> Run:
+    """The run after the repairs that are due, if it is `going` on."""
     if job.method.searches:
         run = _when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
-    if run.remeasure is not None:
-        certificate = trees.add(at.gradient, at.state.subgradient)
-        due = going & (run.state.num_steps >= run.remeasure)
-        # A run that is over halfway to its tolerance at the first of these will likely end before the next.
-        halfway = run.best.relative <= jnp.sqrt(job.tolerance.relative(run.state))
-        spared = due & halfway & (run.remeasure == _FIRST_REMEASURE)
-        run = run.replace(remeasure=jnp.where(spared, 2 * run.remeasure, run.remeasure))
-        run = _when(due & ~spared, lambda run: _remeasured(job, run, certificate), run)
-    return run
+    if run.remeasure is None:
+        return run
+    # A run that is over halfway to its tolerance at the first measurement will likely end before the next.
+    halfway = run.best.relative <= jnp.sqrt(job.tolerance.relative(run.state))
+    spared = going & must_remeasure(run) & halfway & (run.remeasure == _FIRST_REMEASURE)
+    return run.replace(remeasure=jnp.where(spared, 2 * run.remeasure, run.remeasure))
+
+
+def must_remeasure(run: Run) -> Array:
+    """Whether the run goes on, and its scales are due to be measured again."""
+    return (run.status == RUNNING) & (run.remeasure is not None and run.state.num_steps >= run.remeasure)
+
+
+def with_fresh_scales(job: Job, run: Run, certificate: PyTree, wanted: Array | bool) -> Run:
+    """The run after a measurement, if one is due and `wanted`."""
+
+    def measured(run: Run) -> Run:
+        return remeasured(job, run, measured_metric(job.problem, run.state.x, run.units.metric), certificate)
+
+    return run if run.remeasure is None else _when(must_remeasure(run) & wanted, measured, run)

@@ -12,9 +12,10 @@ from jaxprox.driver.job import Job
 from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.problem.problem import Problem
+from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
+from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import Origin, S, State
 from jaxprox.stopping.norms import Units
@@ -100,13 +101,17 @@ def _resumed(job: Job) -> tuple[State, Units]:
     return state, Units(metric, first, frozen.smooth_value(point))
 
 
+def new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Units]:
+    """The state at the first point, where `metric` was measured, and the scales of the variables there."""
+    problem = job.problem
+    first = trees.norm(metric.standardise(problem.gradient_at(point)))
+    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))
+    return job.method.start(problem, point, metric), units
+
+
 def first_state(job: Job) -> tuple[State, Units]:
     """The state from which the loop starts, and the scales of the variables there."""
     if job.resumed:
         return _resumed(job)
-    problem = job.problem
-    point = first_point(problem, job.start)
-    metric = measured_metric(problem, point.x)
-    first = trees.norm(metric.standardise(problem.gradient_at(point)))
-    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))
-    return job.method.start(problem, point, metric), units
+    point = first_point(job.problem, job.start)
+    return new_state(job, point, measured_metric(job.problem, point.x))

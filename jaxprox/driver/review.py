@@ -99,7 +99,14 @@ def _scheduled(run: Run, at: Measurement, latest: Candidate, best: Candidate) ->
 
 
 def review(job: Job, run: Run, given: Gradients | None = None, wanted: Array | bool = True) -> Run:
-    """Applies the stopping rule, and sets the next target and deadline.
+    """`judged`, and then the measurement of the scales if that is due."""
+    return recovery.with_fresh_scales(job, *judged(job, run, given, wanted), wanted)
+
+
+def judged(
+    job: Job, run: Run, given: Gradients | None = None, wanted: Array | bool = True
+) -> tuple[Run, PyTree]:
+    """Applies the stopping rule, and sets the next target and deadline. It gives the certificate too.
 
     A caller that passes the gradients at x vouches for the state's subgradient. One that will discard the
     result unless it is `wanted` saves the probes.
@@ -128,4 +135,4 @@ def review(job: Job, run: Run, given: Gradients | None = None, wanted: Array | b
         residual=latest.residual,
         best=trees.where(going, best, latest),
     )
-    return recovery.repaired(job, run, at, repair, going & wanted)
+    return recovery.repaired(job, run, repair, going & wanted), trees.add(at.gradient, at.state.subgradient)
