@@ -1,5 +1,6 @@
 """Tests and docstring examples run on four simulated devices: by default in x64, and compiled quickly."""
 
+import collections
 import os
 
 import jax
@@ -54,11 +55,22 @@ def _runs(item, x64):
     return bool(marker) or isinstance(item, pytest.DoctestItem) or (single and item.path.name in _CASES)
 
 
+def _thin_out(items):
+    """Marks as slow the cases of a test beyond the number in its `quick` marker."""
+    seen = collections.Counter()
+    for item in items:
+        if marker := item.get_closest_marker("quick"):
+            seen[item.function] += 1
+            if seen[item.function] > marker.args[0]:
+                item.add_marker(pytest.mark.slow)
+
+
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(config, items):
     for item in items:  # a quick run takes the cases in float32, as most users do
         if item.path.name in _CASES and any(value is np.float64 for value in _parameters(item)):
             item.add_marker(pytest.mark.slow)
+    _thin_out([item for item in items if not item.get_closest_marker("slow")])
     x64 = not config.getoption("--no-x64")
     config.hook.pytest_deselected(items=[item for item in items if not _runs(item, x64)])
     items[:] = [item for item in items if _runs(item, x64)]

@@ -12,6 +12,7 @@ PAGES = {
 }
 
 
+@pytest.mark.quick(1)
 @pytest.mark.float32
 @pytest.mark.lenient
 @pytest.mark.parametrize(

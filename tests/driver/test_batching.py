@@ -131,6 +131,7 @@ def largest_buffer(compiled):
     return max(np.prod([int(n) for n in shape.split(",")]) for shape in shapes)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(("kind", "shape"), [(AxisType.Auto, (1000, 200)), (AxisType.Explicit, (200, 30))])
 def test_rows_split_over_devices_are_never_gathered(kind, shape):
     matrix, b = design(*shape)

@@ -100,6 +100,7 @@ doubled = jax.custom_vjp(lambda x: 2 * x)
 doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("make", CLOSURES.values(), ids=CLOSURES)
 def test_data_are_freed_with_their_closure(make):
     def run(values):
@@ -115,6 +116,7 @@ def test_data_are_freed_with_their_closure(make):
     assert [reference() for reference in references] == [None, None]
 
 
+@pytest.mark.slow
 def test_a_solve_leaks_no_tracer():
     def total(b, floor):
         def f(x):

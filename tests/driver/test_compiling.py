@@ -31,9 +31,9 @@ def opaque(w, A, b):
 @pytest.mark.parametrize(
     ("f", "shape", "most"),
     [
-        (squares, (50, 20), 175),
-        pytest.param(logistic, (50, 20), 275, marks=pytest.mark.slow),
-        pytest.param(opaque, (50, 20), 320, marks=pytest.mark.slow),
+        (squares, (50, 20), 165),
+        pytest.param(logistic, (50, 20), 250, marks=pytest.mark.slow),
+        pytest.param(opaque, (50, 20), 295, marks=pytest.mark.slow),
         (squares, (100, 2000), 385),
         pytest.param(logistic, (100, 2000), 520, marks=pytest.mark.slow),
     ],

@@ -20,6 +20,7 @@ def toy(b, weight, **options):
     return jaxprox.solve(lambda x: (x - b) ** 2 / 2, prox.L1(weight), jnp.zeros_like(b), **options)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_closure_both_modes_and_second_order(dtype):
     def all_of_them(b, weight):
@@ -36,6 +37,7 @@ def test_a_group_at_zero():
     assert_allclose(jax.grad(total)(1.0), -1.4)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", "sr2_fista", "greedy_fista"])
 def test_the_lasso_at_any_scale_of_the_objective(method):
     @jax.jit
@@ -49,6 +51,7 @@ def test_the_lasso_at_any_scale_of_the_objective(method):
         assert_allclose(change, lasso_slope(A, x), rtol=1e-8, atol=1e-11)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("sparse", [False, True])
 def test_on_the_support_of_a_wide_problem_with_uneven_columns(sparse):
     wide, b = design(30, 600)
@@ -104,6 +107,7 @@ def test_a_complex_pytree_with_args_and_aux():
     assert_allclose(jax.grad(loss, (0, 1))(3 + 4j, 1.0), jax.grad(closed, (0, 1))(3 + 4j, 1.0), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_through_scan_checkpoint_and_vmap_in_either_order():
     def twice(weight):
         shrink = jax.checkpoint(lambda b, _: (toy(b, weight).x, None))
@@ -195,6 +199,7 @@ def test_unrolled_steps_are_those_of_learned_ista():
         assert_allclose(got, wanted, atol=1e-12)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", "acgm"])
 def test_unrolled_reverse_mode_passes_the_line_search(method):
     def total(weight):

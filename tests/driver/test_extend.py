@@ -103,6 +103,7 @@ def test_a_step_takes_one_product_in_each_direction(f):
     assert len([line for line in compiled.splitlines() if "dot_general" in line and "40x12" in line]) == 2
 
 
+@pytest.mark.quick(1)
 @pytest.mark.float32
 @pytest.mark.parametrize("scaling", [False, True])
 def test_a_method_takes_an_intercept_and_a_pytree(scaling):
@@ -118,6 +119,7 @@ def test_a_method_takes_an_intercept_and_a_pytree(scaling):
     np.testing.assert_allclose([*x["w"], x["c"]], [*exact.coef_, exact.intercept_], atol=1e-4)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("adjoint", ["implicit", "unrolled"])
 def test_all_three_together_get_batches_and_derivatives(adjoint):
     def total(weight, a):
@@ -176,6 +178,7 @@ def test_an_operator_gets_arithmetic_a_norm_and_a_loss():
     np.testing.assert_allclose(sol.x, lasso(1.0, matrix).coef_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sum_keeps_the_gauge_of_its_parts():
     labels = np.arange(40) % 3
 

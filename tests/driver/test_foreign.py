@@ -119,6 +119,7 @@ def _by_leaves(v):
     return sum(toy(leaf, 3.0) for leaf in jax.tree.leaves(v))
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", TreeGradient(0.5)], ids=["auto", "own"])
 @pytest.mark.parametrize("f", [_by_fields, _by_leaves])
 def test_a_variable_with_the_fields_of_a_state_is_a_variable(f, method):

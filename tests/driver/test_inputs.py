@@ -246,6 +246,7 @@ def test_a_bad_traced_value_gives_a_failed_status():
             assert status(*good[:place], value, *good[place + 1 :]) == Status.NON_FINITE, (place, value)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("empty", [None, (), {}, {"inner": None}], ids=str)
 def test_a_part_of_x_may_hold_no_array(empty):
     x0 = {"w": np.zeros(2), "bias": empty}

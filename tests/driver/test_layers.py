@@ -106,6 +106,7 @@ def test_only_the_unique_outputs_of_twin_columns_have_a_gradient():
         assert np.isnan(slopes[2:]).all() and np.isnan(forward(np.float32(0.1), x0)).all()
 
 
+@pytest.mark.slow
 def test_functions_with_only_a_reverse_mode():
     @jax.custom_vjp
     def exp(v):
@@ -152,6 +153,7 @@ def test_the_damped_derivative_is_finite_for_degenerate_and_unfinished_lanes():
     assert_allclose(slopes[1][2], exact, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_damped_solve_does_not_warn_of_few_steps_and_keeps_its_support():
     x, slope = jax.jvp(lambda w: damped(A, w, max_steps=4).x, (2.0,), (1.0,))
     assert np.array_equal(x != 0, slope != 0) and 0 < np.count_nonzero(x) < 20

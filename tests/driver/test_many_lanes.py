@@ -88,6 +88,7 @@ def test_a_batch_on_working_sets_can_be_continued(one_device):
     assert max(violation(x, (wide @ x - b) @ wide, 3.0) for x, b in zip(sols.x, SIGNALS, strict=True)) < 1e-6
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_an_accelerator_gets_wide_products_and_no_loop_over_lanes(platform, one_device, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)

@@ -106,6 +106,7 @@ def test_one_term_for_a_module_without_a_bias(kind):
     assert_lasso(kind(bias=False), prox.L1(ALPHA), intercept=False)
 
 
+@pytest.mark.quick(1)
 @KINDS
 def test_a_term_for_each_leaf(kind):
     case = kind()
@@ -117,6 +118,7 @@ def test_a_term_for_each_leaf(kind):
     assert not seen
 
 
+@pytest.mark.quick(1)
 @KINDS
 def test_a_weight_for_each_leaf(kind):
     case = kind()
@@ -163,6 +165,7 @@ def test_every_way_to_build_the_tree_gives_the_same_term(kind, terms):
         assert (w.tolist(), b.tolist(), h(v)) == ([2.5] * 6, [3.0], 18.0)
 
 
+@pytest.mark.quick(1)
 @KINDS
 def test_the_gradient_through_a_solve(kind):
     """On the support, the coefficients fall with the weight at the rate G⁻¹·sign(w), for the covariance G."""
@@ -195,6 +198,7 @@ def test_your_own_method_takes_a_module():
     assert_allclose(np.hstack(case.read(sol.x)), np.hstack(lasso()), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_deep_module_with_terms_of_every_kind():
     model = eqx.nn.MLP(3, 2, 4, 1, use_bias=False, key=jax.random.key(0))
     params = eqx.filter(model, eqx.is_array)

@@ -93,6 +93,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("run", SOLVES.values(), ids=SOLVES)
 def test_each_device_solves_its_own_problem(run):
     def total(targets, weight):
@@ -111,6 +112,7 @@ def test_unrolled_steps_refuse_a_sum_that_devices_would_reach_at_different_times
         jax.jit(jax.grad(lambda weight: run(TARGETS, weight).sum()))(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", [True, False])
 def test_devices_may_take_different_numbers_of_steps(check):
     A, b = regression()
@@ -144,6 +146,7 @@ MAPS = {
 }
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("mapped", MAPS.values(), ids=MAPS)
 def test_a_mean_over_lanes_in_f_makes_one_problem(mapped):
     def run(b, weight):
@@ -159,6 +162,7 @@ def test_a_mean_over_lanes_in_f_makes_one_problem(mapped):
     assert_allclose(by_weight, -2)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("mapped", MAPS.values(), ids=MAPS)
 def test_a_mean_of_the_data_in_f_leaves_each_lane_its_problem(mapped):
     def run(b):
@@ -177,6 +181,7 @@ def test_lanes_of_one_problem_fail_if_their_terms_differ():
         on_devices(disagreeing)(TARGETS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["jit", "bare"])
 def test_lanes_split_over_devices_may_throw(kind, wrap):
@@ -192,6 +197,7 @@ def test_lanes_split_over_devices_may_throw(kind, wrap):
     jax.effects_barrier()  # JAX holds an error for this barrier until a new program has run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_rows_split_over_devices_may_throw(kind):
     data = jax.device_put(regression(), NamedSharding(mesh_of(kind), P("parts")))
@@ -206,6 +212,7 @@ def test_rows_split_over_devices_may_throw(kind):
     jax.effects_barrier()
 
 
+@pytest.mark.slow
 def test_one_device_of_a_shard_map_may_throw():
     def run(targets):
         return jax.jit(on_devices(lambda b: lasso(b, 1.0, throw=True)))(targets)

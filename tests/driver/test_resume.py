@@ -17,6 +17,7 @@ def through_a_file(state, like, file):
     return jaxprox.load_state(file, like)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("f", "method"),
     [
@@ -43,6 +44,7 @@ def test_a_run_in_pieces_has_the_same_iterates(f, method, tmp_path):
     assert run(done.state, 1000).num_steps <= done.num_steps + 10
 
 
+@pytest.mark.slow
 def test_a_run_on_working_sets_resumes_too(tmp_path):
     f = losses.LeastSquares(*regression(30, 600))
 

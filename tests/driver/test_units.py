@@ -69,6 +69,7 @@ def test_variables_of_very_different_units_are_both_solved(scale, dtype):
     np.testing.assert_allclose(sol.x, [1 / scale, scale], rtol=1e-5)
 
 
+@pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("method", ["auto", "fista"])
 def test_leaves_of_very_different_units_are_never_half_solved(method, dtype):
@@ -80,6 +81,7 @@ def test_leaves_of_very_different_units_are_never_half_solved(method, dtype):
     assert bool(sol.converged) == np.allclose(sol.x["coarse"], 1e4, rtol=1e-4)
 
 
+@pytest.mark.quick(2)
 @dtypes
 @pytest.mark.parametrize("form", ["function", "opaque", "loss", "sum", "matrix-free"])
 def test_a_raw_table_is_solved_in_every_form(form, dtype):
@@ -115,6 +117,7 @@ def test_the_advice_on_scales_is_given_only_where_it_helps():
     assert "rescale them" in repr(attempt(raw, prox.L2Ball(1.0), method="fista", max_steps=3))
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", sorted(set(_BY_NAME) - {"auto", "fgm", "prox_item"}))
 def test_every_method_solves_a_raw_table_with_scaling(method, dtype):
@@ -122,6 +125,7 @@ def test_every_method_solves_a_raw_table_with_scaling(method, dtype):
     assert sol.converged and excess < 1e-7
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["fista", "acgm", "rpf_sfista"])
 def test_scaling_gives_the_iterates_of_the_method_on_standardised_columns(method):
     A, b = regression()
@@ -133,6 +137,7 @@ def test_scaling_gives_the_iterates_of_the_method_on_standardised_columns(method
     np.testing.assert_allclose(scaled.x * norms, even.x, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 @dtypes
 def test_a_target_of_small_rates_is_fitted_beside_one_of_large_rates(dtype):
     A = np.repeat([[0.0], [1.0]], 100, axis=0).astype(dtype)
@@ -159,6 +164,7 @@ def test_a_small_target_is_fitted_beside_a_large_one(method, dtype):
     assert (np.linalg.norm(np.asarray(sol.x) - exact, axis=0) < 1e-3 * np.linalg.norm(exact, axis=0)).all()
 
 
+@pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("method", ["auto", "sr2_fista"])
 def test_a_curvature_that_falls_by_ten_orders_does_not_stop_the_solve(method, dtype):
@@ -198,6 +204,7 @@ def test_a_row_of_weight_zero_is_absent(entry, target, layout, dtype):
     np.testing.assert_allclose(sol.x, [np.log(3)], rtol=1e-5)
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     "loss",
     [
@@ -221,6 +228,7 @@ def test_every_loss_ignores_what_a_row_of_weight_zero_holds(loss):
     np.testing.assert_allclose(jax.grad(f)(x), jax.grad(clean)(x), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_faulty_row_fails_just_the_lanes_that_use_it_and_has_no_derivative_in_the_others():
     A, b = np.array([[1.0], [1.0], [2.0], [np.nan]]), np.array([2.0, 4.0, 1.0, 0.0])
 
@@ -234,6 +242,7 @@ def test_a_faulty_row_fails_just_the_lanes_that_use_it_and_has_no_derivative_in_
     np.testing.assert_allclose(slopes, [-0.5, 0.5, -5, 0], atol=1e-8)
 
 
+@pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("method", ["auto", "sr2_fista", "ista"])
 def test_a_trial_with_a_finite_value_and_an_infinite_gradient_is_rejected(method, dtype):
@@ -244,6 +253,7 @@ def test_a_trial_with_a_finite_value_and_an_infinite_gradient_is_rejected(method
     np.testing.assert_allclose(sol.x, softmax(scores), rtol=1e-4)
 
 
+@pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("form", ["loss", "function"])
 def test_separable_classes_converge_only_with_a_penalty(form, dtype):
@@ -266,6 +276,7 @@ def test_data_whose_products_underflow_never_give_a_false_convergence(power, for
     assert np.allclose(sol.x, [1, 2], rtol=1e-4) if sol.converged else power > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sr2_fista"])
 def test_unrolled_steps_go_on_while_a_coarse_variable_is_unsolved(method):
     def solution(scale):
@@ -278,6 +289,7 @@ def test_unrolled_steps_go_on_while_a_coarse_variable_is_unsolved(method):
     np.testing.assert_allclose([coarse, slope], [4, 1], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_poisson_solve_on_working_sets_continues_where_it_stopped():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(60, 600))

@@ -57,6 +57,7 @@ def test_a_support_larger_than_any_working_set():
     certified(sol, (A @ sol.x - B) @ A + 50 * sol.x, 0.01)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(("shape", "sparse"), [((60, 900), True), ((4000, 40), True), ((700, 200), False)])
 def test_logistic_regression_with_weights_and_an_intercept(shape, sparse):
     matrix, b = design(*shape)
@@ -78,6 +79,7 @@ def test_tall_nonnegative_least_squares_from_an_infeasible_start():
     assert_allclose(sol.x, nnls(matrix, b)[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_groups_by_row_and_by_label():
     targets = np.stack([B, np.roll(B, 1)], axis=1)
     reference = MultiTaskLasso(0.2 * TOP / 40, fit_intercept=False, tol=1e-13).fit(A, targets).coef_.T
@@ -95,6 +97,7 @@ def test_a_quadratic_and_a_weakly_convex_term():
     certified(sol, Q @ x - B @ A, np.maximum(weight - abs(x) / 0.1, 0))
 
 
+@pytest.mark.slow
 def test_an_interrupted_solve_continues_with_the_same_iterates():
     run = jax.jit(
         lambda start, steps, rtol: jaxprox.solve(

@@ -53,6 +53,7 @@ def test_an_operator_bound_to_a_real_x_keeps_any_precision(entry):
         assert jax.tree.structure(A.bind(np.zeros((), real))) == jax.tree.structure(A)
 
 
+@pytest.mark.quick(16)
 @every_entry
 def test_the_norm_bound_is_safe_and_tight(entry):
     ratio = float(entry.operator().norm_bound()) / np.linalg.norm(entry.matrix(), 2)

@@ -71,6 +71,7 @@ def test_the_bound_and_the_curvature_with_weights_and_intercept(name):
     assert bound is None if "Poisson" in name else least <= bound <= 3 * least
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("name", ["LeastSquares", "Logistic", "Poisson", "Multinomial"])
 def test_a_sparse_fold_with_an_intercept_agrees_with_cvxpy(name):
     model = MODELS[name]

@@ -129,6 +129,7 @@ def test_rules_without_end_may_differ_at_any_order():
     assert_allclose(derivative(second, 2)(X), np.exp(X))
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("identity", [reverse, forward, closure])
 def test_the_derivative_of_a_solution_follows_the_rule(identity):
     def solution(theta, c):

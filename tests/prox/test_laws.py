@@ -56,6 +56,7 @@ def test_every_exported_term_has_an_entry():
     assert len({entry.name for entry in CATALOGUE}) == len(CATALOGUE)
 
 
+@pytest.mark.quick(24)
 @over()
 def test_real_laws(entry):
     """The laws share one test, and so one compilation however the suite is split."""
@@ -125,6 +126,7 @@ def check_float32(entry, v, outcome):
         assert np.isfinite(run(pack((size * v).astype(np.float32))).value).all(), size
 
 
+@pytest.mark.quick(12)
 @over(lambda entry: entry.complex)
 def test_complex_laws(entry):
     run, v = compiled(entry, is_complex=True, order=1), points(entry, np.complex128)

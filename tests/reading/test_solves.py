@@ -166,6 +166,7 @@ def test_the_derivative_in_the_matrix_is_that_of_the_support():
     assert not change["w"][~used].any()
 
 
+@pytest.mark.quick(1)
 @sampled("method", ["auto", "acgm", "amgs"], quick=["auto", "amgs"])
 def test_a_state_has_no_cache_of_a_reading_and_so_suits_a_step_on_other_data(method):
     (A, b), (C, d) = regression(), regression(seed=1)
