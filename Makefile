@@ -5,7 +5,7 @@ PINS ?=
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow test-float32 test-xla check docs notebooks bench trust
+.PHONY: demo test test-slow test-float32 test-xla check docs notebooks bench trust layers
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -42,6 +42,9 @@ bench: $(VENV)/.bench
 # For a quick sample: make trust ARGS="--count 2000"
 trust: $(VENV)/.test
 	$(BIN)/python -m benchmarks.trust $(ARGS)
+
+layers: $(VENV)/.test
+	$(BIN)/python -m benchmarks.layers $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -27,7 +27,7 @@ def count_pictures(notebook):
 
 
 def test_all_notebooks_are_found():
-    assert len(NOTEBOOKS) == 7
+    assert len(NOTEBOOKS) == 8
 
 
 @each_notebook

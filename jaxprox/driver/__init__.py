@@ -1,1 +1,1 @@
-"""`solve` and `path`: input checks, the loop, derivatives, batching and working sets."""
+"""`solve` and `path`: input checks, the loop, derivatives, batches and working sets."""

@@ -112,7 +112,7 @@ def judged(
     result unless it is `wanted` saves the probes.
     """
     problem, state, at = job.problem, run.state, _measurement(job, run, given and given.written)
-    exact = given is not None and problem.f.quadratic
+    exact = given is not None and problem.f.quadratic and (problem.written is None or problem.f.has_gram)
     probed, base = (problem.as_written, at.gradient) if given is None else (problem, given.read)
     probes = probe(probed, base, job.tolerance, at, jnp.asarray(wanted), exact)
     latest = _candidate(at, probes)

@@ -27,6 +27,41 @@ def test_the_gradients_of_a_layer_are_those_of_float64(name):
     assert not np.isnan(outcome.errors).any()
 
 
+def near_ties(count, margins):
+    """Lasso problems with a nonzero for each sample, in which one more column is all but as good."""
+    rng = np.random.default_rng(0)
+    D, signals = rng.normal(size=(16, 32)) / 4, 2 * rng.normal(size=(count, 16))
+    codes = reference.solutions(KINDS["lasso"], D, signals)
+    full = np.count_nonzero(codes, axis=1) == 16
+    slopes = np.where(codes == 0, np.abs((codes @ D.T - signals) @ D) / 0.05, 0)[full]
+    best = slopes == slopes.max(axis=1, keepdims=True)
+    factors = np.where(best, (1 + rng.uniform(*margins, (len(slopes), 1))) / np.where(best, slopes, 1), 1)
+    return (D * factors[:, None]).astype("f"), signals[full].astype("f")
+
+
+def test_a_tie_by_chance_is_differentiated_from_one_side():
+    def total(D, b):
+        x = jaxprox.solve(losses.LeastSquares(D, b), prox.L1(0.05)).x
+        return x.sum(), x
+
+    run = jax.jit(jax.vmap(jax.grad(total, 1, has_aux=True)))
+    dictionaries, signals = near_ties(300, (-1e-5, 1e-5))
+    slopes, codes = map(np.float64, run(dictionaries, signals))
+    assert np.isfinite(slopes).all()
+    sided = np.count_nonzero(codes, axis=1) == 16
+    assert sided.mean() > 0.8
+    exact = [
+        np.linalg.inv(D[:, x != 0]).sum(axis=0)
+        for D, x in zip(dictionaries[sided], codes[sided], strict=True)
+    ]
+    assert np.median(np.linalg.norm(slopes[sided] - exact, axis=1) / np.linalg.norm(exact, axis=1)) < 1e-4
+    # A duplicate column is no chance, and the gradient of a code that is not unique stays NaN.
+    used, unused = (pick(np.abs(codes), axis=1) for pick in (np.argmax, np.argmin))
+    lanes = np.arange(len(codes))
+    dictionaries[lanes, :, unused] = -dictionaries[lanes, :, used]
+    assert np.isnan(run(dictionaries, signals)[0]).any(axis=1).mean() > 0.95
+
+
 @pytest.mark.slow
 def test_matrix_completion_in_the_weight():
     def soft(weight):
@@ -91,6 +126,16 @@ def test_a_pixel_is_unique_though_the_dual_is_not(name):
         return (noisy - D.H(jaxprox.solve(losses.LeastSquares(D.H, noisy), h).x))[0, 0]
 
     assert_allclose(jax.value_and_grad(corner)(np.float32(0.2)), [0.1, 0.5], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_large_cotangent_on_a_zero_coefficient_hides_no_other():
+    def weighed(weight):
+        x = jaxprox.solve(losses.LeastSquares(A, B), prox.L1(weight)).x
+        return jnp.sum(jnp.where(x == 0, 1e9, 1).astype("f") * x), x
+
+    slope, x = jax.grad(weighed, has_aux=True)(np.float32(2))
+    assert_allclose(slope, lasso_slope(A.astype(float), x).sum(), rtol=1e-3)
 
 
 def test_only_the_unique_outputs_of_twin_columns_have_a_gradient():

@@ -80,6 +80,15 @@ def test_lean_steps_on_a_convex_loss_end_with_a_true_certificate():
 
 
 @pytest.mark.slow
+def test_lanes_may_differ_in_an_option_alone(one_device):
+    def fit(first):
+        return jaxprox.solve(losses.LeastSquares(A[:, ::8], SIGNALS[0]), initial_lipschitz=first).x
+
+    exact = np.linalg.lstsq(A[:, ::8], SIGNALS[0])[0]
+    assert_allclose(jax.vmap(fit)(np.geomspace(1, 1e4, 64)), np.tile(exact, (64, 1)), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_batch_on_working_sets_can_be_continued(one_device):
     wide = design(24, 520)[0]
     run = jax.vmap(lambda b, x0, w: jaxprox.solve(losses.LeastSquares(wide, b), prox.L1(w), x0), (0, 0, None))

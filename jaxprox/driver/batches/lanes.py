@@ -32,6 +32,11 @@ class Lanes(Node):
         """A tree with the shapes of one lane. Only its shared leaves have their values."""
         return self.tree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), self.own))
 
+    @property
+    def common(self) -> PyTree:
+        """The tree with None for each leaf that the lanes do not share."""
+        return self.structure.unflatten(self.shared)
+
     def tree(self, own: list[Any]) -> PyTree:
         """The tree of one lane, from its own leaves."""
         return self.structure.unflatten(a if b is None else b for a, b in zip(self.shared, own, strict=True))
@@ -42,17 +47,20 @@ class Lanes(Node):
 
     def derived(self, function: Callable[[PyTree], PyTree]) -> "Lanes":
         """`map`, but what the lanes share of the result stays shared."""
-        found: list[Lanes] = []
-        identity = custom_vmap(lambda tree: jax.tree.leaves(tree))
+        found: list[tuple[list[Array], list[bool], Any]] = []
+        note = custom_vmap(lambda tree, own: ())  # with `own`, something is mapped, and the rule is called
 
-        @identity.def_vmap
-        def _(count: int, mapped: PyTree, tree: PyTree) -> tuple[PyTree, PyTree]:
-            leaves, structure = jax.tree.flatten(tree)
-            found.append(_split(leaves, jax.tree.leaves(mapped), structure))
-            return leaves, jax.tree.leaves(mapped)
+        @note.def_vmap
+        def _(count: int, mapped: list[PyTree], tree: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
+            found.append((jax.tree.leaves(tree), jax.tree.leaves(mapped[0]), jax.tree.structure(tree)))
+            return (), ()
 
-        self.map(lambda tree: identity(function(tree)))
-        return found[0]
+        self.map(lambda tree, own: note(function(tree), own), self.own)
+        leaves, flags, structure = found[0]
+        if not any(flags):  # some leaf must tell the number of lanes
+            least = min(range(len(leaves)), key=lambda place: jnp.size(leaves[place]))
+            leaves[least], flags[least] = lax.broadcast(leaves[least], (self.count,)), True
+        return _split(leaves, flags, structure)
 
     def in_blocks(self, function: Callable[["Lanes", PyTree], PyTree], more: PyTree, most: int) -> PyTree:
         """`function(lanes, more)` for at most `most` lanes at a time, whose work then stays in the cache."""

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.driver.batches.lanes import Lanes
 from jaxprox.linops import Dense
 from jaxprox.linops.dense import DenseMatrix
-from jaxprox.numerics.dtypes import HIGHEST, PyTree
+from jaxprox.numerics.dtypes import HIGHEST
 
 _MOST_ENTRIES = 2**20  # a larger matrix is not worth a copy
 
@@ -28,13 +29,19 @@ class _WithTranspose(Dense):
         return super().take(columns).replace(by_columns=self.by_columns[columns])
 
 
-def with_transposes(tree: PyTree) -> PyTree:
-    """The tree with a transposed copy beside each small dense matrix."""
+def _is_dense(node: Any) -> bool:
+    return type(node) in (Dense, DenseMatrix)
+
+
+def with_transposes(lanes: Lanes) -> Lanes:
+    """The lanes with a transposed copy beside each dense matrix, if those are all small and shared."""
 
     def extended(node: Any) -> Any:
-        if type(node) not in (Dense, DenseMatrix) or node.work > _MOST_ENTRIES:
+        if not _is_dense(node):
             return node
-        transposed = lax.optimization_barrier(jnp.asarray(node.values).T)
-        return _WithTranspose(node.values, transposed, targets=node.targets)
+        return _WithTranspose(node.values, lax.optimization_barrier(node.values.T), targets=node.targets)
 
-    return jax.tree.map(extended, tree, is_leaf=lambda node: isinstance(node, DenseMatrix))
+    matrices = [node for node in jax.tree.leaves(lanes.common, is_leaf=_is_dense) if _is_dense(node)]
+    if not (matrices and all(node.values is not None and node.work <= _MOST_ENTRIES for node in matrices)):
+        return lanes
+    return lanes.derived(lambda tree: jax.tree.map(extended, tree, is_leaf=_is_dense))

@@ -82,7 +82,7 @@ def _alone(job: Job) -> Run:
 
 
 def _together(given: Lanes) -> Run:
-    lanes = given.derived(with_transposes) if on_one_cpu() else given
+    lanes = with_transposes(given) if on_one_cpu() else given
     large, near = rounds.applies(lanes.example), working_sets.approach(lanes)
     if near is not None:
         runs = lanes.in_blocks(_after_working_sets, near, _BLOCK)

@@ -164,7 +164,7 @@ def approach(jobs: Lanes) -> Lane | None:
     if not _applies(jobs):
         return None
     tasks = jobs.derived(_task)
-    if tasks.structure.unflatten(tasks.shared).gram is None:
+    if tasks.common.gram is None:
         return None
 
     def first(task: _Task, start: Iterate) -> Lane:

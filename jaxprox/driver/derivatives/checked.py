@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.driver.derivatives import ties
 from jaxprox.driver.derivatives.conjugate_gradients import Limits
 from jaxprox.driver.derivatives.linearise import Anchor, System, kink_between, prox_jacobian
 from jaxprox.driver.derivatives.modes import Map
@@ -38,10 +39,8 @@ class Solver(NamedTuple):
 
     def reduced(self, rhs: Array, jacobian: Map) -> Array:
         """The right side of the symmetric system. J may be zero but for rounding."""
-        given = rhs if self.reverse else self.system.descent(rhs)
-        result = jacobian(given)
-        size, scale = norms(result, given)
-        return jnp.where(size <= _ZERO * trees.epsilon(rhs) * scale, 0, result)
+        vanishes = trees.norm(jacobian(trees.scrambled(rhs))) <= _ZERO * trees.epsilon(rhs) * rhs.size**0.5
+        return jnp.where(vanishes, 0, jacobian(rhs if self.reverse else self.system.descent(rhs)))
 
     def expanded(self, rhs: Array, w: Array) -> Array:
         """The solution, from that of the symmetric system."""
@@ -95,16 +94,25 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
         probe = solver._replace(reverse=True).reduced(trees.scrambled(rhs), wider)
         accuracy, tested = _PROBE_ACCURACY / rhs.size**0.5, jnp.asarray(True)
 
+    reach = trees.norm(probe) / epsilon**2  # the result for a singular matrix is then its flat direction
+
     def one_pass(last: _Pass) -> _Pass:
         stage, testing = last.stage, last.stage == _TEST
         reduced = jnp.where(testing, probe, solver.reduced(last.residual, system.jacobian))
         wanted = jnp.where(testing, accuracy, jnp.where(stage == _SOLVE, _finest(rhs), epsilon**_CONSISTENT))
+        limits = _limits(reduced, wanted.astype(rhs.dtype))
+        if solver.reverse:  # J·rhs has the rounding of rhs, which no singular matrix could solve for
+            floor = jnp.where(stage == _SOLVE, 0, _ZERO * epsilon * size)
+            limits = limits._replace(residual=jnp.maximum(limits.residual, floor))
         result = solve_symmetric(
             problem,
             at._replace(u=trees.where(testing, pushed, at.u)),
             jnp.where(stage < _DONE, reduced, 0),
-            _limits(reduced, wanted.astype(rhs.dtype)),
+            limits._replace(reach=reach),
         )
+        unique = result.reached
+        if ties.can_occur(problem, at.x):
+            unique |= ties.is_by_chance(problem, at, result.solution)
         kept = result.reached & ~testing
         correction = jnp.where(kept, solver.expanded(last.residual, result.solution), 0)
         solution = last.solution + correction
@@ -113,7 +121,7 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
         exact = kept & (error <= epsilon**0.5 * size)
         refined = kept & last.solved & (change <= _MOST_CORRECTION * extent)
         refined &= error <= epsilon**0.5 * (size + extent)  # the backward error
-        sound = jnp.where(testing, result.reached, exact | refined)
+        sound = jnp.where(testing, unique, exact | refined)
         following = jnp.where(sound & tested & ~testing, _TEST, _DONE)
         following = jnp.where((stage == _SOLVE) & ~sound, _REFINE, following)
         return _Pass(following.astype(jnp.int32), solution, residual, kept, sound)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.driver.derivatives import ties
 from jaxprox.driver.derivatives.conjugate_gradients import Limits
 from jaxprox.driver.derivatives.frame import Frame
 from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, kink_between, linearise, prox_jacobian
@@ -21,7 +22,9 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
 
-_MOST_STEPS = 8  # a solution that has converged is rarely more than two kinks away
+_MOST_STEPS = 10  # a solution that has converged is rarely more than two kinks and a tie away
+_TIE_ACCURACY = 1e-4  # a random right side has more than this share along a flat direction
+_SHORT = 1e-3  # of u: a move along a flat direction that leaves the residual near its rounding
 _GAIN = 1e-3  # what the steps leave of the residual, unless rounding stops them sooner
 _LONGEST_PROX = 1e3  # times γ
 _PROX_ROUNDINGS = 16  # of u: the error of a prox that sorts or factorises
@@ -57,13 +60,15 @@ def _evaluated(problem: Problem, frame: Frame, u: PyTree) -> _Iterate:
     """The normal map at u."""
     p = problem.h.apply_prox(u, frame.steps)
     subgradient = trees.sub(u, p)
-    if not problem.h.nonconvex:  # u − p has the rounding of p. With a longer step it has just its own
-        size, slope = norms(frame.flatten(p), frame.flatten(subgradient))
-        longer = (jnp.asarray(problem.h.convexity) >= 0) & (slope > 0)
-        factor = jnp.where(longer, jnp.clip(size / slope, 1, _LONGEST_PROX), 1)
-        far = trees.axpy(factor, subgradient, p)
-        back = trees.sub(far, problem.h.apply_prox(far, trees.scale(factor, frame.steps)))
-        subgradient = trees.scale(1 / factor, back)
+    size, slope = norms(frame.flatten(p), frame.flatten(subgradient))
+    # u − p has the rounding of p. With a longer step it has just its own, if the prox allows one.
+    factor = jnp.clip(jnp.where(slope > 0, size / slope, 1), 1, _LONGEST_PROX)
+    far = trees.axpy(factor, subgradient, p)
+    finer = trees.scale(
+        1 / factor, trees.sub(far, problem.h.apply_prox(far, trees.scale(factor, frame.steps)))
+    )
+    change = trees.norm(frame.flatten(trees.sub(finer, subgradient)))
+    subgradient = trees.where(change <= _PROX_ROUNDINGS * trees.epsilon(p) * size, finer, subgradient)
     x = frame.uncentred(p)
     pull = frame.times_steps(gradient_of(problem, x))
     return _Iterate(u, x, subgradient, frame.flatten(trees.add(pull, subgradient)))
@@ -87,10 +92,13 @@ def _first_kink(is_straight: Map, wanted: Array, one: Array) -> Array:
 
 
 def _newton_step(
-    problem: Problem, frame: Frame, last: _Iterate, limits: Limits, wanted: Array
+    problem: Problem, frame: Frame, last: _Iterate, rhs: Array, limits: Limits, tied: Array
 ) -> tuple[PyTree, Array, Array]:
-    """The next u, whether it is the last, and the steps of the linear solve."""
-    epsilon, rhs = trees.epsilon(last.residual), jnp.where(wanted, -last.residual, 0)
+    """The next u, whether it is the last, and the steps of the linear solve.
+
+    If `tied`, the step is taken only if it follows a tie to its end.
+    """
+    epsilon = trees.epsilon(rhs)
     at = Anchor(frame, last.x, last.u)
     system = linearise(problem, at)
     result = solve_symmetric(problem, at, system.jacobian(rhs), limits)
@@ -110,9 +118,30 @@ def _newton_step(
     straight = is_straight(one)
     aimless = straight & (length > limits.reach / 2)  # flat, with no kink: x is one of many solutions
     stays = aimless | ~jnp.isfinite(length)
-    u = trees.where(stays, last.u, along(_first_kink(is_straight, ~straight, one)))
+    if ties.can_occur(problem, last.x):
+        stays |= tied & ~((length > limits.reach / 2) & ties.is_by_chance(problem, at, move))
+    fraction = _first_kink(is_straight, ~(straight | stays), one)
+    u = trees.where(stays, last.u, along(fraction))
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, u), rhs)
-    return u, stays | (straight & ~crossed), result.steps
+    crossed &= (
+        length > _PROX_ROUNDINGS * epsilon * limits.reach
+    )  # or else rounding alone would cross it again
+    untied = tied & (fraction * length < _SHORT * limits.reach)
+    return u, stays | untied | (straight & ~crossed), result.steps
+
+
+class _Progress(NamedTuple):
+    """`tied` says that the residual is small, but that x has a nonzero too many."""
+
+    iterate: _Iterate
+    done: Array
+    tied: Array
+    budget: Array
+    steps: Array
+
+    @property
+    def going(self) -> Array:
+        return (~self.done | self.tied) & (self.budget > 0) & (self.steps < _MOST_STEPS)
 
 
 def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array) -> Finished:
@@ -128,18 +157,23 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     noise = epsilon * (slope + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
     target = jnp.maximum(noise, _GAIN * before)
 
-    def going(carry: tuple[_Iterate, Array, Array, Array]) -> Array:
-        _, done, left, count = carry
-        return ~done & (left > 0) & (count < _MOST_STEPS)
+    def is_crowded(iterate: _Iterate) -> Array:
+        return (
+            ties.excess(problem, frame, iterate.u) == 1 if ties.can_occur(problem, x) else jnp.asarray(False)
+        )
 
-    def step(carry: tuple[_Iterate, Array, Array, Array]) -> tuple[_Iterate, Array, Array, Array]:
-        last, _, left, count = carry
-        limits = Limits(target, left, size)
-        u, done, steps = _newton_step(problem, frame, last, limits, going(carry))
-        return _evaluated(problem, frame, u), done, left - steps, count + 1
+    def step(last: _Progress) -> _Progress:
+        rhs = jnp.where(last.tied, target * trees.scrambled(first.residual), -last.iterate.residual)
+        rhs = jnp.where(last.going, rhs, 0)
+        limits = Limits(jnp.where(last.tied, _TIE_ACCURACY, 1) * target, last.budget, size)
+        u, done, steps = _newton_step(problem, frame, last.iterate, rhs, limits, last.tied)
+        iterate = _evaluated(problem, frame, u)
+        tied = done & ~last.tied & is_crowded(iterate)
+        return _Progress(iterate, done, tied, last.budget - steps, last.steps + 1)
 
-    end, done, left, _ = lax.while_loop(going, step, (first, before <= noise, budget, jnp.zeros_like(budget)))
-    better = trees.norm(end.residual) <= before + _PROX_ROUNDINGS * epsilon * size
+    start = _Progress(first, before <= noise, (before <= noise) & is_crowded(first), budget, 0 * budget)
+    end, done, _, left, _ = lax.while_loop(lambda last: last.going, step, start)
+    better = trees.norm(end.residual) <= before + 2 * _PROX_ROUNDINGS * epsilon * size
     end = trees.where(better, end, first)
     doubt = jnp.where(better & done & (left > 0), target, jnp.maximum(before, noise))
     scaled = frame.unflatten(end.residual, x)

@@ -1,0 +1,45 @@
+"""Ties that float32 cannot break.
+
+Once a lasso has a nonzero for each sample, any further column is a combination of those in use. If it is as
+good as they are, to within rounding, the solution looks as if it were not unique. That happens by chance in
+about one such problem in 10,000, which would end any training. It is a kink, and is differentiated from one
+side. Duplicate columns are no such chance: their tie involves only a few entries.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.driver.derivatives.frame import Frame
+from jaxprox.driver.derivatives.linearise import Anchor, prox_jacobian
+from jaxprox.driver.working_sets import selection
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Problem
+
+_LEAST_SAMPLES = 6  # with fewer, a tie that was built into the data can involve most of the columns
+_SIGNIFICANT = 0.01  # of the largest entry of a direction, which is accurate to about √ε
+
+
+def can_occur(problem: Problem, x: PyTree) -> bool:
+    """Whether this is a wide sparse model in float32."""
+    if trees.real_dtype(x) != jnp.float32 or not selection.is_sparse_model(problem, x):
+        return False
+    samples, columns = problem.f.stored_matrix.shape
+    return _LEAST_SAMPLES <= samples <= columns
+
+
+def excess(problem: Problem, frame: Frame, u: PyTree) -> Array:
+    """The entries that are free to move at this argument of the prox, less those of the image."""
+    moved = prox_jacobian(problem, frame, u)(jnp.ones_like(frame.flatten(u)))
+    count = jnp.sum(moved != 0, dtype=jnp.int32)
+    return count - math.prod(problem.f.stored_matrix.output_shape)
+
+
+def is_by_chance(problem: Problem, at: Anchor, direction: Array) -> Array:
+    """Whether a direction in which F is flat shows such a tie: it trades the penalties of many entries."""
+    trades = jnp.abs(direction * at.frame.flatten(trees.sub(at.u, at.frame.centred(at.x))))
+    involved = jnp.sum(trades > _SIGNIFICANT * jnp.max(trades), dtype=jnp.int32)
+    surplus = excess(problem, at.frame, at.u)
+    return (surplus >= 0) & (surplus <= 1) & (2 * involved > problem.f.stored_matrix.shape[0])
