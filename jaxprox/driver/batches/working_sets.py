@@ -32,10 +32,10 @@ from jaxprox.stopping.stall import PROGRESS
 _WIDTH = 32  # lanes in a round: their Gram matrices then fit in the second-level cache
 _MOST_SAMPLES, _LEAST_COLUMNS = 128, 96  # beyond these, a working set saves too little
 _MOST_COLUMNS = 2048  # the Gram matrix of more would cost more than the solves
-_SHARES, _SMALLEST, _ALIGNMENT = (0.375, 0.625, 1), 16, 8  # the sizes, as shares of the samples
+_SHARES, _SMALLEST, _ALIGNMENT = (0.375, 0.7, 1), 16, 8  # the sizes, as shares of the samples
 _LEAST_STEPS = 200  # a lane that may take fewer is better served by steps on all columns
-_ROOM = 4  # violators that a working set should have room for
-_FIRST_GAIN = 0.02  # the first set is a guess, and is solved loosely
+_ROOM, _GROWTH = 4, 0.3  # room for violators: this many, and this share of the support
+_LOOSE_GAIN = 0.02  # on the residual, for a set that leaves violators out
 _TRIALS = 24  # more for each round that a lane has had, so that a hard one keeps its momentum
 _STRAGGLERS = 0.15  # the share of its lanes that a round does not wait for
 _PATIENCE = 3  # rounds without progress, after which a lane is left to the usual loop
@@ -57,7 +57,8 @@ class Lane(NamedTuple):
     Attributes:
         iterate: Its steps so far. The point has its gradient, and the residual is exact.
         scores: The rank of each column.
-        need: The number of columns that it wants.
+        wanted: The number of columns that are in use or violate optimality.
+        need: The number that its next working set should have.
         goal: The residual at which it is done.
         least: The least residual so far.
         idle: The rounds since that.
@@ -66,6 +67,7 @@ class Lane(NamedTuple):
 
     iterate: Iterate
     scores: Array
+    wanted: Array
     need: Array
     goal: Array
     least: Array
@@ -101,7 +103,16 @@ def _ranked(task: _Task, iterate: Iterate, least: Array, idle: Array, count: Arr
     going = iterate.going & (residual > goal) & (idle < _PATIENCE)
     going &= (iterate.steps < task.lean.limit) & (support <= _sizes(problem)[-1])
     iterate = iterate._replace(point=point, previous=_NONE, residual=residual, going=going)
-    return Lane(iterate, scores, jnp.minimum(wanted, support + _ROOM), goal, least, idle, count)
+    return Lane(
+        iterate,
+        scores,
+        wanted,
+        jnp.minimum(wanted, support + _ROOM + _GROWTH * support),
+        goal,
+        least,
+        idle,
+        count,
+    )
 
 
 def _on_columns(size: int, task: _Task, lane: Lane) -> tuple[Array, lean.Task, Array, Iterate]:
@@ -115,14 +126,13 @@ def _on_columns(size: int, task: _Task, lane: Lane) -> tuple[Array, lean.Task, A
     gram = entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
     f = model.Model(gram, subset.metric(task.scales), x, subset.take(point.gradient), task.unit, layout)
     own = task.lean._replace(problem=small.replace(f=f), metric=subset.metric(task.lean.metric))
-    goal = jnp.maximum(lane.goal / 2, jnp.where(lane.rounds == 0, _FIRST_GAIN * lane.iterate.residual, 0))
+    goal = jnp.maximum(lane.goal / 2, jnp.where(lane.wanted > size, _LOOSE_GAIN * lane.iterate.residual, 0))
     start = Point(x, trees.zeros_like(x))
     return subset.rows, own, goal, lane.iterate._replace(point=start, previous=start)
 
 
 def _moved(task: _Task, lane: Lane, end: Iterate) -> Lane:
-    moved = _ranked(task, end._replace(going=lane.iterate.going), lane.least, lane.idle, lane.rounds + 1)
-    return trees.where(lane.iterate.going, moved, lane)
+    return _ranked(task, end._replace(going=lane.iterate.going), lane.least, lane.idle, lane.rounds + 1)
 
 
 def _solved(size: int, tasks: Lanes, lanes: Lane) -> Iterate:
@@ -136,10 +146,11 @@ def _solved(size: int, tasks: Lanes, lanes: Lane) -> Iterate:
         (start, jnp.zeros_like(most)),
     )
 
-    def whole(task: _Task, rows: Array, small: PyTree, like: PyTree) -> Point:
-        return Point(selection.Subset(task.lean.problem, rows).put(small, like))
+    def whole(task: _Task, rows: Array, small: PyTree, before: Iterate) -> Point:
+        x = selection.Subset(task.lean.problem, rows).put(small, before.point.x)
+        return Point(trees.where(before.going, x, before.point.x))
 
-    point = tasks.map(whole, rows, end.point.x, lanes.iterate.point.x)
+    point = tasks.map(whole, rows, end.point.x, lanes.iterate)
     return end._replace(point=point, previous=_NONE, momentum=start.momentum)
 
 

@@ -11,7 +11,7 @@ from jaxprox.driver.derivatives.linearise import System
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 
-_FLAT = 2  # in roundings of the largest curvature: one below this is none
+_FLAT = 4  # in roundings of the largest curvature: one below this is none
 _SHARE = 1 / 4  # of the lanes in a round: they all need about as many steps
 _ROUND = 8  # steps between two choices of the lanes to work on
 

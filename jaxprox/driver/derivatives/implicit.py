@@ -19,7 +19,7 @@ from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
 from jaxprox.scaling.metric import Metric
 
-_LEAST_BUDGET = 300  # steps for finishing: enough for a small problem that was started near its solution
+_LEAST_BUDGET = 1000  # steps for finishing: enough for a small problem that was started near its solution
 _MOST_PUSH = 1e-5  # of the subgradient: a variable with more of a margin is taken to stay at zero
 _FAR = 1e-4  # of x: a finished point this far away would change the derivative of whatever uses x
 _UNSOUND = (
