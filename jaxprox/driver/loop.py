@@ -82,9 +82,8 @@ def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
 def _between_measurements(job: Job) -> Run:
     """The whole solve, as a loop over the measurements of the scales. The first then shares their code."""
     problem, point = job.problem, first_point(job.problem, job.start)
-    measure = jax.jit(
-        partial(measured_metric, problem), inline=True
-    )  # so that the shapes cost no second trace
+    # Both are jitted, so that their shapes cost no second trace.
+    measure = jax.jit(partial(measured_metric, problem), inline=True)
     start = jax.jit(lambda metric: _first_run(job, *new_state(job, point, metric)), inline=True)
 
     def stretch(carry: tuple[Run, PyTree, Array]) -> tuple[Run, PyTree, Array]:

@@ -11,6 +11,7 @@ from jaxprox.inputs.node import forwarded
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
 from jaxprox.numerics.dtypes import HIGHEST, without_wrapping
 
+_LONG_ROW, _LARGE = 1024, 2**20  # from here on, JAX 0.12 is four times quicker with the matrix on the left
 _LEAST_SPREAD = 32  # in roundings of the mean: a column that varies less counts as constant
 
 
@@ -32,7 +33,9 @@ class DenseMatrix(Matrix):
             )
 
     def multiply(self, x: Array, transposed: bool) -> Array:
-        # The matrix is the right operand and is never transposed, which is several times faster on a CPU.
+        if not transposed and x.ndim == 1 and len(x) >= _LONG_ROW and self.work >= _LARGE:
+            return jnp.matmul(self.values.astype(x.dtype), x, precision=HIGHEST)
+        # Otherwise it is the right operand and is never transposed, which is several times faster on a CPU.
         contracted = ((0,), (0 if transposed else 1,))
         product = lax.dot_general(x, self.values.astype(x.dtype), (contracted, ((), ())), precision=HIGHEST)
         return jnp.moveaxis(product, -1, 0)
@@ -64,9 +67,7 @@ class DenseMatrix(Matrix):
         return self.replace(values=jnp.where(sound, self.values, 0)), ~jnp.all(sound, axis=1)
 
     def take(self, columns: Array) -> Self:
-        places = jnp.broadcast_to(
-            columns[None], (self.shape[0], len(columns))
-        )  # row by row, with no transpose
+        places = jnp.broadcast_to(columns[None], (self.shape[0], len(columns)))  # with no transpose
         return self.replace(values=jnp.take_along_axis(self.values, places, axis=1, mode="promise_in_bounds"))
 
     def gram(self, roots: Array, scales: Array, means: Array | None) -> Array:

@@ -148,3 +148,9 @@ def test_a_stored_zero_has_a_derivative():
         return linops.Sparse(_stored("bcoo", values, [0, 1], [1, 0], (2, 2)))(np.array([3.0, 5.0])).sum()
 
     assert_array_equal(jax.jit(jax.grad(total))(np.array([0.0, 1.0])), [5, 3])
+
+
+def test_a_large_wide_matrix_times_one_vector_or_many():
+    rng = np.random.default_rng(0)
+    matrix, vectors = rng.normal(size=(520, 2048)), rng.normal(size=(3, 2048))
+    np.testing.assert_allclose(jax.vmap(linops.Dense(matrix))(vectors), vectors @ matrix.T, atol=1e-10)

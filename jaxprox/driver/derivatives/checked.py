@@ -19,9 +19,7 @@ _SOLVE, _REFINE, _TEST, _DONE = range(4)
 _ZERO = 16  # in roundings: an entry of J below this is none
 _STEPS_PER_ENTRY, _SMALL, _MOST_STEPS = 20, 10, 100_000  # rounding can need many times the n steps of theory
 _FINEST = 1e-12  # x itself is never more accurate
-_CONSISTENT = (
-    2 / 3
-)  # the share of its digits to which a right side must lie in the range of a singular matrix
+_CONSISTENT = 2 / 3  # of its digits: how well a right side must lie in the range of a singular matrix
 _PROBE_ACCURACY = 1e-3  # times the part of a random vector that a null space would keep
 _MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more shows that rounding decided it
 

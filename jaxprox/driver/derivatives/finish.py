@@ -7,7 +7,6 @@ Robinson (1992). Each step stops just past the first kink of the prox, as in the
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -64,9 +63,8 @@ def _evaluated(problem: Problem, frame: Frame, u: PyTree) -> _Iterate:
     # u − p has the rounding of p. With a longer step it has just its own, if the prox allows one.
     factor = jnp.clip(jnp.where(slope > 0, size / slope, 1), 1, _LONGEST_PROX)
     far = trees.axpy(factor, subgradient, p)
-    finer = trees.scale(
-        1 / factor, trees.sub(far, problem.h.apply_prox(far, trees.scale(factor, frame.steps)))
-    )
+    back = trees.sub(far, problem.h.apply_prox(far, trees.scale(factor, frame.steps)))
+    finer = trees.scale(1 / factor, back)
     change = trees.norm(frame.flatten(trees.sub(finer, subgradient)))
     subgradient = trees.where(change <= _PROX_ROUNDINGS * trees.epsilon(p) * size, finer, subgradient)
     x = frame.uncentred(p)
@@ -123,9 +121,7 @@ def _newton_step(
     fraction = _first_kink(is_straight, ~(straight | stays), one)
     u = trees.where(stays, last.u, along(fraction))
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, u), rhs)
-    crossed &= (
-        length > _PROX_ROUNDINGS * epsilon * limits.reach
-    )  # or else rounding alone would cross it again
+    crossed &= length > _PROX_ROUNDINGS * epsilon * limits.reach  # a shorter step is rounding
     untied = tied & (fraction * length < _SHORT * limits.reach)
     return u, stays | untied | (straight & ~crossed), result.steps
 
@@ -158,9 +154,7 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     target = jnp.maximum(noise, _GAIN * before)
 
     def is_crowded(iterate: _Iterate) -> Array:
-        return (
-            ties.excess(problem, frame, iterate.u) == 1 if ties.can_occur(problem, x) else jnp.asarray(False)
-        )
+        return jnp.asarray(ties.can_occur(problem, x) and ties.excess(problem, frame, iterate.u) == 1)
 
     def step(last: _Progress) -> _Progress:
         rhs = jnp.where(last.tied, target * trees.scrambled(first.residual), -last.iterate.residual)
@@ -176,7 +170,5 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     better = trees.norm(end.residual) <= before + 2 * _PROX_ROUNDINGS * epsilon * size
     end = trees.where(better, end, first)
     doubt = jnp.where(better & done & (left > 0), target, jnp.maximum(before, noise))
-    scaled = frame.unflatten(end.residual, x)
-    inverse = Frame(jax.tree.map(jnp.reciprocal, frame.steps), frame.centring.replace(means=None))
-    certificate = frame.centring.shear_dual(inverse.times_steps(scaled), 1)
+    certificate = frame.over_steps(frame.unflatten(end.residual, x))
     return Finished(end.x, end.u, end.subgradient, doubt, trees.norm(certificate))

@@ -35,6 +35,11 @@ class Frame(NamedTuple):
         """γ times a gradient or a subgradient, in the centred variables."""
         return trees.multiply(self._each(self.steps, gradient), self.centring.shear_dual(gradient, -1))
 
+    def over_steps(self, z: PyTree) -> PyTree:
+        """The inverse of `times_steps`."""
+        weights = self._each(jax.tree.map(jnp.reciprocal, self.steps), z)
+        return self.centring.shear_dual(trees.multiply(weights, z), 1)
+
     def flatten(self, z: PyTree) -> Array:
         """A centred tree as a real vector, over √γ."""
         return ravel_pytree(
