@@ -152,7 +152,7 @@ def test_the_command(options, code, tmp_path, capsys):
     assert text == capsys.readouterr().out and "| nonnegative | loss | float32 | 10 | 10 |" in text
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("numbers", [("66142", "38642", "94942"), ("43546", "31046")])
 def test_narrow_valleys_are_never_vouched_for_too_soon(numbers, capsys):
     """Each of these reaches a residual at the level of rounding while F is still too high."""

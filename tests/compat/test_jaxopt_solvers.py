@@ -132,6 +132,7 @@ def test_updates_in_a_scan_converge_stay_finite_and_differentiate():
     assert (x == 0).all() and np.isfinite(state.stepsize)
 
 
+@pytest.mark.slow
 def test_pytrees_own_prox_own_gradient_and_aux_with_derivatives():
     def fun(params, matrix, target):
         residual = matrix @ params["w"] + params["b"] - target
@@ -156,6 +157,7 @@ def test_pytrees_own_prox_own_gradient_and_aux_with_derivatives():
     agree(program, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_projected_gradient_under_vmap_and_grad():
     def program(library):
         solver = library.ProjectedGradient(squares, library.projection.projection_simplex, tol=1e-10)
@@ -177,6 +179,7 @@ def test_a_nonconvex_set_finds_the_leading_eigenvector():
     np.testing.assert_allclose(abs(x), abs(np.linalg.svd(A)[2][0]), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_loose_or_cut_run_has_the_derivative_of_the_exact_solution():
     """After three steps the support exceeds the number of samples, so the formula is singular there."""
     wide, target = rng.normal(size=(8, 30)), rng.normal(size=8)
@@ -196,6 +199,7 @@ def test_a_loose_or_cut_run_has_the_derivative_of_the_exact_solution():
     assert np.isnan(run(500, np.tile(wide[:, :15], 2))[1]).any()  # the solution is not unique
 
 
+@pytest.mark.slow
 def test_a_derivative_far_from_the_solution_warns():
     curvature = np.logspace(-9, 0, 50)
 
@@ -240,6 +244,7 @@ def test_the_gradient_can_be_exported():
     np.testing.assert_allclose(exported.call(1.0), -4.0)
 
 
+@pytest.mark.slow
 def test_closures_and_second_derivatives_which_jaxopt_refuses():
     def outer(b):
         solver = ours.ProximalGradient(lambda x: 0.5 * (x - b) ** 2, ours.prox.prox_lasso)
@@ -259,12 +264,14 @@ def test_unrolled_derivatives_match_in_the_weight_the_start_and_the_stepsize():
     agree(program)
 
 
+@pytest.mark.slow
 def test_unrolled_derivative_with_a_line_search():
     solver = lasso(ours, implicit_diff=False, tol=1e-9)
     slope = jax.jit(jax.grad(lambda lam: solver.run(ZERO, lam, DATA).params.sum()))(LAM)
     np.testing.assert_allclose(slope, SLOPE.sum(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_with_an_unreachable_tolerance_under_strict_promotion():
     solver, single = lasso(ours, tol=1e-12, maxiter=10**6), np.float32
 

@@ -37,6 +37,7 @@ def test_modules_are_compared_by_their_shapes():
         check_shapes(layer(3), layer(), "Loss", "")
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("form", [lambda module: module, nnx.state], ids=["module", "state"])
 def test_groups_may_be_labelled_by_a_module(form):
     x0 = form(layer())

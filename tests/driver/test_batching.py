@@ -40,6 +40,7 @@ def test_each_lane_takes_the_steps_of_its_own_solve():
         assert_allclose(batch.x[lane], own.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_finished_lanes_stop_costing():
     calls = []
 
@@ -55,6 +56,7 @@ def test_finished_lanes_stop_costing():
     assert sols.num_trials[0] > 150 and len(calls) < 64 * sols.num_trials[0]
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("devices", [1, 4])
 def test_a_sweep_that_qualifies_for_working_sets_shares_its_matrix(devices, monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: devices)
@@ -88,6 +90,7 @@ def test_nested_lanes_do_not_copy_a_matrix_that_only_one_vmap_maps(devices, monk
     assert largest_buffer(compiled) < 8 * matrices.size
 
 
+@pytest.mark.slow
 def test_a_path_is_warm_started_and_differentiable():
     def follow(weights):
         sols = jaxprox.path(losses.LeastSquares(WIDE, TARGET), prox.L1, weights)
@@ -100,6 +103,7 @@ def test_a_path_is_warm_started_and_differentiable():
     assert_allclose(slopes, [lasso_slope(WIDE, x).sum() for x in sols.x], rtol=1e-7, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_cross_validation_is_a_vmap_over_weights():
     masks = np.arange(24) % 3 != np.arange(3)[:, None]
     fold = lambda mask: jaxprox.path(losses.LeastSquares(A, B, weights=mask, intercept=True), prox.L1, [5, 2])  # noqa: E731
@@ -131,7 +135,7 @@ def largest_buffer(compiled):
     return max(np.prod([int(n) for n in shape.split(",")]) for shape in shapes)
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "shape"), [(AxisType.Auto, (1000, 200)), (AxisType.Explicit, (200, 30))])
 def test_rows_split_over_devices_are_never_gathered(kind, shape):
     matrix, b = design(*shape)
@@ -148,6 +152,7 @@ def test_rows_split_over_devices_are_never_gathered(kind, shape):
     assert largest_buffer(compiled) <= matrix.size / 4
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_lanes_split_over_devices_stay_there(kind):
     matrices = split(A * np.linspace(1, 2, 48)[:, None, None], kind)
@@ -157,6 +162,7 @@ def test_lanes_split_over_devices_stay_there(kind):
     assert largest_buffer(compiled) <= matrices.size / 4
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_solves_and_their_gradients_lower_for_accelerators(platform):
     dense, sparse = (
@@ -174,6 +180,7 @@ def test_solves_and_their_gradients_lower_for_accelerators(platform):
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("context", [jax.set_mesh, contextlib.nullcontext])
 def test_a_plain_function_may_close_over_split_data(context):
     matrix, b = split(A, AxisType.Explicit), split(B, AxisType.Explicit)

@@ -29,6 +29,7 @@ def test_a_rule_in_a_while_loop_compiles_once():
     assert_allclose(x, [0, 0.5, 2])
 
 
+@pytest.mark.slow
 def test_a_callback_compiles_once_and_is_never_taken_for_another():
     def watching(log):
         def f(x):
@@ -66,6 +67,7 @@ def shrunk(b):
     return jaxprox.solve(toy, prox.L1(1.0), ZERO, args=(b,), throw=True).x
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("function", "expected"),
     [(shrunk, [2, 0, -1]), (jax.grad(lambda b: shrunk(b).sum()), [1, 0, 1])],
@@ -129,6 +131,7 @@ def test_a_solve_leaks_no_tracer():
     assert_allclose(np.hstack(slopes), [1, 0, 0, 2], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sparse_solve_needs_no_jit():
     """The problem is tall and large enough for Newton steps on its Gram matrix."""
     A, b = regression(4000, 20)

@@ -68,13 +68,13 @@ def with_loss(entry):
     return lambda theta: (entry.make(theta), prox.L1(loss_catalogue.WEIGHT)), entry.x0
 
 
-@pytest.mark.quick(3)
+@pytest.mark.quick(1)
 @each_term
 def test_each_term(entry):
     check(*with_term(entry), 144, method="ista", lipschitz=1.8)
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @each_loss
 def test_each_loss(entry):
     check(*with_loss(entry), 2500, method="ista")

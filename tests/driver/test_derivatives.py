@@ -31,6 +31,7 @@ def test_a_closure_both_modes_and_second_order(dtype):
     assert_allclose([in_b, *first, *second], [1, -4, 2, 2, -1], rtol=1e-5 if dtype == "float32" else 1e-8)
 
 
+@pytest.mark.slow
 def test_a_group_at_zero():
     b = np.array([[3.0, 4.0], [0.0, 0.0]])
     total = lambda w: jaxprox.solve(losses.LeastSquares(np.eye(2), b), prox.GroupL1(w, axis=1)).x.sum()  # noqa: E731
@@ -51,7 +52,7 @@ def test_the_lasso_at_any_scale_of_the_objective(method):
         assert_allclose(change, lasso_slope(A, x), rtol=1e-8, atol=1e-11)
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 def test_on_the_support_of_a_wide_problem_with_uneven_columns(sparse):
     wide, b = design(30, 600)
@@ -62,6 +63,7 @@ def test_on_the_support_of_a_wide_problem_with_uneven_columns(sparse):
     assert_allclose(change, lasso_slope(wide, x) @ probe, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_value_in_dense_data_sparse_values_and_weights():
     pattern = BCOO.fromdense(A).indices
 
@@ -92,6 +94,7 @@ def test_an_operator_parameter():
     )
 
 
+@pytest.mark.slow
 def test_a_complex_pytree_with_args_and_aux():
     def f(x, b):
         return jnp.abs(x["z"] - b) ** 2 / 2 + (x["r"] - b.real) ** 2 / 2, 2 * x["r"]
@@ -133,6 +136,7 @@ def test_the_start_the_tolerance_and_the_options_have_no_derivative():
     assert jax.grad(x, (0, 1, 2))(1.0, 1e-6, 2.0) == (0, 0, 0)
 
 
+@pytest.mark.slow
 def test_the_intercepts_of_several_classes():
     def chance(weight):
         f = losses.Multinomial(A[:, :2], np.arange(12) % 3 * (B > -2), intercept=True)
@@ -163,6 +167,7 @@ def _with_a_duplicate():
     return doubled, x
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_no_derivative():
     assert np.isnan(_both_derivatives(A, np.zeros(20), 3)[1:]).all()
 

@@ -103,7 +103,7 @@ def test_a_step_takes_one_product_in_each_direction(f):
     assert len([line for line in compiled.splitlines() if "dot_general" in line and "40x12" in line]) == 2
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.float32
 @pytest.mark.parametrize("scaling", [False, True])
 def test_a_method_takes_an_intercept_and_a_pytree(scaling):
@@ -119,7 +119,7 @@ def test_a_method_takes_an_intercept_and_a_pytree(scaling):
     np.testing.assert_allclose([*x["w"], x["c"]], [*exact.coef_, exact.intercept_], atol=1e-4)
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", ["implicit", "unrolled"])
 def test_all_three_together_get_batches_and_derivatives(adjoint):
     def total(weight, a):

@@ -70,6 +70,7 @@ def test_its_iterates_are_its_own_and_it_resumes():
         run("auto", first.state)
 
 
+@pytest.mark.slow
 def test_it_runs_under_vmap_with_a_plain_function():
     def solve(b):
         return jaxprox.solve(toy, prox.L1(1.0), np.zeros(2), args=(b,), method=Gradient(0.5)).x
@@ -128,6 +129,7 @@ def test_a_variable_with_the_fields_of_a_state_is_a_variable(f, method):
     np.testing.assert_allclose(np.hstack(sol.x), 2.0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_such_a_variable_resumes_too():
     options = {"method": TreeGradient(0.5), "max_steps": 1}
     first = attempt(_by_fields, prox.L1(1.0), Split(np.zeros(2), np.zeros(())), **options)

@@ -39,6 +39,7 @@ def near_ties(count, margins):
     return (D * factors[:, None]).astype("f"), signals[full].astype("f")
 
 
+@pytest.mark.slow
 def test_a_tie_by_chance_is_differentiated_from_one_side():
     def total(D, b):
         x = jaxprox.solve(losses.LeastSquares(D, b), prox.L1(0.05)).x
@@ -138,6 +139,7 @@ def test_a_large_cotangent_on_a_zero_coefficient_hides_no_other():
     assert_allclose(slope, lasso_slope(A.astype(float), x).sum(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_only_the_unique_outputs_of_twin_columns_have_a_gradient():
     def outputs(weight, x0):
         x = jaxprox.solve(losses.LeastSquares(TWINS, np.float32([1, 3, 2])), prox.L1(weight), x0).x
@@ -181,6 +183,7 @@ def test_the_damped_derivative_tends_to_the_exact_one():
     assert np.isfinite(errors).all() and errors[1] > errors[2] > errors[3] and errors[3] < 2e-3
 
 
+@pytest.mark.slow
 def test_the_damped_derivative_is_finite_for_degenerate_and_unfinished_lanes():
     def loss(matrix, weight, steps):
         sol = damped(matrix, weight, max_steps=steps)

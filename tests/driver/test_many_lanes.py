@@ -46,6 +46,7 @@ def test_lanes_of_every_difficulty_on_working_sets(one_device):
         assert violation(x, (A @ x - b) @ A, weights[lane]) <= 1e-5 * np.linalg.norm(b @ A)
 
 
+@pytest.mark.slow
 @sampled("case", ["intercept", "groups", "weakly convex", "own weights"], quick=["intercept"])
 def test_each_lane_matches_its_own_solve(case, one_device):
     def fit(b):
@@ -66,6 +67,7 @@ def test_each_lane_matches_its_own_solve(case, one_device):
     assert_allclose(batch.value, [alone(b).value for b in SIGNALS], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_lean_steps_on_a_convex_loss_end_with_a_true_certificate():
     def fit(y, steps):
         return jaxprox.solve(losses.Logistic(A[:, ::8], y), prox.Box(-1.0, 1.0), max_steps=steps)

@@ -101,6 +101,7 @@ def assert_lasso(case, h, intercept=True):
     return sol
 
 
+@pytest.mark.quick(1)
 @KINDS
 def test_one_term_for_a_module_without_a_bias(kind):
     assert_lasso(kind(bias=False), prox.L1(ALPHA), intercept=False)
@@ -165,7 +166,7 @@ def test_every_way_to_build_the_tree_gives_the_same_term(kind, terms):
         assert (w.tolist(), b.tolist(), h(v)) == ([2.5] * 6, [3.0], 18.0)
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @KINDS
 def test_the_gradient_through_a_solve(kind):
     """On the support, the coefficients fall with the weight at the rate G⁻¹·sign(w), for the covariance G."""
@@ -192,6 +193,7 @@ class Gradient:
         return Iterate(problem.h.prox(moved, 0.1), 0.0)
 
 
+@pytest.mark.slow
 def test_your_own_method_takes_a_module():
     case = Module()
     sol = solve(case.f, by_rank(case.x0, prox.L1(ALPHA), None), case.x0, method=Gradient())

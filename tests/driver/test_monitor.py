@@ -37,6 +37,7 @@ def test_the_history_is_that_of_the_steps():
     assert (history.restarts[steps:] == -1).all()
 
 
+@pytest.mark.slow
 def test_each_lane_has_its_own_history():
     weights = np.array([0.5, 4.0, 100.0])
     lanes = jax.vmap(recorded)(weights).history
@@ -75,6 +76,7 @@ def slow(lipschitz, **options):
     return attempt(toy, None, 0.0, args=(3.0,), method="ista", lipschitz=lipschitz, **options)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("transform", "adjoint"), [(jax.jit, "implicit"), (jax.vmap, "implicit"), (jax.vmap, "unrolled")]
 )

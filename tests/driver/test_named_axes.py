@@ -93,7 +93,7 @@ SOLVES = {
 }
 
 
-@pytest.mark.quick(2)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("run", SOLVES.values(), ids=SOLVES)
 def test_each_device_solves_its_own_problem(run):
     def total(targets, weight):
@@ -126,6 +126,7 @@ def test_devices_may_take_different_numbers_of_steps(check):
     assert max(lasso_residual(A, b, w, x) for w, x in zip(weights, np.asarray(sols.x), strict=True)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_device_goes_on_from_its_state():
     def run(b):
         first = jaxprox.solve(toy, prox.L1(1.0), ZERO, args=(b,), max_steps=0)
@@ -146,7 +147,7 @@ MAPS = {
 }
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("mapped", MAPS.values(), ids=MAPS)
 def test_a_mean_over_lanes_in_f_makes_one_problem(mapped):
     def run(b, weight):
@@ -162,7 +163,7 @@ def test_a_mean_over_lanes_in_f_makes_one_problem(mapped):
     assert_allclose(by_weight, -2)
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("mapped", MAPS.values(), ids=MAPS)
 def test_a_mean_of_the_data_in_f_leaves_each_lane_its_problem(mapped):
     def run(b):
@@ -175,6 +176,7 @@ def disagreeing(b):
     return jaxprox.solve(lambda x: lax.pmean(toy(x, b), "parts"), prox.L1(abs(b[0]) / 9), ZERO)
 
 
+@pytest.mark.slow
 def test_lanes_of_one_problem_fail_if_their_terms_differ():
     assert not on_lanes(disagreeing)(TARGETS).converged.any()
     with pytest.raises(ValueError, match="exchanges values over the axis 'parts'"):

@@ -20,6 +20,7 @@ def lasso(weight=2.0, b=B, **options):
     return jaxprox.solve(losses.LeastSquares(A, b), prox.L1(weight), **options)
 
 
+@pytest.mark.slow
 def test_eager_jit_vmap_and_a_loop_by_hand_agree():
     f, method = losses.Logistic(A, B > 0), methods.Auto()
 
@@ -37,6 +38,7 @@ def test_eager_jit_vmap_and_a_loop_by_hand_agree():
         assert (sol.num_steps, sol.num_trials) == (40, state.num_trials)
 
 
+@pytest.mark.slow
 def test_a_bad_lane_fails_at_once_and_harms_no_other():
     targets, weights = np.tile(B, (5, 1)), np.array([2.0, 2.0, 2.0, -1.0, 2.0])
     targets[1, 0], targets[2, 5] = np.nan, np.inf
@@ -110,6 +112,7 @@ def test_a_concrete_failure_warns_at_the_caller_or_raises():
         lasso(max_steps=3, throw=True)
 
 
+@pytest.mark.slow
 def test_a_traced_failure_raises_only_with_throw():
     def solve(steps, throw):
         return jaxprox.solve(
@@ -126,6 +129,7 @@ def test_a_traced_failure_raises_only_with_throw():
         jax.vmap(checked)(np.array([100, 3])).block_until_ready()
 
 
+@pytest.mark.slow
 def test_with_x64_off_double_data_are_solved_in_single_precision():
     expected = lasso().x
     with jax.enable_x64(False), warnings.catch_warnings(action="error"):
@@ -135,6 +139,7 @@ def test_with_x64_off_double_data_are_solved_in_single_precision():
             np.testing.assert_allclose(sol.x, expected, atol=1e-4)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("half", [np.float16, jnp.bfloat16])
 def test_half_precision_is_solved_in_single(half):
     design, b = A.astype(half), B.astype(half)

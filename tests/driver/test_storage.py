@@ -90,6 +90,7 @@ def test_an_open_file_stays_open_and_numpy_can_read_it(tmp_path):
         chex.assert_trees_all_equal(saved[".point.x"], state().x)
 
 
+@pytest.mark.slow
 def test_batches_make_the_round_trip():
     weights = np.array([3.0, 1.0])
     assert_round_trip(jax.vmap(lambda weight: run(None, weight, method="ista"))(weights).state)

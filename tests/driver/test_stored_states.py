@@ -67,7 +67,7 @@ def assert_reached(result, expected, atol):
     assert reached == {name: expected[name] for name in reached}
 
 
-@pytest.mark.quick(3)
+@pytest.mark.quick(1)
 @sampled("name", RUNS, quick=QUICK)
 def test_a_released_file_is_whole_and_continues(name):
     case, record, file = cases.CASES[name.split("/")[1]], RUNS[name], cases.FOLDER / f"{name}.npz"

@@ -90,6 +90,7 @@ def test_a_raw_table_is_solved_in_every_form(form, dtype):
     assert wine()[2] == pytest.approx(0.0314357, abs=5e-8)
 
 
+@pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("form", ["opaque", "loss"])
 def test_a_given_tolerance_holds_in_any_units(form, dtype):
@@ -97,6 +98,7 @@ def test_a_given_tolerance_holds_in_any_units(form, dtype):
     assert sol.converged and excess < 1e-4
 
 
+@pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("method", ["fista", "sr2_fista"])
 def test_a_named_method_that_fails_on_a_raw_table_says_what_to_do(method, dtype):
@@ -105,6 +107,7 @@ def test_a_named_method_that_fails_on_a_raw_table_says_what_to_do(method, dtype)
     assert "`scaling=True`" in repr(sol)
 
 
+@pytest.mark.slow
 def test_the_advice_on_scales_is_given_only_where_it_helps():
     A, b = regression()
     raw = losses.LeastSquares(A * np.logspace(-2, 2, 12), b)
@@ -154,6 +157,7 @@ def test_a_target_of_small_rates_is_fitted_beside_one_of_large_rates(dtype):
     np.testing.assert_allclose(sol.x[0][0], np.log([3, 2]), 1e-3)
 
 
+@pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("method", ["auto", "sr2_fista"])
 def test_a_small_target_is_fitted_beside_a_large_one(method, dtype):
@@ -253,7 +257,7 @@ def test_a_trial_with_a_finite_value_and_an_infinite_gradient_is_rejected(method
     np.testing.assert_allclose(sol.x, softmax(scores), rtol=1e-4)
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @dtypes
 @pytest.mark.parametrize("form", ["loss", "function"])
 def test_separable_classes_converge_only_with_a_penalty(form, dtype):

@@ -26,6 +26,7 @@ def certified(sol, gradient, weight, x=None):
     assert violation(sol.x if x is None else x, gradient, weight) <= 1.5 * float(sol.tolerance) + slack
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_wide_lasso_from_any_start_and_at_any_scale(dtype):
     matrix, b = A.astype(dtype).astype(float), B.astype(dtype).astype(float)
@@ -114,6 +115,7 @@ def test_an_interrupted_solve_continues_with_the_same_iterates():
     assert hopeless.status == Status.PRECISION_LIMIT and hopeless.num_steps < 10_000
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("loss", [losses.LeastSquares, losses.Logistic])
 def test_raw_columns_converge_about_as_fast_as_standardised_ones(loss):
     matrix, b = design(80, 20)
@@ -141,6 +143,7 @@ def as_if_huge(monkeypatch):
     monkeypatch.setattr(linops.Sparse, "_dense_for", lambda self, count: False)
 
 
+@pytest.mark.slow
 def test_working_sets_that_stay_sparse(as_if_huge):
     matrix, b = design(50, 700)
     matrix *= abs(matrix) > 1.5
@@ -157,6 +160,7 @@ def test_sparse_columns_that_do_not_fit_are_left_empty(as_if_huge):
     assert_array_equal(jax.vmap(taken)(np.eye(4)).T, matrix[:, [9, 0, 1, 2]] * [1, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_float32_columns_with_large_means_never_pass_off_a_poor_fit():
     matrix, y = load_breast_cancer(return_X_y=True)
     for offset in (1e2, 1e3, 1e4):

@@ -85,7 +85,7 @@ def test_single_precision_stays_single(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(shapes)} == {"float32"}
 
 
-@pytest.mark.quick(5)
+@pytest.mark.quick(1)
 @each_loss
 def test_the_solution_and_its_certificate(name):
     entry = ENTRIES[name]

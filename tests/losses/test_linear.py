@@ -71,7 +71,7 @@ def test_the_bound_and_the_curvature_with_weights_and_intercept(name):
     assert bound is None if "Poisson" in name else least <= bound <= 3 * least
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["LeastSquares", "Logistic", "Poisson", "Multinomial"])
 def test_a_sparse_fold_with_an_intercept_agrees_with_cvxpy(name):
     model = MODELS[name]
@@ -119,6 +119,7 @@ def test_a_sample_that_is_left_out_does_not_limit_the_domain():
     assert value_and_gradient(f, -np.ones(1))[0] == np.inf
 
 
+@pytest.mark.slow
 def test_several_targets_with_a_weight_for_each_entry():
     rng = np.random.default_rng(3)
     targets, weights = rng.normal(size=(M, 2)), rng.uniform(size=(M, 2))
@@ -128,6 +129,7 @@ def test_several_targets_with_a_weight_for_each_entry():
         np.testing.assert_allclose([*sol.x[0][:, k], sol.x[1][k]], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_complex_least_squares():
     design, b = A + 1j * A[::-1], B + 2j * B[::-1]
     x = cp.Variable(N + 1, complex=True)

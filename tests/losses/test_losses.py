@@ -16,6 +16,7 @@ from tests.losses.catalogue import SIGNS, A, B, N, minimise
 from tests.losses.test_linear import assert_same, value_and_gradient
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 2e-3), (np.float64, 1e-6)])
 def test_the_lasso_on_raw_diabetes_data(dtype, rtol):
     X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
@@ -36,6 +37,7 @@ def test_a_single_precision_certificate_holds_in_double():
     assert float(sol.tolerance) <= 1e-6 * np.linalg.norm((0.5 - y) @ X) * 1.01
 
 
+@pytest.mark.slow
 def test_large_columns_do_not_excuse_a_poor_fit_in_single_precision():
     X, y = datasets.load_breast_cancer(return_X_y=True)
     peer = linear_model.LogisticRegression(C=100.0, solver="newton-cholesky", tol=1e-12).fit(X, y)
@@ -44,6 +46,7 @@ def test_large_columns_do_not_excuse_a_poor_fit_in_single_precision():
     np.testing.assert_allclose(sol.value, np.logaddexp(0, -margins).sum() + 0.005 * w @ w, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_softmax_regression_on_raw_wine_data():
     X, y = datasets.load_wine(return_X_y=True)
     peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)

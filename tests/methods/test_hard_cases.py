@@ -99,7 +99,7 @@ def faults(name, case, result, tolerance):
     return status != Status.CONVERGED or not error <= tolerance * (np.abs(case.expected).max() or 1)
 
 
-@pytest.mark.quick(3)
+@pytest.mark.quick(1)
 @sampled("name", KINDS, quick=QUICK_IN_FLOAT64)
 def test_hard_cases_in_float64(name):
     solve = jax.jit(solver(name))
@@ -107,7 +107,7 @@ def test_hard_cases_in_float64(name):
     assert not {label: r for label, r in results.items() if faults(name, CASES[label], r, 1e-7)}
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @pytest.mark.float32
 @sampled("name", KINDS, quick=KINDS.keys() - QUICK_IN_FLOAT64)
 def test_hard_cases_under_jit_and_vmap_in_float32(name):

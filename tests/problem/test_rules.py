@@ -138,6 +138,7 @@ def test_the_derivative_of_a_solution_follows_the_rule(identity):
     assert_allclose([jax.grad(solution)(2.0, c) for c in SLOPES], SLOPES)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_solution_follows_a_rule_of_second_order():
     def solution(theta, c):
         return jaxprox.solve(lambda x: with_derivative(2, c, forward)(x) - theta * x, x0=1.0).x

@@ -86,7 +86,7 @@ def test_a_large_array_stays_out_of_the_program():
     assert [np.shape(leaf) for leaf in jax.tree.leaves(staged)] == [data.shape]
 
 
-@pytest.mark.quick(3)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("make", (HOISTED | COMPILED_IN).values(), ids=HOISTED | COMPILED_IN)
 def test_a_program_keeps_no_tracer(make):
     def scaled(weight):

@@ -41,6 +41,7 @@ def half_mean_square(p, matrix=X):
     return jnp.mean((matrix @ p["w"] + p["b"] - Y) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 @sampled("storage", ["dense", "bcoo"], quick=["dense"])
 def test_a_dict_with_a_bias_gets_every_path(storage):
@@ -51,6 +52,7 @@ def test_a_dict_with_a_bias_gets_every_path(storage):
     assert_allclose(sol.aux, peer.intercept_ + 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_equinox_layer_with_a_weight_for_each_entry():
     layer, weights = eqx.nn.Linear(N, 1, key=jax.random.key(0)), 1 + np.arange(N) % 2
     h = eqx.tree_at(lambda m: (m.weight, m.bias), layer, (2 * prox.L1(ALPHA / 2 * weights[None]), None))
@@ -94,6 +96,7 @@ RIDGED = {
 }
 
 
+@pytest.mark.slow
 @sampled("name", RIDGED, quick=["sum"])
 def test_a_ridge_in_f_keeps_the_working_sets(name):
     sol = solve(RIDGED[name](), (prox.L1(ALPHA / 2), None), (np.zeros(N), 0.0))
@@ -101,6 +104,7 @@ def test_a_ridge_in_f_keeps_the_working_sets(name):
     assert_allclose(sol.x[0], fitted(ElasticNet, l1_ratio=0.5).coef_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_logistic_loss_from_optax_is_stationary():
     labels = np.median(Y) < Y
     sol = solve(
@@ -132,6 +136,7 @@ SOLVABLE = [
 ]
 
 
+@pytest.mark.slow
 @sampled("name", SOLVABLE, quick=["negated intercept"])
 def test_a_near_miss_is_solved_as_it_is_written(name):
     way = NEAR_MISSES[name]()
@@ -140,6 +145,7 @@ def test_a_near_miss_is_solved_as_it_is_written(name):
     assert sum(l1_residual(x, gradient, 0.5) for x, gradient in pairs) < 1e-6
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("columns", [12, N])
 def test_a_misreading_is_never_certified(columns, monkeypatch):
     true_matrix, A = read.matrix_of, X[:, :columns]
@@ -155,6 +161,7 @@ def test_a_misreading_is_never_certified(columns, monkeypatch):
     assert 1e-5 < truth <= sol.residual * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_matrix_is_that_of_the_support():
     direction = np.random.default_rng(2).normal(size=X.shape)
     x, change = jax.jvp(lambda A: solve(half_mean_square, ON_W, ZERO, args=(A,)).x, (X,), (direction,))
@@ -166,7 +173,7 @@ def test_the_derivative_in_the_matrix_is_that_of_the_support():
     assert not change["w"][~used].any()
 
 
-@pytest.mark.quick(1)
+@pytest.mark.slow
 @sampled("method", ["auto", "acgm", "amgs"], quick=["auto", "amgs"])
 def test_a_state_has_no_cache_of_a_reading_and_so_suits_a_step_on_other_data(method):
     (A, b), (C, d) = regression(), regression(seed=1)
