@@ -56,7 +56,7 @@ class _Iterate(NamedTuple):
 
 
 def _evaluated(problem: Problem, frame: Frame, u: PyTree) -> _Iterate:
-    """The normal map at u."""
+    """The normal map at u. It certifies the finished point, so it takes f as it is written."""
     p = problem.h.apply_prox(u, frame.steps)
     subgradient = trees.sub(u, p)
     size, slope = norms(frame.flatten(p), frame.flatten(subgradient))
@@ -68,7 +68,7 @@ def _evaluated(problem: Problem, frame: Frame, u: PyTree) -> _Iterate:
     change = trees.norm(frame.flatten(trees.sub(finer, subgradient)))
     subgradient = trees.where(change <= _PROX_ROUNDINGS * trees.epsilon(p) * size, finer, subgradient)
     x = frame.uncentred(p)
-    pull = frame.times_steps(gradient_of(problem, x))
+    pull = frame.times_steps(gradient_of(problem.as_written, x))
     return _Iterate(u, x, subgradient, frame.flatten(trees.add(pull, subgradient)))
 
 
