@@ -14,6 +14,7 @@ from jaxprox.driver.caches import without_reading
 from jaxprox.driver.derivatives import implicit
 from jaxprox.driver.derivatives.unrolled import run_unrolled
 from jaxprox.driver.job import Job
+from jaxprox.driver.review import can_replace
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import costs
 from jaxprox.numerics import trees
@@ -39,7 +40,8 @@ def _solved(job: Job, run: Run) -> implicit.Solved:
     sound = (run.status == Status.CONVERGED.value) | ((run.status == Status.PRECISION_LIMIT.value) & close)
     solved = implicit.Solved(best.x, best.value, state.lipschitz, run.units.metric, sound, state.num_steps)
     if job.adjoint == "implicit":
-        return solved._replace(residual=best.residual if job.tolerance.rtol is None else None)
+        certifies = jax.tree_util.Partial(can_replace, lax.stop_gradient(job), run)
+        return solved._replace(certifies=certifies if job.tolerance.rtol is None else None)
     certified = job.method.certified(lax.stop_gradient(job.problem), state)
     known = (trees.norm(trees.sub(certified.x, best.x)) == 0) & jnp.isfinite(best.residual)
     least = _LEAST_DAMPING[jnp.finfo(best.relative.dtype).bits]

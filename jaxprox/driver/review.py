@@ -136,3 +136,19 @@ def judged(
         best=trees.where(going, best, latest),
     )
     return recovery.repaired(job, run, repair, going & wanted), trees.add(at.gradient, at.state.subgradient)
+
+
+def can_replace(job: Job, run: Run, x: PyTree, subgradient: PyTree, wanted: Array) -> Array:
+    """Whether a point that Newton steps took to the level of rounding can stand for the result of the run.
+
+    It must pass the stopping rule, with a residual no larger than the one that the solution reports.
+    """
+    problem = job.problem.as_written
+    state = run.state.common().replace(point=problem.point(x), subgradient=subgradient)
+    gradient, value = problem.gradient_at(state.point), problem.smooth_value(state.point)
+    sizes = measure(run.units, state, gradient, x, True)
+    sizes = sizes._replace(ceiling=gap_ceiling(run.units, state, gradient, value))
+    wanted &= sizes.euclidean.residual <= run.best.residual
+    at = Measurement(run.units, state, value, gradient, sizes, x, jnp.asarray(FIRST_WINDOW), wanted)
+    probes = probe(problem, gradient, job.tolerance, at, wanted, False)
+    return wanted & (sizes.euclidean.residual <= probes.threshold)

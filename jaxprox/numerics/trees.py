@@ -134,3 +134,12 @@ def scrambled(x: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(x)
     offsets = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
     return jax.tree.unflatten(structure, map(fill, leaves, offsets))
+
+
+@jax.custom_jvp
+def with_derivatives(value: PyTree, formula: PyTree) -> PyTree:
+    """`value`, differentiated as `formula`, which is not computed unless a derivative needs it."""
+    return value
+
+
+with_derivatives.defjvp(lambda primals, tangents: (with_derivatives(*primals), tangents[1]))

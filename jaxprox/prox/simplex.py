@@ -67,15 +67,6 @@ def _find_support(v: Array, steps: Array, total: Array) -> _Search:
     return jax.lax.while_loop(lambda search: ~search.done, drop, start)
 
 
-@jax.custom_jvp
-def _with_derivatives(value: Array, formula: Array) -> Array:
-    """`value`, differentiated as `formula`, which is not computed unless a derivative needs it."""
-    return value
-
-
-_with_derivatives.defjvp(lambda primals, tangents: (_with_derivatives(*primals), tangents[1]))
-
-
 def project_simplex(tree: PyTree, step: PyTree, total: Array) -> PyTree:
     """The projection of a real tree on {x ≥ 0, Σx = total}, in the metric 1/step if that is a tree."""
     v, unravel = ravel_pytree(tree)
@@ -84,7 +75,9 @@ def project_simplex(tree: PyTree, step: PyTree, total: Array) -> PyTree:
     v = jnp.where(total > 0, v, jax.lax.stop_gradient(v))  # a set of one point
     search = _find_support(*jax.lax.stop_gradient((v, steps, total)))
     formula = _on_support(v, steps, total, search.support, search.level)[0]
-    return unravel(jnp.where(search.support, _with_derivatives(jnp.clip(search.x, 0, total), formula), 0))
+    return unravel(
+        jnp.where(search.support, trees.with_derivatives(jnp.clip(search.x, 0, total), formula), 0)
+    )
 
 
 def _project_l1_ball(v: PyTree, step: PyTree, radius: Array) -> PyTree:

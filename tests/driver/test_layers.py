@@ -12,6 +12,11 @@ import jaxprox
 from benchmarks.layers import reference, trial
 from benchmarks.layers.kinds import KINDS, Kind
 from jaxprox import Status, linops, losses, prox
+from jaxprox.driver import loop
+from jaxprox.driver.job import read_job
+from jaxprox.driver.review import can_replace
+from jaxprox.methods import Auto
+from jaxprox.stopping.tolerance import Tolerance
 from tests.driver.designs import design, lasso_slope
 from tests.sampling import sampled
 
@@ -234,3 +239,21 @@ def test_finished_lanes_stop_costing_in_the_linear_solves():
         jax.effects_barrier()
         counts.append(len(calls))
     assert counts[0] < counts[1] / 2
+
+
+@pytest.mark.slow
+def test_a_finished_point_replaces_the_result_only_if_it_passes_the_stopping_rule():
+    """The second variable hardly shows in the Euclidean residual."""
+    scales, exact = np.float32([1e3, 1e-3]), np.float32([1e-3, 1e3])
+    problem = jaxprox.Problem(lambda x: jnp.sum((scales * x - 1) ** 2) / 2)
+    job = read_job(
+        problem, np.zeros(2, "f"), Auto(), Tolerance(), 100, "implicit", progress=False, history=False
+    )
+
+    @jax.jit
+    def replaces(x):
+        run = loop.run_alone(job)
+        run = run.replace(best=run.best._replace(residual=np.float32(1)))
+        return can_replace(job, run, x, jnp.zeros_like(x), jnp.asarray(True))
+
+    assert replaces(exact) and not replaces(exact * np.float32([1, 1.01]))

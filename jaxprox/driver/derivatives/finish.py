@@ -38,14 +38,12 @@ class Finished(NamedTuple):
         u: The argument of the prox that gives it.
         subgradient: γ times a subgradient of h there.
         doubt: How far each entry of u may be from its exact value, on the vectors of the frame.
-        residual: The Euclidean norm of the certificate.
     """
 
     x: PyTree
     u: PyTree
     subgradient: PyTree
     doubt: Array
-    residual: Array
 
 
 class _Iterate(NamedTuple):
@@ -56,7 +54,7 @@ class _Iterate(NamedTuple):
 
 
 def _evaluated(problem: Problem, frame: Frame, u: PyTree) -> _Iterate:
-    """The normal map at u. It certifies the finished point, so it takes f as it is written."""
+    """The normal map at u, of f as it is written."""
     p = problem.h.apply_prox(u, frame.steps)
     subgradient = trees.sub(u, p)
     size, slope = norms(frame.flatten(p), frame.flatten(subgradient))
@@ -170,5 +168,4 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     better = trees.norm(end.residual) <= before + 2 * _PROX_ROUNDINGS * epsilon * size
     end = trees.where(better, end, first)
     doubt = jnp.where(better & done & (left > 0), target, jnp.maximum(before, noise))
-    certificate = frame.over_steps(frame.unflatten(end.residual, x))
-    return Finished(end.x, end.u, end.subgradient, doubt, trees.norm(certificate))
+    return Finished(end.x, end.u, end.subgradient, doubt)

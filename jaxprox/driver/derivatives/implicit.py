@@ -1,6 +1,7 @@
 """Derivatives of a solution through its fixed point x = prox_{γh}(x − γ∇f(x))."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +40,8 @@ class Solved(NamedTuple):
         scales: The metric that the curvature of f suggests.
         sound: Whether x is accurate enough to have a derivative.
         num_steps: The steps that it took.
-        residual: A finished point may take the place of x if its certificate is no larger than this.
+        certifies: Whether a finished point may take the place of x, from that point, a subgradient of h
+            there, and whether the answer is wanted.
         damping: For a damped derivative, what is added to the scaled Hessian.
         subgradient: For a damped derivative, one of h at x. It is NaN if none is known.
     """
@@ -50,18 +52,9 @@ class Solved(NamedTuple):
     scales: Metric
     sound: Array
     num_steps: Array
-    residual: Array | None = None
+    certifies: Callable[[PyTree, PyTree, Array], Array] | None = None
     damping: Array | None = None
     subgradient: PyTree = None
-
-
-@jax.custom_jvp
-def _valued(value: PyTree, x: PyTree) -> PyTree:
-    """`value`, with the derivatives of x."""
-    return value
-
-
-_valued.defjvp(lambda primals, tangents: (_valued(*primals), tangents[1]))
 
 
 def _argument(problem: Problem, frame: Frame, x: PyTree) -> PyTree:
@@ -96,9 +89,11 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
     end = finish(problem, frame, x, solved.smooth_value, budget)
     strongest = jnp.max(jnp.abs(frame.flatten(end.subgradient)), initial=0)
     push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(x) ** 0.5, _MOST_PUSH))
-    if solved.residual is not None:
+    if solved.certifies is not None:
         moved, size = norms(*(frame.flatten(frame.centred(z)) for z in (trees.sub(end.x, x), x)))
-        x = trees.where((moved > _FAR * size) & (end.residual <= solved.residual), end.x, x)
+        x = trees.where(
+            solved.certifies(end.x, frame.over_steps(end.subgradient), moved > _FAR * size), end.x, x
+        )
     pushed = trees.axpy(push, end.subgradient, end.u)
     return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound), x
 
@@ -114,7 +109,7 @@ def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any,
     x, frame = _fixed_point(throw, *primals), at.frame
 
     def step(problem: Problem) -> tuple[PyTree, PyTree]:
-        u = _valued(at.u, _argument(problem.as_written, frame, x))
+        u = trees.with_derivatives(at.u, _argument(problem.as_written, frame, x))
         return problem.h.apply_prox(u, frame.steps), u
 
     (_, u), (push, _) = jvp_of_moving(step, problem, tangents[0])
@@ -145,7 +140,7 @@ def minimiser(throw: bool, problem: Problem, solved: Solved) -> PyTree:
 def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple[Problem, Solved]) -> PyTree:
     around, returned = _prepared(*lax.stop_gradient(primals))
     x, change = _fixed_point_jvp(throw, (primals[0], around), tangents)
-    return _valued(returned, x), change
+    return trees.with_derivatives(returned, x), change
 
 
 @jax.custom_jvp
@@ -157,10 +152,10 @@ def minimum(problem: Problem, x: PyTree, solved: Solved) -> Array:
 @functools.partial(minimum.defjvp, symbolic_zeros=True)
 def _minimum_jvp(primals: tuple[Problem, PyTree, Solved], tangents: tuple[Problem, PyTree, Solved]) -> PyTree:
     problem, x, solved = primals
-    frame, x = frame_of(problem, solved.scales, solved.lipschitz), _valued(solved.x, x)
+    frame, x = frame_of(problem, solved.scales, solved.lipschitz), trees.with_derivatives(solved.x, x)
     gradient = frame.centring.shear_dual(gradient_of(problem, x), -1)
     u = _argument_as_returned(lax.stop_gradient(problem), frame, solved)
-    u = _valued(u, _argument(problem, frame, x))
+    u = trees.with_derivatives(u, _argument(problem, frame, x))
 
     def envelope(problem: Problem) -> Array:
         # A constraint has no value to differentiate. It acts by moving the prox against the gradient.
