@@ -30,7 +30,18 @@ PUBLIC = [
 ]
 LAYERS = [
     *("numerics", "inputs", "results", "tracing", "linops", "problem", "scaling", "losses", "prox"),
-    *("reading", "stepping", "extend", "methods", "stopping", "driver", "storage", "compat", "plot"),
+    *(
+        "reading",
+        "stepping",
+        "extend",
+        "methods",
+        "stopping",
+        "splitting",
+        "driver",
+        "storage",
+        "compat",
+        "plot",
+    ),
 ]
 MEMBERS = {
     "Problem": ["__call__", "gradient"],

@@ -12,42 +12,42 @@ from jaxprox.driver.adapter import Adapter
 from jaxprox.driver.batches import solves
 from jaxprox.driver.caches import without_reading
 from jaxprox.driver.derivatives import implicit
+from jaxprox.driver.derivatives.frame import frame_of
 from jaxprox.driver.derivatives.unrolled import run_unrolled
 from jaxprox.driver.job import Job
 from jaxprox.driver.review import can_replace
 from jaxprox.driver.run import Run
+from jaxprox.driver.split import result as split_result
 from jaxprox.driver.working_sets import costs
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point
 from jaxprox.reading.read import is_familiar, read
 from jaxprox.results.paths import FastPath
 from jaxprox.results.solution import Solution
-from jaxprox.results.status import Advice, Status
+from jaxprox.results.status import Advice
 from jaxprox.scaling.metric import fitted_metric, mismatch
 from jaxprox.tracing.compiling import compiled_quickly
 from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device, without_common_derivatives
 
 _BADLY_SCALED = 100  # a ratio of curvatures that can cost an accelerated method ten times the steps
-# The damping follows the relative residual, so that it biases a derivative no more than the error in x does.
-_LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 
 
 def _solved(job: Job, run: Run) -> implicit.Solved:
-    """The result to differentiate. A point stopped by rounding will do, if half its digits are right."""
+    """The result to differentiate."""
     best, state = run.best, run.state
-    close = best.relative <= trees.epsilon(best.x) ** 0.5
-    sound = (run.status == Status.CONVERGED.value) | ((run.status == Status.PRECISION_LIMIT.value) & close)
-    solved = implicit.Solved(best.x, best.value, state.lipschitz, run.units.metric, sound, state.num_steps)
+    frame = frame_of(job.problem, run.units.metric, state.lipschitz)
+    sound = implicit.is_sound(run.status, best.relative)
+    solved = implicit.Solved(best.x, best.value, frame, sound, state.num_steps)
     if job.adjoint == "implicit":
         certifies = jax.tree_util.Partial(can_replace, lax.stop_gradient(job), run)
         return solved._replace(certifies=certifies if job.tolerance.rtol is None else None)
     certified = job.method.certified(lax.stop_gradient(job.problem), state)
     known = (trees.norm(trees.sub(certified.x, best.x)) == 0) & jnp.isfinite(best.residual)
-    least = _LEAST_DAMPING[jnp.finfo(best.relative.dtype).bits]
     return solved._replace(
         sound=trees.all_finite(best.x),
-        damping=jnp.fmax(jnp.fmin(best.relative, _MOST_DAMPING), least),
+        damping=implicit.damping_for(best.relative),
         subgradient=trees.scale(jnp.where(known, 1, jnp.nan), certified.subgradient),
     )
 
@@ -102,37 +102,48 @@ def with_read_problem(job: Job) -> Job:
     return job.replace(problem=job.problem.replace(f=problem.f, written=job.problem.f))
 
 
-def _execute(job: Job) -> Solution:
-    job = with_read_problem(job)
-    problem, written = job.problem, job.problem.as_written
-    if job.adjoint == "unrolled":
-        run = run_unrolled(without_common_derivatives(job, '`adjoint="unrolled"`'))
-        x = run.best.x
-    else:
-        run = solves.run(lax.stop_gradient(job))
+def _fields(job: Job, run: Run, unrolled: PyTree) -> dict[str, Any]:
+    """The fields of the solution that depend on the kind of problem. `unrolled` is x, if it has its derivatives."""
+    problem, written, x = job.problem, job.problem.as_written, unrolled
+    if unrolled is None:
         solved = _solved(job, run)
         x = implicit.minimiser(job.throw, problem, solved)
     x = problem.f.gauged(x) if problem.free_intercept else x
-    if job.adjoint != "unrolled" and problem.h.has_value:
+    if unrolled is None and problem.h.has_value:
         value = implicit.minimum(written, x, solved)
     else:
         value = written.objective(Point(x, written.f.image(x)))
-    state, best = run.state, run.best
+    return {
+        "x": x,
+        "value": value,
+        "state": job.method.returned(without_reading(problem, run.state)),
+        "infeasibility": jnp.zeros_like(run.best.residual),
+        "_advice": _advice(job, lax.stop_gradient(run)),
+        "_paths": _paths(job, run),
+    }
+
+
+def _execute(job: Job) -> Solution:
+    if job.is_split:
+        job = job.replace(problem=job.problem.split(job.start.x if job.resumed else job.start))
+    job = with_read_problem(job)
+    if job.adjoint == "unrolled":
+        run, unrolled = run_unrolled(without_common_derivatives(job, '`adjoint="unrolled"`'))
+    else:
+        run, unrolled = solves.run(lax.stop_gradient(job)), None
+    kind: Any = split_result.fields if job.is_split else _fields
+    fields, state, best = kind(job, run, unrolled), run.state, run.best
     if job.progress:
         progress.report(
             state.num_steps - (run.limit - job.max_steps), job.max_steps, best.residual, last=True
         )
     return Solution(
-        x=x,
-        value=value,
         residual=best.residual,
         tolerance=best.tolerance,
         status=run.status,
         num_steps=state.num_steps,
         num_trials=state.num_trials,
-        aux=written.f.aux(x),
+        aux=job.problem.as_written.f.aux(fields["x"]),
         history=run.history,
-        state=job.method.returned(without_reading(problem, state)),
-        _advice=_advice(job, lax.stop_gradient(run)),
-        _paths=_paths(job, run),
+        **fields,
     )

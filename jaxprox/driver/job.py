@@ -15,9 +15,12 @@ from jaxprox.inputs.node import Node, static
 from jaxprox.methods import _BY_NAME
 from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
+from jaxprox.problem.term import needs_splitting
 from jaxprox.reading.read import with_sparse_layouts
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Status
+from jaxprox.splitting.method import AugmentedLagrangian
+from jaxprox.splitting.state import SplitState
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import State
 from jaxprox.stopping.tolerance import Tolerance
@@ -38,7 +41,7 @@ class Job(Node):
     """
 
     problem: Problem
-    method: Method[Any]
+    method: Any  # a `Method`, or an `AugmentedLagrangian` around one
     start: PyTree
     tolerance: Tolerance
     max_steps: Any
@@ -48,6 +51,11 @@ class Job(Node):
     progress: bool = static(default=False)
     throw: bool = static(default=False)
     length: int | None = static(default=None)
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the problem has terms that must be split off."""
+        return isinstance(self.method, AugmentedLagrangian)
 
     @property
     def expected(self) -> Status | None:
@@ -115,9 +123,9 @@ def is_state(x0: PyTree, problem: Problem, method: Method[Any]) -> bool:
             "`x0` is a Solution. Pass `sol.x` to start from it, or `sol.state` to continue its run."
         )
     if not isinstance(method, Adapter):
-        return isinstance(x0, State)
+        return isinstance(x0, State | SplitState)
     owned = method.owns(problem, x0)
-    if isinstance(x0, State) and not owned:
+    if isinstance(x0, State | SplitState) and not owned:
         raise ValueError(
             f"`x0` is a {type(x0).__name__} that does not belong to this method and problem. "
             "Pass the arguments of the earlier solve, or `sol.x` to start afresh from it."
@@ -146,6 +154,15 @@ def _prepare_afresh(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
         raise
 
 
+def _around(method: Method[Any], tolerance: Tolerance) -> AugmentedLagrangian:
+    if isinstance(method, Adapter):
+        raise TypeError(
+            "This problem has terms that are split off, and its subproblems need a line search and restarts. "
+            "Pass the name of a `method`, or write yours as a subclass of `extend.Method`."
+        )
+    return AugmentedLagrangian(method, tolerance.atol)
+
+
 def read_job(
     problem: Problem,
     x0: PyTree,
@@ -171,6 +188,16 @@ def read_job(
         raise ValueError(
             "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."
         )
+    if resumed and not isinstance(method, Adapter) and isinstance(x0, SplitState) != needs_splitting(problem):
+        raise ValueError(
+            "`x0` is a state of another kind of problem: just one of the two has terms that are split off. "
+            "Pass `sol.x` to start afresh from it."
+        )
+    if needs_splitting(problem):
+        problem, splitting = with_sparse_layouts(problem, x), _around(method, tolerance)
+        jax.eval_shape(lambda x: splitting.check(problem.split(x)), x)
+        start = x0 if resumed else x
+        return Job(problem, splitting, start, tolerance, max_steps, resumed, adjoint, length=length, **flags)
     if isinstance(method, Adapter):  # it holds the object's state, and the loop starts afresh around that
         method, resumed = method.bind(problem, x).replace(earlier=x0 if resumed else None), False
     else:

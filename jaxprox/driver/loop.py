@@ -1,6 +1,7 @@
 """The one loop. Steps run until their estimate passes or a deadline comes; then the stopping rule looks."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jaxprox.driver.job import Job
 from jaxprox.driver.resume import first_state, new_state
 from jaxprox.driver.review import judged, review
 from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
+from jaxprox.driver.split import review as split_review
+from jaxprox.driver.split import start as split_start
 from jaxprox.inputs.node import is_valid
 from jaxprox.methods.auto import Auto
 from jaxprox.numerics import trees
@@ -19,6 +22,7 @@ from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
 from jaxprox.scaling.metric import Metric
+from jaxprox.splitting.method import PERIOD
 from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import State
 from jaxprox.stopping.norms import Units
@@ -29,9 +33,14 @@ _SMALL_WORK = 30_000  # entries: the product that a rejected trial repeats then 
 _Carry = tuple[State, History | None, Array]
 
 
-def begin(job: Job) -> Run:
+def begin(job: Job) -> Any:
     """The run before its first step."""
-    return _first_run(job, *first_state(job))
+    return split_start.begin(job) if job.is_split else _first_run(job, *first_state(job))
+
+
+def reviewed(job: Job, run: Any, wanted: Array | bool = True) -> Any:
+    """The run after a review, by the stopping rule for its kind of problem."""
+    return split_review.review(job, run) if job.is_split else review(job, run, wanted=wanted)
 
 
 def _first_run(job: Job, state: State, units: Units) -> Run:
@@ -72,6 +81,8 @@ def take_steps(job: Job, run: Run, most: int | None = None) -> Run:
         return is_stepping(run.replace(state=state)) & (most is None or calls < most)
 
     def step(carry: _Carry) -> _Carry:
+        if job.is_split and not (job.history or job.progress):
+            return job.method.stride(job.problem, carry[0], run.limit), None, carry[2] + PERIOD
         state = job.method.step(job.problem, carry[0])
         return state, monitor.record(job, carry[1], state, run.limit), carry[2] + 1
 
@@ -106,13 +117,23 @@ def _between_measurements(job: Job) -> Run:
     return lax.while_loop(lambda carry: carry[2] | (carry[0].status == RUNNING), stretch, carry)[0]
 
 
-def run_alone(job: Job) -> Run:
-    """The whole solve. For a small matrix, one loop of trials is quicker than a search inside each step."""
+def _is_small(job: Job) -> bool:
+    """Whether one loop of trials is quicker than a search inside each step."""
+    if job.is_split:
+        return (
+            type(job.method.inner) is Auto
+            and trees.size((job.problem, job.start.x if job.resumed else job.start)) <= _SMALL_WORK
+        )
     matrix = job.problem.f.stored_matrix
-    if type(job.method) is Auto and matrix is not None and matrix.work <= _SMALL_WORK:
+    return type(job.method) is Auto and matrix is not None and matrix.work <= _SMALL_WORK
+
+
+def run_alone(job: Job) -> Run:
+    """The whole solve."""
+    if _is_small(job):
         job = job.replace(problem=job.problem.replace(mode="single"))
-    if not (job.resumed or job.problem.f.constant_hessian):
+    if not (job.resumed or job.is_split or job.problem.f.constant_hessian):
         return _between_measurements(job)
     return lax.while_loop(
-        lambda run: run.status == RUNNING, lambda run: review(job, take_steps(job, run)), begin(job)
+        lambda run: run.status == RUNNING, lambda run: reviewed(job, take_steps(job, run)), begin(job)
     )

@@ -16,7 +16,7 @@ from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
 from jaxprox.scaling.metric import Metric
-from jaxprox.stepping.start import first_point
+from jaxprox.stepping.start import first_point, unless_empty
 from jaxprox.stepping.state import Origin, S, State
 from jaxprox.stopping.norms import Units
 
@@ -38,10 +38,10 @@ def refreshed(problem: Problem, state: S) -> S:
         if jax.tree.leaves(after):
             rounding = _ROUNDINGS * trees.epsilon(after) * (trees.norm(after) + terms)
             same &= trees.norm(trees.sub(before, after)) <= rounding
-    return _refitted(problem, trees.where(same, state, fresh))
+    return refitted(problem, trees.where(same, state, fresh))
 
 
-def _refitted(problem: Problem, state: S) -> S:
+def refitted(problem: Problem, state: S) -> S:
     """The state with a metric that this h can take. In one fitted to another h, its prox would be wrong."""
     old = state.metric.diagonal
     if old is None:
@@ -70,14 +70,18 @@ def _check_fit(job: Job, state: State) -> None:
 def _continued(job: Job) -> State:
     _check_fit(job, job.start)
     state = refreshed(job.problem, with_reading(job.problem, job.method, job.start))
-    sound = is_valid((job.method, job.problem)) & trees.all_finite(
-        (state.point, job.problem.smooth_value(state.point))
-    )
-    return state.replace(
+    return reopened(job.problem, state, is_valid((job.method, job.problem)))
+
+
+def reopened(problem: Problem, state: S, valid: Array) -> S:
+    """A state with fresh caches, ready for more steps if the problem is `valid` and finite there."""
+    sound = valid & trees.all_finite((state.point, problem.smooth_value(state.point)))
+    state = state.replace(
         residual=state.number(jnp.inf),
         retries=jnp.where(state.status == RUNNING, state.retries, 0),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
     )
+    return unless_empty(problem, state, valid)
 
 
 def is_same_gradient(origin: Origin, gradient: PyTree) -> Array:

@@ -10,7 +10,7 @@ from jaxprox.driver.job import Job
 from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.results.status import RUNNING, Status
+from jaxprox.results.status import RUNNING, Status, first_status
 from jaxprox.stepping.state import State
 from jaxprox.stopping.norms import measure
 from jaxprox.stopping.probes import Measurement, ProbeResult, probe
@@ -68,17 +68,13 @@ def _reason_to_stop(job: Job, state: State, probes: ProbeResult) -> Array:
 def _verdict(state: State, latest: Candidate, limit: Array, stuck: Array, why: Array) -> Array:
     """The status for a candidate. `why` is the status if the run is `stuck`."""
     finite = jnp.isfinite(latest.value) & jnp.isfinite(latest.tolerance)
-    cases = [
+    return first_status(
         (finite & (latest.residual <= latest.tolerance), Status.CONVERGED.value),
         (~state.running, state.status),
         (~finite | jnp.isnan(latest.residual), Status.NON_FINITE.value),
         (stuck, why),
         (state.num_steps >= limit, Status.MAX_STEPS.value),
-    ]
-    status = jnp.full((), RUNNING, jnp.int32)
-    for condition, outcome in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
-    return status
+    )
 
 
 def _next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:

@@ -110,17 +110,18 @@ def _brief(value: Any) -> str:
     return repr(value)
 
 
-def _nodes(tree: PyTree) -> Iterator[Node]:
+def nodes(tree: PyTree) -> Iterator[Node]:
+    """Every node in the tree, at any depth."""
     for node in jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Node)):
         if isinstance(node, Node):
             yield node
-            yield from _nodes([getattr(node, field.name) for field in node._fields])
+            yield from nodes([getattr(node, field.name) for field in node._fields])
 
 
 def is_valid(tree: PyTree) -> jax.Array:
     """Whether every rule of every node in the tree holds, as a traced boolean."""
     verdict = jnp.asarray(True)
-    for node in _nodes(tree):
+    for node in nodes(tree):
         for rule in node.rules():
             verdict = operator.and_(verdict, jnp.all(rule.allowed.holds(*rule.values)))
     return verdict

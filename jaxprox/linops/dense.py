@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxprox.inputs.arrays import as_array
 from jaxprox.inputs.node import forwarded
-from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
+from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of
 from jaxprox.numerics.dtypes import HIGHEST, without_wrapping
 
 _LONG_ROW, _LARGE = 1024, 2**20  # from here on, JAX 0.12 is four times quicker with the matrix on the left
@@ -61,6 +61,9 @@ class DenseMatrix(Matrix):
         variances = self.replace(values=self.values.astype(means.dtype) - means[None]).column_squares(shares)
         constant = variances <= (_LEAST_SPREAD * jnp.finfo(means.dtype).eps * means) ** 2
         return means, jnp.where(constant, means**2, variances)
+
+    def magnitudes(self, power: int) -> Self:
+        return self.replace(values=magnitudes_of(self.values, power))
 
     def cleaned(self) -> tuple[Self, Array]:
         sound = is_moderate(self.values)

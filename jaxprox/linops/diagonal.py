@@ -36,6 +36,9 @@ class Identity(OnGrid):
     def backward(self, y: Array) -> Array:
         return y
 
+    def magnitudes(self, power: int) -> "Identity":
+        return self
+
     def _norm(self, real: np.dtype) -> Scalar:
         return 1.0
 

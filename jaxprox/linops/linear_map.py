@@ -51,6 +51,10 @@ class LinearMap(Node):
         """The operator made ready for arrays with the dtype of `x`, with closed-over values as leaves."""
         return self
 
+    def magnitudes(self, power: int) -> "LinearMap | None":
+        """The map whose nonzero entries are the moduli of this one's to this power, if they are known."""
+        return None
+
     def norm_bound(self) -> Array:
         """An upper bound on the spectral norm ‖A‖₂, at most 2% above it. Its derivative is zero.
 

@@ -125,6 +125,12 @@ def is_moderate(values: Array) -> Array:
     return jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.5 / 4
 
 
+def magnitudes_of(values: Array, power: int) -> Array:
+    """|values| to a power, as floats. Zero stays zero, also for the power 0."""
+    sizes = jnp.abs(values if jnp.issubdtype(values.dtype, jnp.inexact) else values.astype(jnp.float32))
+    return jnp.where(sizes == 0, 0, sizes**power)
+
+
 def block_gram(rows: Array, roots: Array, scales: Array, means: Array | None) -> Array:
     """`Matrix.gram` for some dense rows."""
     if means is not None:

@@ -1,6 +1,7 @@
 """A sparse matrix as an operator, stored for fast products in both directions."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxprox.inputs.node import static
 from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.linops.entries import read_entries
-from jaxprox.linops.matrix import Matrix, block_gram, is_moderate
+from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of
 from jaxprox.numerics.dtypes import is_traced
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
@@ -66,14 +67,21 @@ class SparseMatrix(Matrix):
         squares = self.by_column.replace(values=jnp.abs(self.by_column.values).astype(weights.dtype) ** 2)
         return squares.gather_product(weights, self.size[1])
 
-    def cleaned(self) -> tuple[Self, Array]:
-        def clean(chunks: Chunks) -> Chunks:
-            return chunks.replace(values=jnp.where(is_moderate(chunks.values), chunks.values, 0))
+    def _mapped(self, function: Callable[[Array], Array]) -> Self:
+        """The matrix with the function applied to its stored entries. It must keep zero as it is."""
 
+        def mapped(chunks: Chunks) -> Chunks:
+            return chunks.replace(values=function(chunks.values))
+
+        return self.replace(by_column=mapped(self.by_column), by_row=self.by_row and mapped(self.by_row))
+
+    def magnitudes(self, power: int) -> Self:
+        return self._mapped(lambda values: magnitudes_of(values, power))
+
+    def cleaned(self) -> tuple[Self, Array]:
         faults = (~is_moderate(self.by_column.values)).astype(jnp.float32)
         rows = scatter(faults.ravel(), self.by_column.positions.ravel(), self.size[0]) > 0
-        by_row = None if self.by_row is None else clean(self.by_row)
-        return self.replace(by_column=clean(self.by_column), by_row=by_row), rows
+        return self._mapped(lambda values: jnp.where(is_moderate(values), values, 0)), rows
 
     def _room(self, count: int) -> int:
         """The chunks allowed to `count` columns. Selected columns tend to be much fuller than the average."""

@@ -4,11 +4,13 @@ from jaxprox.losses.counts import Poisson, PoissonKL
 from jaxprox.losses.envelope import MoreauEnvelope
 from jaxprox.losses.margins import Logistic, SmoothedHinge, SquaredHinge
 from jaxprox.losses.multinomial import Multinomial
+from jaxprox.losses.piecewise import Hinge, Quantile
 from jaxprox.losses.quadratic import Quadratic
 from jaxprox.losses.regression import Huber, LeastSquares
 from jaxprox.problem.loss import Loss
 
 __all__ = [
+    "Hinge",
     "Huber",
     "LeastSquares",
     "Logistic",
@@ -18,6 +20,7 @@ __all__ = [
     "Poisson",
     "PoissonKL",
     "Quadratic",
+    "Quantile",
     "SmoothedHinge",
     "SquaredHinge",
 ]

@@ -163,12 +163,15 @@ class LinearModel(Loss):
         with jax.ensure_compile_time_eval():
             return Rule("y", allowed, (jnp.where(self._sample_weights() == 0, jnp.nan, self.target),))
 
+    def _is_absent(self, image: Array) -> Array:
+        """The samples to hide. Others of weight 0 stay in, so that the derivative in their weights is right."""
+        return (self._sample_weights() == 0) & ~self._is_computable(image, self.target.astype(image.dtype))
+
     def evaluate(self, x: PyTree, image: Array) -> Evaluation:
         target = self.target.astype(image.dtype)
         if self.weights is None:
             return jnp.sum(self._penalty(image, target)), lambda: self._slope(image, target)
-        # Other samples of weight 0 stay in, so that the derivative in their weights is right.
-        absent = (self._sample_weights() == 0) & ~self._is_computable(image, target)
+        absent = self._is_absent(image)
         image, target = jnp.where(absent, 1, image), jnp.where(absent, 0, target)
 
         def weighed(terms: Array) -> Array:
@@ -211,9 +214,12 @@ class LinearModel(Loss):
         return lambda d: self.gradient_from(trees.times(weights, self.image(d)), x)
 
     def curvature(self, x: PyTree) -> Curvature | None:
+        return self.weighted_curvature(self._curvatures(x), x)
+
+    def weighted_curvature(self, weights: Array, x: PyTree) -> Curvature | None:
+        """What is known of the curvature in x, where `weights` is that in each entry of the image."""
         if self.intercept and (is_complex(self) or any(map(is_complex, x))):
             return None
-        weights = self._curvatures(x)
         if self.stored_matrix is None:
             total = jnp.sum(weights)
             shares = weights / jnp.where(total > 0, total, 1)

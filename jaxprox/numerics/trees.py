@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +42,11 @@ def scale(factor: Scalar, x: PyTree) -> PyTree:
 def multiply(factors: PyTree, x: PyTree) -> PyTree:
     """The product, entry by entry, with a real tree of the same structure."""
     return jax.tree.map(times, factors, x)
+
+
+def each(factors: PyTree, like: PyTree) -> PyTree:
+    """A factor for each leaf of `like`, from one for all or from such a tree."""
+    return jax.tree.map(lambda _: factors, like) if jax.tree_util.all_leaves([factors]) else factors
 
 
 def add(x: PyTree, y: PyTree) -> PyTree:
@@ -143,3 +149,19 @@ def with_derivatives(value: PyTree, formula: PyTree) -> PyTree:
 
 
 with_derivatives.defjvp(lambda primals, tangents: (with_derivatives(*primals), tangents[1]))
+
+
+def flatten(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """The entries of `x` as one vector, and the way back. Real and complex leaves may be mixed."""
+    leaves = jax.tree.leaves(x)
+    dtype = np.result_type(*(leaf.dtype for leaf in leaves))
+
+    def restore(vector: Array) -> PyTree:
+        pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        return jax.tree.map(
+            lambda piece, leaf: (piece if is_complex(leaf) else piece.real).reshape(leaf.shape),
+            jax.tree.unflatten(jax.tree.structure(x), pieces),
+            x,
+        )
+
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves]), restore

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.inputs.node import forwarded, scalar
+from jaxprox.inputs.node import forwarded, scalar, static
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
 from jaxprox.linops.matrix import Stack
 from jaxprox.numerics import trees
@@ -55,6 +55,24 @@ class Function(Traced, Loss):
     __init__ = Traced.__init__
 
 
+class Absent(Loss):
+    """f = 0: the smooth part of a problem that has none."""
+
+    intercept: bool = static(default=False)
+
+    quadratic = convex = free_gradient = True
+    has_intercept = forwarded("intercept")
+
+    def evaluate(self, x: PyTree, image: None) -> Evaluation:
+        return jnp.zeros((), trees.real_dtype(x)), lambda: trees.zeros_like(x)
+
+    def lipschitz_bound(self) -> Array:
+        return jnp.zeros(())
+
+    def curvature(self, x: PyTree) -> Curvature:
+        return Curvature(trees.zeros_like(trees.modulus(x)))
+
+
 class Multiple(Loss):
     """factor·f."""
 
@@ -85,6 +103,10 @@ class Multiple(Loss):
 
     def bind(self, x: PyTree) -> Self:
         return self.replace(loss=self.loss.bind(x))
+
+    def split(self) -> tuple[Self, list[Any]]:
+        smooth, couplings = self.loss.split()
+        return self.replace(loss=smooth), [c.replace(term=c.term * self.factor) for c in couplings]
 
     def restrict(self, rows: Array) -> Self:
         return self.replace(loss=self.loss.restrict(rows))
@@ -165,6 +187,10 @@ class Sum(Loss):
     def bind(self, x: PyTree) -> Self:
         return self.replace(parts=self._each(lambda part: part.bind(x)))
 
+    def split(self) -> tuple[Self, list[Any]]:
+        parts, couplings = zip(*self._each(lambda part: part.split()), strict=True)
+        return self.replace(parts=parts), couplings[0] + couplings[1]
+
     def image(self, x: PyTree) -> PyTree:
         return self._each(lambda part: part.image(x))
 
@@ -203,9 +229,7 @@ class Sum(Loss):
         first, second = self._each(lambda part: part.curvature(x) or Curvature(None))
         if first.diagonal is None or second.diagonal is None:
             return Curvature(None, second.means if first.means is None else first.means)
-        if first.means is None and second.means is None:
-            return Curvature(trees.add(first.diagonal, second.diagonal))
-        return _pooled(self.model_layout, first, second)
+        return pooled(self.model_layout, first, second)
 
     @property
     def model_layout(self) -> Layout:
@@ -238,8 +262,10 @@ class Sum(Loss):
         return trees.total(self._each(lambda part, own: part.scaled_gram(x, own, scales, means), image))
 
 
-def _pooled(layout: Layout, first: Curvature, second: Curvature) -> Curvature:
+def pooled(layout: Layout, first: Curvature, second: Curvature) -> Curvature:
     """The curvature of a sum about the means of its whole sample. A part without means has them at zero."""
+    if first.means is None and second.means is None:
+        return Curvature(trees.add(first.diagonal, second.diagonal))
     like: Any = second.means if first.means is None else first.means
     a, b = (jnp.zeros_like(like) if part.means is None else part.means for part in (first, second))
     (own_a, total_a), (own_b, total_b) = (layout.pack(part.diagonal) for part in (first, second))
@@ -255,10 +281,12 @@ def as_loss(f: Any, args: tuple[Any, ...] = (), has_aux: bool = False) -> Loss:
         raise TypeError(
             f"`args` must be a tuple; got {type(args).__name__}. For one argument, write `(value,)`."
         )
+    if f is None:
+        f = Absent()
     if isinstance(f, Loss):
         if args or has_aux:
             raise TypeError(
-                "`args` and `has_aux` serve a plain function; `f` is a loss, which holds its own data."
+                "`args` and `has_aux` serve a plain function; `f` is None or a loss, which holds its own data."
             )
         return f
     if isinstance(f, Term):

@@ -10,6 +10,7 @@ from jaxprox.inputs.arrays import as_variable
 from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.problem.coupling import Coupling
 from jaxprox.problem.loss import Loss, as_loss
 from jaxprox.problem.term import Separable, Term, Zero, as_term, term_of_leaf
 from jaxprox.problem.variable import starting_point
@@ -50,7 +51,7 @@ class Problem(Node):
     """The problem of minimising F = f + h, as a pytree. Methods take it in `init` and `step`.
 
     Args:
-        f: A term from `losses`, or a function `f(x, *args)` that gives a real scalar.
+        f: A term from `losses`, a function `f(x, *args)` that gives a real scalar, or None.
         h: A term from `prox`, None, or a pytree of those that is a prefix of x.
         args: Further arguments of a plain function.
         has_aux: Whether a plain function returns the pair (value, aux).
@@ -68,12 +69,13 @@ class Problem(Node):
     f: Loss
     h: Term
     written: Loss | None  # f as the user gave it, if the field `f` holds a reading of that
+    couplings: tuple[Coupling, ...]  # the terms g(Kx) that were split off f and h
     bound: bool = static()
     mode: Mode = static()
 
     def __init__(self, f: Any, h: Any = None, *, args: tuple[Any, ...] = (), has_aux: bool = False) -> None:
         self.f, self.h = as_loss(f, args, has_aux), as_term(h)
-        self.written, self.bound, self.mode = None, False, "nested"
+        self.written, self.couplings, self.bound, self.mode = None, (), False, "nested"
         if self.f.has_intercept and isinstance(h, Term) and not isinstance(h, Separable):
             self.h = Separable((h, None))
 
@@ -118,7 +120,13 @@ class Problem(Node):
 
     def objective(self, point: Point) -> Array:
         """F at a point."""
-        return self.smooth_value(point) + self.h.value(point.x)
+        parts = [self.smooth_value(point), self.h.value(point.x)]
+        return trees.total(parts + [coupling.value(point.x) for coupling in self.couplings])
+
+    def split(self, x: PyTree) -> Self:
+        """The bound problem with a smooth f, an h that has a prox, and `couplings` for the rest."""
+        (f, own), (h, others) = self.f.split(), self.h.split(x)
+        return self.replace(f=f, h=h, couplings=(*self.couplings, *own, *others))
 
     @property
     def free_intercept(self) -> bool:
@@ -128,6 +136,11 @@ class Problem(Node):
             last = self.h.parts[-1] if isinstance(self.h, Separable) else self.h
             return layout.intercept and isinstance(last, Zero)
         return isinstance(term_of_leaf(self.h, layout.structure, 1 - layout.place)[0], Zero)
+
+    @property
+    def has_gauge(self) -> bool:
+        """Whether nothing but f depends on the intercept, so that `f.gauged` leaves F as it is."""
+        return self.free_intercept and not any(c.reads(1 - self.f.model_layout.place) for c in self.couplings)
 
     @property
     def as_written(self) -> Self:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inputs.arrays import as_scalar, as_variable
-from jaxprox.inputs.node import Node
+from jaxprox.inputs.node import Node, nodes
 from jaxprox.inputs.parameters import match, require_real, spread
 from jaxprox.inputs.ranges import NONNEGATIVE, Rule, enforce
 from jaxprox.numerics import trees
@@ -20,6 +20,7 @@ class Proximable(Node):
 
     real_only: ClassVar[bool] = False
     separable: ClassVar[bool] = False
+    splits: ClassVar[bool] = False  # whether it has no prox of its own, and a solve must split it
 
     # The core.
 
@@ -43,7 +44,9 @@ class Proximable(Node):
         v = as_variable(v, "v")
         step = as_scalar(step, "step")
         enforce(Rule("step", NONNEGATIVE, (step,)), f"{type(self).__name__}.prox")
-        return self.bind(v).apply_prox(v, jnp.asarray(step).astype(trees.real_dtype(v)))
+        bound = self.bind(v)
+        x, empty = bound.apply_prox(v, jnp.asarray(step).astype(trees.real_dtype(v))), bound.is_empty(v)
+        return x if empty is False else trees.scale(jnp.where(empty, jnp.nan, 1), x)
 
     # What a term may declare.
 
@@ -55,6 +58,16 @@ class Proximable(Node):
     @property
     def nonconvex(self) -> bool:
         """Whether h is not even weakly convex. Only methods without momentum accept such a term."""
+        return False
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether h is of a convex kind. Unlike `convexity`, this is known under `jit`."""
+        parts = nodes([getattr(self, field.name) for field in self._fields])
+        return not self.nonconvex and all(part.is_convex for part in parts if isinstance(part, Proximable))
+
+    def is_empty(self, x: PyTree) -> Array | bool:
+        """Whether the constraints that were added up in h have no common point like x."""
         return False
 
     @property
@@ -73,6 +86,12 @@ class Proximable(Node):
         names = [field.name for field in self._fields if "entrywise" in field.metadata]
         given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return self.replace(**{name: match(value, x, name) for name, value in given.items()})
+
+    def multiplier(self, u: PyTree, penalty: PyTree) -> PyTree:
+        """The prox of the conjugate of a convex h, with the step `penalty`: a scalar, or a tree like u."""
+        step = jax.tree.map(jnp.reciprocal, penalty)
+        v = trees.multiply(trees.each(step, u), u)
+        return trees.multiply(trees.each(penalty, u), trees.sub(v, self.apply_prox(v, step)))
 
     # Optional: a step size for each entry.
 

@@ -136,6 +136,10 @@ class Smooth(Node):
         """The best intercept for coefficients of zero, if it has a closed form."""
         return None
 
+    def split(self) -> tuple[Self, list[Any]]:
+        """The bound loss as one that is smooth, plus a `Coupling` for each part that is not."""
+        return self, []
+
     # Optional: a gauge.
 
     def gauge(self, x: PyTree) -> Array | None:

@@ -15,6 +15,9 @@ class Trait(enum.Flag):
     SIGN_BASED = enum.auto()  # the subgradients depend only on the sign of each entry
     ENTRYWISE_CONVEX = enum.auto()  # h is a sum of convex functions of single entries
     CLIPS = enum.auto()  # it clips each entry to an interval
+    BOUNDS = enum.auto()  # it clips to intervals of the real line, and so takes no complex x
+    SHIFTED = enum.auto()  # h is a sum of convex functions of single entries, which need not be even
+    CONFINES = enum.auto()  # it is a constraint that bounds each entry, though it does not clip
     FUSES = enum.auto()  # the subgradients depend only on the order of neighbours
 
 
@@ -39,6 +42,8 @@ def composes(first: list[Summand], second: list[Summand]) -> bool:
         return True  # no sign flips
     if _each_has(first, Trait.ENTRYWISE_CONVEX) and _each_has(second, Trait.CLIPS):
         return True  # in one dimension, the minimiser on an interval is the clipped minimiser
+    if _each_has(first, _MONOTONE | Trait.SHIFTED) and _each_has(second, Trait.BOUNDS):
+        return True
     same_map = _each_has(second, _MONOTONE) and all(summand.uniform for summand in second)
     return same_map and len(first) == 1 and _each_has(first, Trait.FUSES)  # neighbours keep their order
 
@@ -48,16 +53,18 @@ def name_of(summands: list[Summand]) -> str:
     return " + ".join(summand.name for summand in summands)
 
 
-def refusal(a: list[Summand], b: list[Summand]) -> Exception:
-    """The error that says why the prox of a + b is not known."""
-    if any(_each_has(p, Trait.FUSES) and _each_has(q, _MONOTONE) for p, q in ((a, b), (b, a))):
-        return ValueError(
-            f"The prox of {name_of(a + b)} is exact only with scalar parameters beside TV1D: "
-            "different ones would pull apart the neighbours that it has fused. Pass scalars."
-        )
+def priority(summands: list[Summand]) -> tuple[bool, bool]:
+    """How much is gained by keeping a term exact: first its bounds, and then its zeros."""
+    bounds, zeros = (
+        any(summand.traits & wanted for summand in summands)
+        for wanted in (Trait.CLIPS | Trait.CONFINES, Trait.SHRINKS | Trait.SHIFTED)
+    )
+    return bounds, zeros
+
+
+def refusal(summands: list[Summand]) -> Exception:
+    """The error for a call of a prox that is not known."""
     return TypeError(
-        f"The prox of {name_of(a + b)} is not known exactly: applying one prox after the other may "
-        "solve a different problem. Exact sums include anything + SquaredL2, and L1 + Box, NonNegative, "
-        "GroupL1 or TV1D. Otherwise move a smooth term into `f`, give terms on different parts of x as a "
-        "pytree, or write the joint prox with `Custom`."
+        f"The prox of {name_of(summands)} is not known exactly, so only `solve` and `path` can use this term: "
+        "as `h`, or as a part, a summand or a multiple of `h`. For its prox at v, solve with f(x) = ½‖x − v‖²."
     )

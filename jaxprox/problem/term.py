@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,14 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import keystr
 
-from jaxprox.inputs.node import Node, forwarded, scalar
+from jaxprox.inputs.node import Node, forwarded, nodes, scalar
 from jaxprox.inputs.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar, comparable
+from jaxprox.problem.coupling import Coupling, require_convex
 from jaxprox.problem.layout import Layout
+from jaxprox.problem.links import Select
 from jaxprox.problem.proximable import Proximable
-from jaxprox.problem.sum_rules import Summand, Trait, composes, name_of, refusal
+from jaxprox.problem.sum_rules import Summand, Trait, composes, name_of, priority, refusal
 
 
 class Term(Proximable):
@@ -37,7 +40,7 @@ class Term(Proximable):
         return Scaled(self, factor)
 
     def __add__(self, other: Any) -> "Term":
-        """The sum, if its prox is known exactly. Otherwise an error says why not."""
+        """The sum. It has a prox if that is known exactly. Otherwise only a solve can use it."""
         if type(other) is int and other == 0:  # where Python's `sum` starts
             return self
         if not isinstance(other, Term):
@@ -45,9 +48,8 @@ class Term(Proximable):
                 f"Cannot add {name_of(self.summands())} and a {type(other).__name__}: only another prox term "
                 "can be added. Pass a smooth term as `f`, as in `solve(f, h)`."
             )
-        if (result := exact_sum(self, other)) is None:
-            raise refusal(self.summands(), other.summands())
-        return result
+        exact = None if needs_splitting((self, other)) else exact_sum(self, other)
+        return exact or SplitSum((*self.addends(), *other.addends()))
 
     __rmul__ = __mul__
     __radd__ = __add__
@@ -61,6 +63,19 @@ class Term(Proximable):
     def absorb(self, guest: "Term", factor: Scalar | None = None) -> "Term | None":
         """factor·self + guest, if the form of this term gives the sum an exact prox."""
         return Sum(self, guest) if factor is None and composes(self.summands(), guest.summands()) else None
+
+    def addends(self) -> tuple["Term", ...]:
+        """The terms that stand for this one in a sum that has no prox."""
+        return (self,)
+
+    def split(self, x: PyTree) -> tuple["Term", list[Coupling]]:
+        """The bound term as one that has a prox, plus terms g(Kx)."""
+        return self, []
+
+
+def needs_splitting(tree: PyTree) -> bool:
+    """Whether some term or loss in this tree is one that a solve must split."""
+    return any(getattr(node, "splits", False) for node in nodes(tree))
 
 
 def exact_sum(a: Term, b: Term) -> Term | None:
@@ -137,13 +152,42 @@ class Separable(Term):
         """Never None: a part whose term takes only a scalar step gets its largest entry throughout."""
         return self._map(_fitted_or_uniform, diagonal)
 
+    def is_empty(self, x: PyTree) -> Array | bool:
+        return functools.reduce(operator.or_, jax.tree.leaves(self._map(lambda t, part: t.is_empty(part), x)))
+
+    def absorb(self, guest: Term, factor: Scalar | None = None) -> Term | None:
+        same = isinstance(guest, Separable) and _prefix(self) == _prefix(guest)
+        return Separable(self._map(operator.add, guest.terms)) if same and factor is None else None  # type: ignore[attr-defined]
+
+    def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
+        leaves, structure = jax.tree.flatten(x)
+        couplings: list[Coupling] = []
+
+        def exact_part(term: Term, part: PyTree, places: PyTree) -> Term:
+            exact, own = term.split(part)
+            select = Select(tuple(jax.tree.leaves(places)), jax.tree.structure(part))
+            couplings.extend(coupling.behind(select) for coupling in own)
+            return exact
+
+        return self.replace(
+            terms=self._map(exact_part, x, structure.unflatten(range(len(leaves))))
+        ), couplings
+
+
+def _prefix(term: Separable) -> Any:
+    return jax.tree.structure(term.terms, _is_term)
+
+
+def is_zero(term: Term) -> bool:
+    """Whether the term is known to be zero."""
+    return all(map(is_zero, term.parts)) if isinstance(term, Separable) else isinstance(term, Zero)
+
 
 def term_of_leaf(h: Term, structure: Any, place: int) -> tuple[Term, Any]:
     """The term of a bound `h` that acts on this leaf of x, and the structure of all that it acts on."""
     places = structure.unflatten(range(structure.num_leaves))
     while isinstance(h, Separable):
-        prefix: Any = jax.tree.structure(h.terms, _is_term)
-        pairs = zip(h.parts, prefix.flatten_up_to(places), strict=True)
+        pairs = zip(h.parts, _prefix(h).flatten_up_to(places), strict=True)
         h, places = next((term, part) for term, part in pairs if place in jax.tree.leaves(part))
     return h, jax.tree.structure(places)
 
@@ -256,6 +300,7 @@ class Scaled(Transform):
     factor: Scalar = scalar(FINITE_NONNEGATIVE)
 
     can_pack = forwarded("term.can_pack")
+    is_empty = forwarded("term.is_empty")
 
     @property
     def convexity(self) -> Scalar:
@@ -289,6 +334,11 @@ class Scaled(Transform):
         total = self.factor if factor is None else math.prod(comparable(factor, self.factor))
         return self.term.absorb(guest, total) or super().absorb(guest, factor)
 
+    def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
+        exact, couplings = self.term.split(x)
+        scaled = [coupling.replace(term=coupling.term * self.factor) for coupling in couplings]
+        return exact if scaled and is_zero(exact) else self.replace(term=exact), scaled
+
 
 class Sum(Term):
     """first + second, where the prox is that of `first` followed by that of `second`. Made by `+`."""
@@ -320,6 +370,13 @@ class Sum(Term):
         fitted = self.first.fit_metric(diagonal)
         return None if fitted is None else self.second.fit_metric(fitted)
 
+    def is_empty(self, x: PyTree) -> Array | bool:
+        if not any(summand.traits & Trait.CLIPS for summand in self.second.summands()):
+            return self.first.is_empty(x) | self.second.is_empty(x)
+        # If the domains meet, a clipped point of the first is still in it.
+        clipped = self.apply_prox(trees.zeros_like(x), jnp.ones((), trees.real_dtype(x)))
+        return self.value(clipped) == jnp.inf
+
     def is_sparse(self, x: PyTree) -> bool:
         return self.first.is_sparse(x) and self.second.is_sparse(x)
 
@@ -345,3 +402,71 @@ class Sum(Term):
 
     def __repr__(self) -> str:
         return f"{self.first!r} + {self.second!r}"
+
+
+class WithoutProx(Term):
+    """A term that only a solve can use. It writes `split` in place of `apply_prox`."""
+
+    splits: ClassVar[bool] = True
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        raise refusal(self.summands())
+
+
+def _ranked(terms: list[Term]) -> list[Term]:
+    """The terms, with the one to keep exact first. One that is not convex cannot be split at all."""
+    return sorted(terms, key=lambda term: (not term.is_convex, *priority(term.summands())), reverse=True)
+
+
+class SplitSum(WithoutProx):
+    """A sum whose prox is not known. A solve keeps one part exact, and splits the others off. Made by `+`."""
+
+    parts: tuple[Term, ...]
+
+    @property
+    def convexity(self) -> Scalar:
+        return sum(comparable(*(part.convexity for part in self.parts)))
+
+    @property
+    def nonconvex(self) -> bool:
+        return any(part.nonconvex for part in self.parts)
+
+    @property
+    def has_value(self) -> bool:
+        return all(part.has_value for part in self.parts)
+
+    def summands(self) -> list[Summand]:
+        return [summand for part in self.parts for summand in part.summands()]
+
+    def addends(self) -> tuple[Term, ...]:
+        return self.parts
+
+    def value(self, x: PyTree) -> Array:
+        return trees.total([part.value(x) for part in self.parts])
+
+    def bind(self, x: PyTree) -> Self:
+        """Also joins to the part that will be kept exact every other that leaves it a prox."""
+        kept, *others = _ranked([part for part in self.parts if not needs_splitting(part)]) or [Zero()]
+        apart = []
+        for other in others:
+            joined = exact_sum(kept, other)
+            if joined is not None and len(joined.addends()) == 1:
+                kept = joined
+            else:
+                apart.append(other)
+        parts = kept, *apart, *filter(needs_splitting, self.parts)
+        return self.replace(parts=tuple(part.bind(x) for part in parts))
+
+    def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
+        pieces = [part.split(x) for part in self.parts]
+        kept, *others = _ranked([exact for exact, _ in pieces if not is_zero(exact)]) or [pieces[0][0]]
+        return kept, [coupling for _, own in pieces for coupling in own] + [*map(split_off, others)]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+def split_off(term: Term) -> Coupling:
+    """A bound term that has a prox, as g(Kx) for the identity K."""
+    require_convex(term)
+    return Coupling(term, rowwise=all(summand.traits & Trait.CLIPS for summand in term.summands()))

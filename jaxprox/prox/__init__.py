@@ -2,6 +2,7 @@
 
 from jaxprox.problem.term import Scaled, Separable, Term
 from jaxprox.prox.bounds import Box, LInfBall, NonNegative
+from jaxprox.prox.composed import Composed, LinearConstraint
 from jaxprox.prox.concave import MCP, SCAD
 from jaxprox.prox.counting import L0, KSparse
 from jaxprox.prox.custom import Custom
@@ -23,6 +24,7 @@ from jaxprox.prox.structured import (
     SecondOrderCone,
     Slope,
 )
+from jaxprox.prox.total_variation import TV
 from jaxprox.prox.transforms.additive import PlusLinear, PlusQuadratic
 from jaxprox.prox.transforms.along_axis import AlongAxis
 from jaxprox.prox.transforms.conjugate import Conjugate
@@ -34,11 +36,13 @@ __all__ = [
     "L2",
     "MCP",
     "SCAD",
+    "TV",
     "TV1D",
     "AffineSet",
     "AlongAxis",
     "Box",
     "BoxHyperplane",
+    "Composed",
     "Conjugate",
     "Custom",
     "ElasticNet",
@@ -54,6 +58,7 @@ __all__ = [
     "L2Ball",
     "LInf",
     "LInfBall",
+    "LinearConstraint",
     "LogBarrier",
     "NonNegative",
     "Nuclear",

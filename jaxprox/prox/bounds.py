@@ -41,7 +41,7 @@ class NonNegative(Entrywise):
         [2. 0.]
     """
 
-    traits = Trait.SHRINKS | Trait.SIGN_BASED | Trait.ENTRYWISE_CONVEX | Trait.CLIPS
+    traits = Trait.SHRINKS | Trait.SIGN_BASED | Trait.ENTRYWISE_CONVEX | Trait.CLIPS | Trait.BOUNDS
     real_only: ClassVar[bool] = True
 
     def is_sparse(self, x: PyTree) -> bool:
@@ -70,7 +70,7 @@ class Box(Entrywise):
         [1.  0.  0.5]
     """
 
-    traits = Trait.CLIPS
+    traits = Trait.CLIPS | Trait.BOUNDS
     real_only: ClassVar[bool] = True
     lower: PyTree = entrywise(_LOWER)
     upper: PyTree = entrywise(_UPPER)

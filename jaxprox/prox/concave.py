@@ -33,6 +33,8 @@ class MCP(SparsePenalty):
     weight: PyTree = entrywise(NONNEGATIVE)
     gamma: Scalar = scalar(POSITIVE)
 
+    is_convex = False
+
     @property
     def convexity(self) -> Scalar:
         return -1 / self.gamma
@@ -70,6 +72,8 @@ class SCAD(SparsePenalty):
 
     weight: PyTree = entrywise(NONNEGATIVE)
     a: Scalar = scalar(ABOVE_ONE)
+
+    is_convex = False
 
     @property
     def convexity(self) -> Scalar:

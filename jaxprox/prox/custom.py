@@ -79,7 +79,7 @@ class Custom(Term):
     modulus: Scalar = scalar(_MODULUS)
     functions: tuple[Callable[..., PyTree], Callable[..., Scalar] | None] | None = static()
     signature: tuple[Any, ...] | None = static()
-    flags: tuple[bool, bool] = static()
+    flags: tuple[bool, bool, bool] = static()  # `has_value`, `nonconvex` and `is_convex`
 
     def __init__(
         self,
@@ -103,7 +103,12 @@ class Custom(Term):
         self.params, self.modulus = tuple(params), as_scalar(convexity, "convexity")
         enforce(Rule("convexity", _MODULUS, (self.modulus,)), "Custom")
         self.functions, self.staged, self.signature = (prox, value), None, None
-        self.flags = value is not None, not is_traced(self.modulus) and bool(self.modulus == -np.inf)
+        known = 0.0 if is_traced(convexity) else float(np.asarray(self.modulus))
+        self.flags = value is not None, known == -np.inf, known >= 0
+
+    @property
+    def is_convex(self) -> bool:
+        return self.flags[2]
 
     @property
     def convexity(self) -> Scalar:

@@ -99,6 +99,7 @@ class Simplex(Term):
         [0.75 0.25 0.  ]
     """
 
+    traits = Trait.CONFINES
     real_only: ClassVar[bool] = True
     total: Scalar = scalar(FINITE_NONNEGATIVE, default=1.0)
 

@@ -45,6 +45,10 @@ class Solution(Node):
         aux: What `f` returns at x beside its value, with `has_aux=True`.
         history: A `History`, with `history=True`.
         state: The method's last state. Pass it as `x0` to continue.
+        dual: A multiplier y for each `Composed`, `LinearConstraint` or `TV`, in the order written, such that
+            0 ∈ ∇f + ∂h + ΣKᵀy.
+        infeasibility: ‖Kx − z‖ over the terms g(Kx) that were split, where z is the point at which g was
+            taken. It bounds the distance of Kx from a constraint, and is 0 if no term was split.
     """
 
     x: PyTree
@@ -57,6 +61,8 @@ class Solution(Node):
     aux: PyTree
     history: History | None
     state: Any
+    dual: tuple[PyTree, ...] = ()
+    infeasibility: Array | None = None
     _advice: Array | None = None
     _paths: Array | None = None
 
@@ -80,7 +86,9 @@ class Solution(Node):
         kind = Status(int(status))
         digits = 7 if value.itemsize == 4 else 10
         advice = "" if kind is Status.CONVERGED else f"\n  {explain(kind, int(self._advice or 0))}"
+        missed = f", infeasibility {self.infeasibility:.2e}" if self.infeasibility else ""
         return (
             f"Solution({kind.name} after {steps} steps and {trials} trials; x: {shapes}\n"
-            f"  value {value:.{digits}g}, residual {residual:.2e}, tolerance {tolerance:.2e}{paths}){advice}"
+            f"  value {value:.{digits}g}, residual {residual:.2e}, tolerance {tolerance:.2e}{missed}{paths})"
+            f"{advice}"
         )

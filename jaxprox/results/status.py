@@ -1,6 +1,10 @@
 """How a solve ended, and the warning and error that report it."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -11,6 +15,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 2
     NON_FINITE = 3
     LINE_SEARCH_FAILED = 4
+    INFEASIBLE = 5
 
     @property
     def message(self) -> str:
@@ -41,7 +46,16 @@ _MESSAGES = {
         "No step size gave a decrease. Check that f is smooth with a correct gradient, and that it is finite "
         "on the domain of h. Move nonsmooth parts into `h`."
     ),
+    Status.INFEASIBLE: "The constraints have no common point. Check their bounds, or loosen one of them.",
 }
+
+
+def first_status(*cases: tuple[Array, Any]) -> Array:
+    """The status of the first case whose condition holds, or RUNNING."""
+    status = jnp.full((), RUNNING, jnp.int32)
+    for condition, outcome in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
+    return status
 
 
 class Advice(enum.IntEnum):

@@ -46,10 +46,10 @@ def measured_metric(
         ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, trees.real_dtype(x)), x)
         first = metric.replace(diagonal=ones if guess is None or guess.diagonal is None else guess.diagonal)
         metric = metric.replace(diagonal=_equilibrated(problem.f.hessian(x), first, x, wanted))
-    return metric.replace(diagonal=_positive(metric.diagonal))
+    return metric.replace(diagonal=positive(metric.diagonal))
 
 
-def _positive(diagonal: PyTree) -> PyTree:
+def positive(diagonal: PyTree) -> PyTree:
     """The diagonal, with its largest entry standing in where f has no curvature to measure."""
     tiny = jnp.finfo(trees.real_dtype(diagonal)).tiny ** 0.75
     known = jax.tree.map(lambda leaf: jnp.where((leaf > tiny) & (leaf < jnp.inf), leaf, 0), diagonal)
@@ -147,9 +147,14 @@ def _top_eigenvalue(hessian: Hessian, x: PyTree) -> Array:
     return lax.fori_loop(0, _POWER_STEPS, step, (start, trees.norm(start)))[1]
 
 
+def steepest_curvature(hessian: Hessian, metric: Metric, x: PyTree) -> Array:
+    """A bound on the eigenvalues of a Hessian in the metric, for variables like x."""
+    return _POWER_MARGIN * _top_eigenvalue(_standardised(hessian, metric), x)
+
+
 def lipschitz_in(metric: Metric, lipschitz: Array, problem: Problem, x: PyTree) -> Array:
     """The Lipschitz constant in `metric` that stands to the curvature at x as `lipschitz` does without it."""
     problem, x = lax.stop_gradient((problem, x))
     hessian = problem.f.hessian(x)
-    ratio = _top_eigenvalue(_standardised(hessian, metric), x) / _top_eigenvalue(hessian, x)
-    return lipschitz * jnp.fmin(jnp.where(ratio > 0, _POWER_MARGIN * ratio, jnp.inf), 1 / metric.bounds()[0])
+    ratio = steepest_curvature(hessian, metric, x) / _top_eigenvalue(hessian, x)
+    return lipschitz * jnp.fmin(jnp.where(ratio > 0, ratio, jnp.inf), 1 / metric.bounds()[0])

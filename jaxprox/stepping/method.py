@@ -14,13 +14,14 @@ from jaxprox.inputs.ranges import POSITIVE
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar, is_traced
 from jaxprox.problem.problem import Point, Problem
+from jaxprox.problem.term import needs_splitting
 from jaxprox.results.status import Status
 from jaxprox.scaling.curvature import lipschitz_in, measured_metric
 from jaxprox.scaling.metric import Metric, fitted_metric
 from jaxprox.stepping.moduli import Assumption, consistency
 from jaxprox.stepping.oracle import PROX_MARGIN, Oracle, Parts
 from jaxprox.stepping.restart import check_restart, should_restart
-from jaxprox.stepping.start import first_point, first_state
+from jaxprox.stepping.start import first_point, first_state, unless_empty
 from jaxprox.stepping.state import S, State
 from jaxprox.stepping.step import Step
 
@@ -105,6 +106,11 @@ class Method(Node, Generic[S]):
     def check(self, problem: Problem) -> None:
         """Raises an error if the method cannot take this problem. It does no work on a device."""
         name, h = type(self).__name__, problem.h
+        if needs_splitting(problem):
+            raise TypeError(
+                f"This problem has a term with no prox, or a loss with kinks, which {name} cannot step on by "
+                "itself. Pass the method to `solve`, which splits such terms off."
+            )
         if h.nonconvex and not self.takes_nonconvex:
             raise ValueError(
                 f"`method` {name} is not sound for a nonconvex `h` such as L0 or KSparse. "
@@ -141,7 +147,8 @@ class Method(Node, Generic[S]):
         estimate = method._first_lipschitz(lax.stop_gradient(problem))
         if estimate is not None and metric.diagonal is not None:
             estimate = lipschitz_in(metric, estimate, problem, point.x)
-        return method._begun(problem, first_state(problem, point, metric, estimate, valid))
+        state = first_state(problem, point, metric, estimate, valid)
+        return method._begun(problem, unless_empty(problem, state, valid))
 
     def renewed(self, problem: Problem, state: S) -> S:
         """The method begun anew, from the point, the metric and the L of `state`. The counts go on."""

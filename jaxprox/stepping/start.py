@@ -11,7 +11,7 @@ from jaxprox.problem.problem import Point, Problem
 from jaxprox.problem.term import Zero
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.metric import Metric
-from jaxprox.stepping.state import State, origin_at
+from jaxprox.stepping.state import S, State, origin_at
 
 # A secant should change the gradient by a few percent: much less is rounding, and much more is not local.
 _FIRST_CHANGE, _WANTED_CHANGE, _LEAST_CHANGE = 0.01, 0.03, 1e-3
@@ -46,6 +46,14 @@ def first_state(
         origin=origin_at(metric, x, gradient),
         metric=metric,
     )
+
+
+def unless_empty(problem: Problem, state: S, valid: Array) -> S:
+    """The state, which cannot go on if the `valid` constraints in h have no common point."""
+    empty = lax.stop_gradient(problem.h).is_empty(lax.stop_gradient(state.x))
+    if empty is False:
+        return state
+    return state.replace(status=jnp.where(empty & valid, Status.INFEASIBLE.value, state.status))
 
 
 def first_point(problem: Problem, x0: PyTree) -> Point:

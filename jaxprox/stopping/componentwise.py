@@ -17,7 +17,7 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import sums
 from jaxprox.stopping.stall import idle_travel
 
-_SLACK = 30  # times `rtol`: components differ by chance, and this keeps the test from slowing even problems
+SLACK = 30  # times `rtol`: components differ by chance, and this keeps the test from slowing even problems
 _ROUNDINGS = 4  # times the least gradient that moves x
 _NOISES = 8  # times the measured rounding error of the gradient
 _MOST_ROUNDING = 1e-3  # of a component's scale: steps that round more coarsely cannot certify it
@@ -47,7 +47,7 @@ class Entries(NamedTuple):
 
 def component_rtol(rtol: Array) -> Array:
     """The backward error allowed to a component. The slack shrinks for a loose `rtol`, to stay below 1."""
-    return jnp.minimum(_SLACK * rtol, jnp.sqrt(rtol))
+    return jnp.minimum(SLACK * rtol, jnp.sqrt(rtol))
 
 
 def margin_of(allowed: Array, residual: Array) -> Array:
@@ -55,7 +55,7 @@ def margin_of(allowed: Array, residual: Array) -> Array:
     return jnp.where(residual == 0, jnp.inf, jnp.nan_to_num(allowed / residual))
 
 
-def _components(entries: Array) -> Array:
+def components(entries: Array) -> Array:
     """The size of each component of one leaf. Sums of moduli cannot underflow, as squares would."""
     if entries.ndim < 2:
         return entries.ravel()
@@ -80,7 +80,7 @@ def least_margin(
         excused = jnp.where(size > 0, jnp.minimum(_ROUNDINGS * own.rounding, most), _ROUNDINGS * own.rounding)
         allowed = rtol * (size + jnp.where(linear, 0, faint)) + excused + _NOISES * own.noise
         residual, rounding, allowed, travel = map(
-            _components, (own.residual, own.rounding, allowed, own.travel)
+            components, (own.residual, own.rounding, allowed, own.travel)
         )
         idle = travel <= idle_travel(residual, steps)
         residual = jnp.maximum(jnp.where(idle & (residual <= shared_noise), 0, residual), rounding)

@@ -30,8 +30,8 @@ _DIAGONAL, _RESPONSE, _NOISE, _FAR, _DONE = range(5)
 _MOST_OVERESTIMATE = 64  # L may exceed the curvature along x this many times, or 2√n, by chance alone
 _LEAST_MARGIN = 1e-3  # a component asks for no more than this factor of progress before the next look
 _NOISE_ROUNDINGS = 4  # the change of x that renews every rounding error of the gradient
-_FAR_POWER = -0.6  # of the least normal number, as a distance: it shows a curvature down to the power 1.6
-_NEAR_UNDERFLOW = 1e3  # times the least normal number: a curvature below this may have lost its gradient
+FAR_POWER = -0.6  # of the least normal number, as a distance: it shows a curvature down to the power 1.6
+NEAR_UNDERFLOW = 1e3  # times the least normal number: a curvature below this may have lost its gradient
 
 
 class Measurement(NamedTuple):
@@ -159,7 +159,7 @@ def _margins(
 def _has_underflowed(at: Measurement, last: _Probes, strength: Array, change: PyTree, far: float) -> Array:
     """Whether the whole gradient, of about this `strength`, or some entry that looked flat, is lost."""
     limits = jnp.finfo(strength.dtype)
-    least = far * _NEAR_UNDERFLOW * float(limits.tiny)
+    least = far * NEAR_UNDERFLOW * float(limits.tiny)
     lost = jax.tree.map(
         lambda u, c: u & (c != 0) & (jnp.abs(c) < least), _vanished(at, last.response), change
     )
@@ -171,7 +171,7 @@ def _probe_once(
     problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, exact: bool, last: _Probes
 ) -> _Probes:
     state, stage, euclidean = at.state, last.stage, at.sizes.euclidean
-    length, far = trees.epsilon(state.x) ** 0.5, float(jnp.finfo(state.lipschitz.dtype).tiny) ** _FAR_POWER
+    length, far = trees.epsilon(state.x) ** 0.5, float(jnp.finfo(state.lipschitz.dtype).tiny) ** FAR_POWER
     direction = _response_direction(tolerance, at)
     shift = _shift(at, last, trees.scale(length, direction), far)
 

@@ -15,7 +15,7 @@ _DEFAULT_RTOL = {32: 1e-6, 64: 1e-9}  # by the bits of the precision
 _ROUNDINGS = 2  # the residual, in units of ε(L‖x‖ + ‖∇f‖), that the default tolerance puts down to rounding
 STALLED_ROUNDINGS = 8  # the same, once the residual has stopped falling
 _MOST_EXCUSED = 1.5e-5  # for each of those, the share of ‖∇f(x0)‖ beyond which rounding is no excuse
-_MOST_GAP = 1e-3  # of the fall of f so far: the most that the default tolerance lets residual·‖x − x0‖ be
+MOST_GAP = 1e-3  # of the fall of f so far: the most that the default tolerance lets residual·‖x − x0‖ be
 _NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity
 _NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a solution at zero is allowed
 
@@ -32,7 +32,7 @@ def gap_ceiling(units: Units, state: State, gradient: PyTree, value: Array) -> A
     fall = units.first_value - value + jnp.maximum(climb, 0)  # f may have to climb, to obey h
     rounding = STALLED_ROUNDINGS * trees.epsilon(way) * (jnp.abs(units.first_value) + jnp.abs(value))
     known = (fall > rounding) & (4 * square > own) & (square < jnp.inf)
-    return jnp.where(known, _MOST_GAP * fall / jnp.sqrt(square), jnp.inf)
+    return jnp.where(known, MOST_GAP * fall / jnp.sqrt(square), jnp.inf)
 
 
 def near_underflow(like: PyTree) -> float:

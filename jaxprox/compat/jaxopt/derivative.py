@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxprox.compat.jaxopt.methods import FastSearch
 from jaxprox.driver.derivatives import implicit
+from jaxprox.driver.derivatives.frame import frame_of
 from jaxprox.driver.derivatives.modes import jvp_of_moving
 from jaxprox.driver.execute import execute, with_read_problem
 from jaxprox.driver.job import Job
@@ -58,10 +59,9 @@ def _finished(job: Job) -> implicit.Solved:
     sound = solution.status != Status.NON_FINITE.value
     far = sound & (solution.residual > _NEAR * solution.tolerance)
     sound &= on_host(_warn_if_far, far, solution.residual, optional=True)
-    scales = measured_metric(with_read_problem(job).problem, solution.x)
-    return implicit.Solved(
-        solution.x, solution.value, solution.state.lipschitz, scales, sound, solution.num_steps
-    )
+    problem = with_read_problem(job).problem
+    frame = frame_of(problem, measured_metric(problem, solution.x), solution.state.lipschitz)
+    return implicit.Solved(solution.x, solution.value, frame, sound, solution.num_steps)
 
 
 @jax.custom_jvp

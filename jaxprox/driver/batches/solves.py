@@ -9,7 +9,6 @@ from jaxprox.driver.batches.lanes import Lanes, on_one_cpu, with_rule
 from jaxprox.driver.batches.products import with_transposes
 from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
-from jaxprox.driver.review import review
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import rounds
 from jaxprox.driver.working_sets.state import as_working
@@ -47,7 +46,7 @@ def _reviewed(lanes: Lanes, runs: Run, width: int | None) -> Run:
 
     def once(job: Job, carry: tuple[Run, Array]) -> tuple[Run, Array]:
         run, due = carry
-        return trees.where(due, review(_quiet(job), run, wanted=due), run), jnp.zeros_like(due)
+        return trees.where(due, loop.reviewed(_quiet(job), run, due), run), jnp.zeros_like(due)
 
     def waiting(carry: tuple[Run, Array]) -> Array:
         return jnp.where(carry[1], 0.0, jnp.inf)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver.derivatives import ties
-from jaxprox.driver.derivatives.conjugate_gradients import Limits
+from jaxprox.driver.derivatives.krylov import Limits
 from jaxprox.driver.derivatives.linearise import Anchor, System, kink_between, prox_jacobian
 from jaxprox.driver.derivatives.modes import Map
 from jaxprox.driver.derivatives.symmetric import solve_symmetric
@@ -18,10 +18,28 @@ from jaxprox.problem.problem import Problem
 _SOLVE, _REFINE, _TEST, _DONE = range(4)
 _ZERO = 16  # in roundings: an entry of J below this is none
 _STEPS_PER_ENTRY, _SMALL, _MOST_STEPS = 20, 10, 100_000  # rounding can need many times the n steps of theory
+_STEPS_PER_STEP, _LEAST_STEPS = 4, 2000  # at a saddle point, for each step of the solve
+_LAG, _LOOSEST = 30, 1e-3  # there, the residual that is enough: in errors of the solve, and at most
 _FINEST = 1e-12  # x itself is never more accurate
 _CONSISTENT = 2 / 3  # of its digits: how well a right side must lie in the range of a singular matrix
 _PROBE_ACCURACY = 1e-3  # times the part of a random vector that a null space would keep
 _MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more shows that rounding decided it
+
+
+class Effort(NamedTuple):
+    """For a saddle point: the most `steps` of a linear solve, and the relative residual that is then `enough`.
+
+    Multipliers that are all but free give it many eigenvalues near zero, which x hardly feels.
+    """
+
+    steps: Array
+    enough: Array
+
+    @classmethod
+    def of_saddle(cls, steps: Array, error: Array) -> "Effort":
+        """The effort that suits a solve which took these steps to this relative residual."""
+        enough = jnp.clip(_LAG * error, trees.epsilon(error) ** 0.5, _LOOSEST)
+        return cls(jnp.maximum(_STEPS_PER_STEP * steps, _LEAST_STEPS), enough)
 
 
 class Solver(NamedTuple):
@@ -34,6 +52,7 @@ class Solver(NamedTuple):
     at: Anchor
     system: System
     reverse: bool
+    effort: Effort | None = None
 
     def reduced(self, rhs: Array, jacobian: Map) -> Array:
         """The right side of the symmetric system. J may be zero but for rounding."""
@@ -81,7 +100,8 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
        the matrix proved singular, this pass instead solves afresh, to less accuracy.
     3. The *test of uniqueness*, at the argument `pushed`, where each variable that is free to leave zero has
        done so. A singular matrix cannot solve for a random right side. Reverse mode asks only that the output
-       be unique, so it takes its own right side, and skips the test if no variable has left zero.
+       be unique, so it takes its own right side, and skips the test if no variable has left zero. At a
+       saddle point the test is of x alone, since the multipliers need not be unique.
     """
     epsilon, problem, at, system = trees.epsilon(rhs), solver.problem, solver.at, solver.system
     wider, size = prox_jacobian(problem, at.frame, pushed), trees.norm(rhs)
@@ -89,9 +109,13 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
         probe, accuracy = solver.reduced(rhs, wider), epsilon**_CONSISTENT
         tested = kink_between(system.jacobian, wider, rhs)
     else:
-        probe = solver._replace(reverse=True).reduced(trees.scrambled(rhs), wider)
+        random = (
+            trees.scrambled(rhs) if system.signs is None else trees.scrambled(rhs) * (system.signs + 1) / 2
+        )
+        probe = solver._replace(reverse=True).reduced(random, wider)
         accuracy, tested = _PROBE_ACCURACY / rhs.size**0.5, jnp.asarray(True)
 
+    enough = epsilon**0.5 if solver.effort is None else solver.effort.enough
     reach = trees.norm(probe) / epsilon**2  # the result for a singular matrix is then its flat direction
 
     def one_pass(last: _Pass) -> _Pass:
@@ -102,12 +126,16 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
         if solver.reverse:  # J·rhs has the rounding of rhs, which no singular matrix could solve for
             floor = jnp.where(stage == _SOLVE, 0, _ZERO * epsilon * size)
             limits = limits._replace(residual=jnp.maximum(limits.residual, floor))
+        if solver.effort is not None:
+            limits = limits._replace(steps=jnp.minimum(limits.steps, solver.effort.steps))
         result = solve_symmetric(
             problem,
             at._replace(u=trees.where(testing, pushed, at.u)),
             jnp.where(stage < _DONE, reduced, 0),
             limits._replace(reach=reach),
         )
+        if solver.effort is not None:
+            result = result._replace(reached=result.reached | (result.left <= enough))
         unique = result.reached
         if ties.can_occur(problem, at.x):
             unique |= ties.is_by_chance(problem, at, result.solution)
@@ -116,9 +144,9 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
         solution = last.solution + correction
         residual = rhs - apply(solution)
         error, change, extent = norms(residual, correction, solution)
-        exact = kept & (error <= epsilon**0.5 * size)
+        exact = kept & (error <= enough * size)
         refined = kept & last.solved & (change <= _MOST_CORRECTION * extent)
-        refined &= error <= epsilon**0.5 * (size + extent)  # the backward error
+        refined &= error <= enough * (size + extent)  # the backward error
         sound = jnp.where(testing, unique, exact | refined)
         following = jnp.where(sound & tested & ~testing, _TEST, _DONE)
         following = jnp.where((stage == _SOLVE) & ~sound, _REFINE, following)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver.derivatives import ties
-from jaxprox.driver.derivatives.conjugate_gradients import Limits
 from jaxprox.driver.derivatives.frame import Frame
+from jaxprox.driver.derivatives.krylov import Limits
 from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, kink_between, linearise, prox_jacobian
 from jaxprox.driver.derivatives.modes import Map
 from jaxprox.driver.derivatives.symmetric import solve_symmetric
@@ -25,6 +25,7 @@ _MOST_STEPS = 10  # a solution that has converged is rarely more than two kinks 
 _TIE_ACCURACY = 1e-4  # a random right side has more than this share along a flat direction
 _SHORT = 1e-3  # of u: a move along a flat direction that leaves the residual near its rounding
 _GAIN = 1e-3  # what the steps leave of the residual, unless rounding stops them sooner
+_DAMPING, _MOST_DAMPING = 10, 1e-3  # for a saddle point, in units of its relative residual, and at most
 _LONGEST_PROX = 1e3  # times γ
 _PROX_ROUNDINGS = 16  # of u: the error of a prox that sorts or factorises
 _SHRINK, _BRACKET, _MOST_PROBES = 1 / 8, 2**-12, 32  # the search for the kink, and its relative accuracy
@@ -88,14 +89,20 @@ def _first_kink(is_straight: Map, wanted: Array, one: Array) -> Array:
 
 
 def _newton_step(
-    problem: Problem, frame: Frame, last: _Iterate, rhs: Array, limits: Limits, tied: Array
+    problem: Problem,
+    frame: Frame,
+    last: _Iterate,
+    rhs: Array,
+    limits: Limits,
+    tied: Array,
+    damping: Array | None,
 ) -> tuple[PyTree, Array, Array]:
     """The next u, whether it is the last, and the steps of the linear solve.
 
     If `tied`, the step is taken only if it follows a tie to its end.
     """
     epsilon = trees.epsilon(rhs)
-    at = Anchor(frame, last.x, last.u)
+    at = Anchor(frame, last.x, last.u, damping)
     system = linearise(problem, at)
     result = solve_symmetric(problem, at, system.jacobian(rhs), limits)
     move = rhs + system.descent(system.jacobian(result.solution))
@@ -138,10 +145,13 @@ class _Progress(NamedTuple):
         return (~self.done | self.tied) & (self.budget > 0) & (self.steps < _MOST_STEPS)
 
 
-def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array) -> Finished:
+def finish(
+    problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array, error: Array | None = None
+) -> Finished:
     """Newton steps from x, where f has this value. Their linear solves take at most `budget` steps in all.
 
-    If they end with a larger residual, the result is x as it was.
+    If they end with a larger residual, the result is x as it was. For a saddle point, `error` is its relative
+    residual. The steps are damped by about that, since MINRES cannot follow a flat direction by itself.
     """
     pull = frame.times_steps(gradient_of(problem, x))
     first = _evaluated(problem, frame, trees.sub(frame.centred(x), pull))
@@ -149,6 +159,9 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     # In these variables √(2|f|) is the size of the terms that cancel in each entry of the gradient.
     epsilon = trees.epsilon(x)
     noise = epsilon * (slope + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
+    damping = None
+    if error is not None:
+        noise, damping = epsilon * size, jnp.clip(_DAMPING * error, epsilon**0.75, _MOST_DAMPING)
     target = jnp.maximum(noise, _GAIN * before)
 
     def is_crowded(iterate: _Iterate) -> Array:
@@ -158,7 +171,7 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
         rhs = jnp.where(last.tied, target * trees.scrambled(first.residual), -last.iterate.residual)
         rhs = jnp.where(last.going, rhs, 0)
         limits = Limits(jnp.where(last.tied, _TIE_ACCURACY, 1) * target, last.budget, size)
-        u, done, steps = _newton_step(problem, frame, last.iterate, rhs, limits, last.tied)
+        u, done, steps = _newton_step(problem, frame, last.iterate, rhs, limits, last.tied, damping)
         iterate = _evaluated(problem, frame, u)
         tied = done & ~last.tied & is_crowded(iterate)
         return _Progress(iterate, done, tied, last.budget - steps, last.steps + 1)

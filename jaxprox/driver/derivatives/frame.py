@@ -1,12 +1,13 @@
 """The variables in which derivatives are taken: centred, and scaled so that the prox has step 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxprox.inputs.node import Node
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_complex
 from jaxprox.problem.problem import Problem
@@ -17,11 +18,35 @@ def _real_parts(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: (leaf.real, leaf.imag) if is_complex(leaf) else leaf, tree)
 
 
+class Saddle(Node):
+    """The centring of a pair (x, y), for a function to minimise in x and to maximise in y.
+
+    It also turns the gradient in y round, so that a step against the gradient goes the right way in both.
+    """
+
+    metric: Metric
+
+    def shear(self, pair: PyTree, sign: float) -> PyTree:
+        return self.metric.shear(pair[0], sign), pair[1]
+
+    def shear_dual(self, pair: PyTree, sign: float) -> PyTree:
+        return self.metric.shear_dual(pair[0], sign), trees.scale(-1, pair[1])
+
+
 class Frame(NamedTuple):
     """The step size γ, as a scalar or a tree like x, and the metric whose shear centres the columns."""
 
     steps: PyTree
-    centring: Metric
+    centring: Any  # a `Metric`, or a `Saddle`
+
+    def signs(self, like: PyTree) -> Array | None:
+        """For a saddle point, the vector with 1 for each entry of x and −1 for each of y."""
+        if not isinstance(self.centring, Saddle):
+            return None
+        first, second = (trees.size(_real_parts(part)) for part in like)
+        return jnp.where(jnp.arange(first + second, dtype=jnp.int32) < first, 1, -1).astype(
+            trees.real_dtype(like)
+        )
 
     def centred(self, x: PyTree) -> PyTree:
         """x with the intercept that centred columns would have. The prox does not see the difference."""
@@ -33,28 +58,24 @@ class Frame(NamedTuple):
 
     def times_steps(self, gradient: PyTree) -> PyTree:
         """γ times a gradient or a subgradient, in the centred variables."""
-        return trees.multiply(self._each(self.steps, gradient), self.centring.shear_dual(gradient, -1))
+        return trees.multiply(trees.each(self.steps, gradient), self.centring.shear_dual(gradient, -1))
 
     def over_steps(self, z: PyTree) -> PyTree:
         """The inverse of `times_steps`."""
-        weights = self._each(jax.tree.map(jnp.reciprocal, self.steps), z)
+        weights = trees.each(jax.tree.map(jnp.reciprocal, self.steps), z)
         return self.centring.shear_dual(trees.multiply(weights, z), 1)
 
     def flatten(self, z: PyTree) -> Array:
         """A centred tree as a real vector, over √γ."""
         return ravel_pytree(
-            _real_parts(trees.multiply(self._each(jax.tree.map(lax.rsqrt, self.steps), z), z))
+            _real_parts(trees.multiply(trees.each(jax.tree.map(lax.rsqrt, self.steps), z), z))
         )[0]
 
     def unflatten(self, vector: Array, like: PyTree) -> PyTree:
         """The inverse of `flatten`."""
         parts = ravel_pytree(_real_parts(like))[1](vector)
         z = jax.tree.map(lambda leaf, part: lax.complex(*part) if is_complex(leaf) else part, like, parts)
-        return trees.multiply(self._each(jax.tree.map(jnp.sqrt, self.steps), z), z)
-
-    @staticmethod
-    def _each(factors: PyTree, like: PyTree) -> PyTree:
-        return jax.tree.map(lambda _: factors, like) if jax.tree_util.all_leaves([factors]) else factors
+        return trees.multiply(trees.each(jax.tree.map(jnp.sqrt, self.steps), z), z)
 
 
 def frame_of(problem: Problem, scales: Metric, lipschitz: Array) -> Frame:

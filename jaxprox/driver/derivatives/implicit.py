@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver.derivatives.checked import Solver, checked_solution, damped_solution
+from jaxprox.driver.derivatives.checked import Effort, Solver, checked_solution, damped_solution
 from jaxprox.driver.derivatives.finish import finish
-from jaxprox.driver.derivatives.frame import Frame, frame_of
+from jaxprox.driver.derivatives.frame import Frame
 from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, linearise
 from jaxprox.driver.derivatives.modes import Map, jvp_of_moving
 from jaxprox.driver.outcome import raise_unless
@@ -18,10 +18,11 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
-from jaxprox.scaling.metric import Metric
+from jaxprox.results.status import Status
 
 _LEAST_BUDGET = 1000  # steps for finishing: enough for a small problem that was started near its solution
 _MOST_PUSH = 1e-5  # of the subgradient: a variable with more of a margin is taken to stay at zero
+_LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _FAR = 1e-4  # of x: a finished point this far away would change the derivative of whatever uses x
 _UNSOUND = (
     "The solution has no certified derivative. Either the solve did not converge, or it is not unique "
@@ -36,25 +37,36 @@ class Solved(NamedTuple):
     Attributes:
         x: The point.
         smooth_value: f there.
-        lipschitz: The last L.
-        scales: The metric that the curvature of f suggests.
+        frame: The variables to differentiate in.
         sound: Whether x is accurate enough to have a derivative.
         num_steps: The steps that it took.
         certifies: Whether a finished point may take the place of x, from that point, a subgradient of h
             there, and whether the answer is wanted.
         damping: For a damped derivative, what is added to the scaled Hessian.
         subgradient: For a damped derivative, one of h at x. It is NaN if none is known.
+        error: For a saddle point, its relative residual.
     """
 
     x: PyTree
     smooth_value: Array
-    lipschitz: Array
-    scales: Metric
+    frame: Frame
     sound: Array
     num_steps: Array
     certifies: Callable[[PyTree, PyTree, Array], Array] | None = None
     damping: Array | None = None
     subgradient: PyTree = None
+    error: Array | None = None
+
+
+def is_sound(status: Array, relative: Array) -> Array:
+    """Whether a result has a derivative. A point stopped by rounding will do, if half its digits are right."""
+    close = relative <= trees.epsilon(relative) ** 0.5
+    return (status == Status.CONVERGED.value) | ((status == Status.PRECISION_LIMIT.value) & close)
+
+
+def damping_for(relative: Array) -> Array:
+    """The damping follows the relative residual, so that it biases a derivative no more than the error in x."""
+    return jnp.fmax(jnp.fmin(relative, _MOST_DAMPING), _LEAST_DAMPING[jnp.finfo(relative.dtype).bits])
 
 
 def _argument(problem: Problem, frame: Frame, x: PyTree) -> PyTree:
@@ -77,15 +89,21 @@ class _Linearisation(NamedTuple):
     at: Anchor
     pushed: PyTree
     sound: Array
+    effort: Effort | None = None
 
 
 def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]:
     """Where to differentiate, and the x to return."""
-    frame, x = frame_of(problem, solved.scales, solved.lipschitz), solved.x
+    frame, x = solved.frame, solved.x
     if solved.damping is not None:
         u = _argument_as_returned(problem, frame, solved)
         return _Linearisation(Anchor(frame, x, u, solved.damping), None, solved.sound), x
     budget = jnp.where(solved.sound, jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
+    if solved.error is not None:
+        end = finish(problem, frame, x, solved.smooth_value, 2 * budget, solved.error)
+        pushed = trees.axpy(trees.epsilon(x) ** 0.5, end.subgradient[0], end.u[0]), end.u[1]
+        effort = Effort.of_saddle(solved.num_steps, solved.error)
+        return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, effort), x
     end = finish(problem, frame, x, solved.smooth_value, budget)
     strongest = jnp.max(jnp.abs(frame.flatten(end.subgradient)), initial=0)
     push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(x) ** 0.5, _MOST_PUSH))
@@ -105,7 +123,7 @@ def _fixed_point(throw: bool, problem: Problem, around: _Linearisation) -> PyTre
 
 @functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
 def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
-    problem, (at, pushed, sound) = primals
+    problem, (at, pushed, sound, effort) = primals
     x, frame = _fixed_point(throw, *primals), at.frame
 
     def step(problem: Problem) -> tuple[PyTree, PyTree]:
@@ -116,7 +134,13 @@ def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any,
     system = linearise(problem.as_written, at._replace(x=x, u=u))
 
     def solve(reverse: bool, apply: Map, rhs: Array) -> Array:
-        solver = Solver(lax.stop_gradient(problem), at, lax.stop_gradient(system), reverse)
+        solver = Solver(lax.stop_gradient(problem), at, lax.stop_gradient(system), reverse, effort)
+        if not reverse or system.signs is None:
+            return solution_of(solver, apply, rhs)
+        signed = solver.system.signed  # on both sides of K, the signs give its transpose
+        return signed(solution_of(solver, lambda v: signed(apply(signed(v))), signed(rhs)))
+
+    def solution_of(solver: Solver, apply: Map, rhs: Array) -> Array:
         if at.damping is not None:
             return damped_solution(solver, rhs)
         solution, certain = checked_solution(solver, apply, jnp.where(sound, rhs, 0), pushed)
@@ -143,6 +167,15 @@ def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple
     return trees.with_derivatives(returned, x), change
 
 
+def moved_value(term: Any, u: PyTree, steps: PyTree, gradient: PyTree) -> Array:
+    """What a term adds to the derivative of the least value, where the rest has this gradient.
+
+    A constraint has no value to differentiate. It acts by moving the prox against the gradient.
+    """
+    moved = term.apply_prox(u, steps)
+    return term.value(moved) + trees.inner(gradient, moved)
+
+
 @jax.custom_jvp
 def minimum(problem: Problem, x: PyTree, solved: Solved) -> Array:
     """F at the minimiser x, as a function of the problem. Its first derivative needs no linear solve."""
@@ -152,19 +185,13 @@ def minimum(problem: Problem, x: PyTree, solved: Solved) -> Array:
 @functools.partial(minimum.defjvp, symbolic_zeros=True)
 def _minimum_jvp(primals: tuple[Problem, PyTree, Solved], tangents: tuple[Problem, PyTree, Solved]) -> PyTree:
     problem, x, solved = primals
-    frame, x = frame_of(problem, solved.scales, solved.lipschitz), trees.with_derivatives(solved.x, x)
+    frame, x = solved.frame, trees.with_derivatives(solved.x, x)
     gradient = frame.centring.shear_dual(gradient_of(problem, x), -1)
     u = _argument_as_returned(lax.stop_gradient(problem), frame, solved)
     u = trees.with_derivatives(u, _argument(problem, frame, x))
 
     def envelope(problem: Problem) -> Array:
-        # A constraint has no value to differentiate. It acts by moving the prox against the gradient.
-        moved = problem.h.apply_prox(u, frame.steps)
-        return (
-            problem.f.evaluate(x, problem.f.image(x))[0]
-            + problem.h.value(moved)
-            + trees.inner(gradient, moved)
-        )
+        return problem.f.evaluate(x, problem.f.image(x))[0] + moved_value(problem.h, u, frame.steps, gradient)
 
     change = jvp_of_moving(envelope, problem, tangents[0])[1]
     return minimum(*primals), change * jnp.where(solved.sound, 1, jnp.nan).astype(change.dtype)

@@ -37,15 +37,24 @@ def gradient_of(problem: Problem, x: PyTree) -> PyTree:
 
 
 class System(NamedTuple):
-    """The symmetric maps J (the Jacobian of the prox) and γ∇²f, on the vectors of a `Frame`. A pytree."""
+    """The symmetric maps J (the Jacobian of the prox) and γ∇²f, on the vectors of a `Frame`. A pytree.
+
+    At a saddle point, the rows of γ∇²f have the `signs` of the frame. `curvature` is without them.
+    """
 
     jacobian: Map
     curvature: Map
     damping: Array | None
+    signs: Array | None
+
+    def signed(self, v: Array) -> Array:
+        """v times the signs."""
+        return v if self.signs is None else self.signs * v
 
     def hessian(self, v: Array) -> Array:
         """γ∇²f·v, with the damping."""
-        return self.curvature(v) if self.damping is None else self.curvature(v) + self.damping * v
+        product = self.signed(self.curvature(v))
+        return product if self.damping is None else product + self.damping * v
 
     def descent(self, v: Array) -> Array:
         """Kv, where K = I − γ∇²f."""
@@ -56,9 +65,9 @@ class System(NamedTuple):
         return v - self.jacobian(v) + self.jacobian(self.hessian(v))
 
     def symmetric(self, v: Array) -> Array:
-        """J(I − KJ)v, which is semidefinite at a minimum."""
+        """J(I − KJ)v, which is semidefinite at a minimum. The signs make it symmetric at a saddle point."""
         inner = self.jacobian(v)
-        return self.jacobian(v - inner + self.hessian(inner))
+        return self.signed(self.jacobian(v - inner + self.hessian(inner)))
 
 
 def prox_jacobian(problem: Problem, frame: Frame, u: PyTree) -> Map:
@@ -78,14 +87,15 @@ def kink_between(first: Map, second: Map, like: Array) -> Array:
 
 def linearise(problem: Problem, at: Anchor) -> System:
     """The system at an anchor."""
-    frame = at.frame
+    frame, signs = at.frame, at.frame.signs(at.u)
 
     def pull(v: Array) -> Array:
         x = trees.add(at.x, frame.uncentred(frame.unflatten(v, at.x)))
         gradient = gradient_of(problem, x)
         if problem.f.gauge(x) is not None and problem.free_intercept:
             gradient = trees.add(gradient, jax.grad(problem.f.gauge)(x))
-        return frame.flatten(frame.times_steps(gradient))
+        scaled = frame.flatten(frame.times_steps(gradient))
+        return scaled if signs is None else signs * scaled
 
     curvature = symmetric_jacobian(pull, jnp.zeros_like(frame.flatten(at.u)), problem.f)
-    return System(prox_jacobian(problem, frame, at.u), curvature, at.damping)
+    return System(prox_jacobian(problem, frame, at.u), curvature, at.damping, signs)

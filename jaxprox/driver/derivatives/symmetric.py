@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.driver.derivatives.conjugate_gradients import Limits, Result, conjugate_gradients
+from jaxprox.driver.derivatives.conjugate_gradients import conjugate_gradients
 from jaxprox.driver.derivatives.frame import Frame
+from jaxprox.driver.derivatives.krylov import Limits, Result
 from jaxprox.driver.derivatives.linearise import Anchor, linearise
+from jaxprox.driver.derivatives.minres import minres
 from jaxprox.driver.working_sets import costs, selection
 from jaxprox.numerics import trees
 from jaxprox.problem.problem import Problem
@@ -16,7 +18,9 @@ _SPARE_ROWS = 8  # beyond the one nonzero for each sample that a unique lasso ca
 
 
 def _on_all(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> Result:
-    return conjugate_gradients(linearise(problem, at), rhs, limits, bool(collective_axes(problem)))
+    system = linearise(problem, at)
+    method = conjugate_gradients if system.signs is None else minres
+    return method(system, system.signed(rhs), limits, bool(collective_axes(problem)))
 
 
 def solve_symmetric(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> Result:
@@ -41,4 +45,4 @@ def solve_symmetric(problem: Problem, at: Anchor, rhs: Array, limits: Limits) ->
     near = _on_all(subset.restricted(x), own, jnp.where(small, own_rhs, 0), limits)
     far = _on_all(problem, at, jnp.where(small, 0, rhs), limits)
     solution = frame.flatten(subset.put(own_frame.unflatten(near.solution, own.x), x)) + far.solution
-    return Result(solution, near.reached & far.reached, near.steps + far.steps)
+    return Result(solution, near.reached & far.reached, near.steps + far.steps, near.left + far.left)

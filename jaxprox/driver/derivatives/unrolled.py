@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxprox.driver import loop, monitor
 from jaxprox.driver.job import Job
-from jaxprox.driver.review import review
 from jaxprox.driver.run import Run
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.stepping.state import State
-from jaxprox.stopping.norms import Units, measure
+from jaxprox.stopping.norms import measure
 
 _SPARE = 0.25  # of the threshold: where the steps stop, so that the final review is sure to pass
 
@@ -29,10 +29,13 @@ def _vectors_only(state: State) -> State:
     )
 
 
-def _settled(job: Job, units: Units, state: State) -> Array:
+def _settled(job: Job, run: Run, state: State) -> Array:
     """Whether a search has nothing more to go by. Its L would drift, and the derivative could blow up."""
     if not job.method.searches:
         return jnp.asarray(False)
+    if job.is_split:
+        return state.residual <= _SPARE * run.target
+    units = run.units
     problem, tolerance, state = lax.stop_gradient((job.problem, job.tolerance, state))
     epsilon, atol = trees.epsilon(state.x), state.number(tolerance.atol)
     # Near a solution, ∇f is the subgradient but for its sign.
@@ -50,8 +53,8 @@ def _settled(job: Job, units: Units, state: State) -> Array:
     return lax.while_loop(lambda c: c[0], in_any_units, (small & (state.residual > atol * _SPARE), small))[1]
 
 
-def run_unrolled(job: Job) -> Run:
-    """The run after `max_steps` steps. Checkpoints keep about 2√max_steps states for the backward pass."""
+def run_unrolled(job: Job) -> tuple[Run, PyTree]:
+    """The run after `max_steps` steps, and its x. Checkpoints keep about 2√max_steps states for the backward pass."""
     assert job.length is not None
     problem, run = job.problem.replace(mode="unrolled"), loop.begin(job)
     frozen = lax.stop_gradient(job)
@@ -63,7 +66,7 @@ def run_unrolled(job: Job) -> Run:
     @jax.checkpoint
     def step(carry: Any, _: None) -> tuple[Any, None]:
         state = carry[0]
-        going = state.running & (state.num_steps < run.limit) & ~_settled(job, run.units, state)
+        going = state.running & (state.num_steps < run.limit) & ~_settled(job, run, state)
         return lax.cond(going, move, lambda carry: carry, carry), None
 
     block = max(1, math.isqrt(job.length))
@@ -74,6 +77,8 @@ def run_unrolled(job: Job) -> Run:
 
     start = (_vectors_only(run.state), run.history)
     (state, history), _ = lax.scan(steps, start, length=math.ceil(job.length / block))
-    run = review(frozen, lax.stop_gradient(run.replace(state=state, history=history, deadline=run.limit + 1)))
+    run = loop.reviewed(
+        frozen, lax.stop_gradient(run.replace(state=state, history=history, deadline=run.limit + 1))
+    )
     status = jnp.where(run.status == RUNNING, Status.PRECISION_LIMIT.value, run.status)
-    return run.replace(status=status, best=run.best._replace(x=state.x))
+    return run.replace(status=status), state.x

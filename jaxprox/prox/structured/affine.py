@@ -14,11 +14,11 @@ from jaxprox.inputs.ranges import FINITE_COMPLEX, Range, Rule, enforce
 from jaxprox.linops.entries import is_sparse_matrix
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, in_precision, is_complex, is_traced, precision_of
+from jaxprox.numerics.trees import flatten
 from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, indicator, norms
 from jaxprox.prox.structured.derivatives import product
 from jaxprox.prox.structured.hyperplane import null_part
-from jaxprox.prox.structured.layout import flatten
 
 _CONSISTENT = Range(
     lambda miss: miss <= jnp.finfo(miss.dtype).eps ** 0.5,

@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxprox.inputs.arrays import as_array
-from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.node import entrywise, scalar, static
 from jaxprox.inputs.parameters import spread
 from jaxprox.inputs.ranges import FINITE, NOT_NAN, Range, Rule, enforce
 from jaxprox.numerics.dtypes import PyTree, Scalar, is_traced, precision_of
+from jaxprox.numerics.trees import flatten
+from jaxprox.problem.sum_rules import Trait
 from jaxprox.problem.term import Term
 from jaxprox.prox.bounds import Box
 from jaxprox.prox.pieces import at_most, indicator, like
 from jaxprox.prox.structured.knapsack import project
-from jaxprox.prox.structured.layout import flatten
 
 _REACHED = Range(
     lambda b, least, most: (least <= b) & (b <= most),
@@ -41,6 +42,7 @@ class BoxHyperplane(Term):
         [1.  0.5 0. ]
     """
 
+    traits = Trait.CONFINES
     real_only: ClassVar[bool] = True
     lower: PyTree = entrywise(NOT_NAN)
     upper: PyTree = entrywise(NOT_NAN)
@@ -98,3 +100,20 @@ class BoxHyperplane(Term):
         flat, restore = flatten(v)
         lower, upper, a = (self._vector(name, v) for name in ("lower", "upper", "a"))
         return restore(project(flat, lower, upper, a, like(self.b, v)))
+
+
+class CutBox(BoxHyperplane):
+    """The sum of a box and the hyperplane `plane`. As for any sum, an empty set is a status and no error."""
+
+    plane: type = static(kw_only=True)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from Term.rules(self)
+        yield from self._box.rules()
+
+    def is_empty(self, x: PyTree) -> Array | bool:
+        assert self.shapes is not None
+        return jnp.logical_not(_REACHED.holds(*self._reach(self.shapes)))
+
+    def addends(self) -> tuple[Term, ...]:
+        return self._box, self.plane(self.a, self.b)

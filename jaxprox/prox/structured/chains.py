@@ -13,11 +13,12 @@ from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import NONNEGATIVE, Range, Rule
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.numerics.trees import flatten
 from jaxprox.problem.sum_rules import Trait
 from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, direction, indicator, like, modulus, peak, split_infinite, weighted
 from jaxprox.prox.structured.derivatives import pinned_to
-from jaxprox.prox.structured.layout import flatten, require_axes
+from jaxprox.prox.structured.layout import require_axes
 from jaxprox.prox.structured.scans import fuse, pool_violators, running_maximum
 
 

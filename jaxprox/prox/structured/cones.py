@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.trees import flatten
 from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, indicator, norms, peak
 from jaxprox.prox.structured.derivatives import (
@@ -17,7 +18,7 @@ from jaxprox.prox.structured.derivatives import (
     matrix_positive_part,
     product,
 )
-from jaxprox.prox.structured.layout import flatten, require_axes
+from jaxprox.prox.structured.layout import require_axes
 
 
 class SecondOrderCone(Term):

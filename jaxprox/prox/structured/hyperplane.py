@@ -14,7 +14,9 @@ from jaxprox.inputs.ranges import FINITE, FINITE_COMPLEX, Range, Rule
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.term import Term
+from jaxprox.prox.bounds import Box, NonNegative
 from jaxprox.prox.pieces import at_most, indicator, like, norms, split_infinite
+from jaxprox.prox.structured.box_hyperplane import CutBox
 from jaxprox.prox.structured.derivatives import change
 from jaxprox.prox.structured.layout import point_like, require_same_field
 
@@ -89,6 +91,12 @@ class Hyperplane(_Linear):
 
     def apply_prox(self, v: PyTree, step: Array) -> PyTree:
         return self._project(v)
+
+    def absorb(self, guest: Term, factor: Scalar | None = None) -> Term | None:
+        if factor is not None or not isinstance(guest, Box | NonNegative):
+            return super().absorb(guest, factor)
+        bounds = (guest.lower, guest.upper) if isinstance(guest, Box) else (0.0, float("inf"))
+        return CutBox(*bounds, self.a, self.b, plane=Hyperplane)
 
 
 class Halfspace(_Linear):

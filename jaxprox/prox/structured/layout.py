@@ -1,11 +1,6 @@
 """Views of x for terms that couple its entries, and parameters that live in the same space as x."""
 
-from collections.abc import Callable
-
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from jaxprox.inputs.parameters import spread
 from jaxprox.numerics.dtypes import PyTree, is_complex
@@ -31,19 +26,3 @@ def require_same_field(value: PyTree, x: PyTree, name: str) -> None:
     for item, leaf in zip(jax.tree.leaves(value), jax.tree.leaves(x), strict=False):
         if is_complex(jax.typeof(item)) and not is_complex(leaf):
             raise TypeError(f"`{name}` is complex, but x has dtype {leaf.dtype}. Start from a complex x.")
-
-
-def flatten(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
-    """The entries of `x` as one vector, and the way back. Real and complex leaves may be mixed."""
-    leaves = jax.tree.leaves(x)
-    dtype = np.result_type(*(leaf.dtype for leaf in leaves))
-
-    def restore(vector: Array) -> PyTree:
-        pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return jax.tree.map(
-            lambda piece, leaf: (piece if is_complex(leaf) else piece.real).reshape(leaf.shape),
-            jax.tree.unflatten(jax.tree.structure(x), pieces),
-            x,
-        )
-
-    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves]), restore

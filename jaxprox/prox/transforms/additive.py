@@ -14,16 +14,22 @@ from jaxprox.inputs.paths import is_leaf
 from jaxprox.inputs.ranges import FINITE_COMPLEX, NONNEGATIVE
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar, comparable, is_traced
-from jaxprox.problem.term import Term, Transform, exact_sum
+from jaxprox.problem.coupling import Coupling
+from jaxprox.problem.term import SplitSum, Term, Transform, Zero, exact_sum, needs_splitting
 from jaxprox.prox.pieces import like, split_infinite, square, sum_all, weighted
 from jaxprox.prox.structured.layout import point_like, require_same_field
-from jaxprox.prox.transforms.steps import each_step, takes_any_steps
+from jaxprox.prox.transforms.steps import takes_any_steps
 
 
 class _Plus(Transform):
     """A term plus a smooth function, which any further term can join."""
 
     can_pack = forwarded("term.can_pack")
+    is_empty = forwarded("term.is_empty")
+
+    def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
+        exact, couplings = self.term.split(x)
+        return self.replace(term=exact), couplings
 
     def absorb(self, guest: Term, factor: Scalar | None = None) -> Term | None:
         inner = exact_sum(self.term, guest) if factor is None else None
@@ -54,7 +60,7 @@ class PlusLinear(_Plus):
         return self.term.value(x) + trees.inner(point_like(self.slope, x, "slope"), x)
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
-        move = trees.multiply(each_step(step, v), point_like(self.slope, v, "slope"))
+        move = trees.multiply(trees.each(step, v), point_like(self.slope, v, "slope"))
         return self.term.apply_prox(trees.sub(v, move), step)
 
     def is_sparse(self, x: PyTree) -> bool:
@@ -81,8 +87,9 @@ class PlusQuadratic(_Plus):
 
     Args:
         term: The term h.
-        weight: A scalar, zero or positive. If h is a sum over entries, a simplex or an ℓ1 ball, also an
-            array or a pytree like x. ∞ holds an entry at the centre, which must then be in the domain of h.
+        weight: A scalar, an array or a pytree like x, zero or positive. With several weights, the result has
+            a prox only if h is a sum over entries, a simplex or an ℓ1 ball. ∞ holds an entry at the centre,
+            which must then be in the domain of h.
         center: A scalar, an array or a pytree like x. The default is 0.
 
     Examples:
@@ -107,16 +114,13 @@ class PlusQuadratic(_Plus):
         modulus, added = comparable(self.term.convexity, xp.where(xp.isinf(least), 0.0, least))
         return modulus + added
 
-    def bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Any:
         bound = super().bind(x)
         require_same_field(bound.center, x, "center")
         if self._uniform:
             return bound.replace(weight=self.weight)
-        if not takes_any_steps(bound.term, x):
-            raise ValueError(
-                f"`weight` has several entries, but {type(self.term).__name__} is not a sum over the entries "
-                "of x, so the prox of their sum has no closed form. Pass a scalar, or add the quadratic to f."
-            )
+        if needs_splitting(bound.term) or not takes_any_steps(bound.term, x):  # the sum has no closed form
+            return SplitSum((bound.term, bound.replace(term=Zero())))
         return bound
 
     def _offset(self, x: PyTree) -> PyTree:
@@ -132,16 +136,16 @@ class PlusQuadratic(_Plus):
         if self._uniform and is_leaf(step):
             weight = like(self.weight, v)
         else:
-            step, weight = each_step(step, v), spread(self.weight, v, "weight")
+            step, weight = trees.each(step, v), spread(self.weight, v, "weight")
         kept = jax.tree.map(_kept, step, weight)
-        point = trees.multiply(each_step(kept, v), v)
+        point = trees.multiply(trees.each(kept, v), v)
         if self.center is not None:
-            pulled = each_step(jax.tree.map(_pulled, step, weight), v)
+            pulled = trees.each(jax.tree.map(_pulled, step, weight), v)
             point = trees.add(point, trees.multiply(pulled, point_like(self.center, v, "center")))
         least = jnp.finfo(trees.real_dtype(v)).tiny ** 0.5  # a term may divide by the steps of a metric
         step = jax.tree.map(lambda t: t + jnp.where(t == 0, least, 0), trees.multiply(step, kept))
         x = self.term.apply_prox(point, step)
-        return jax.tree.map(lambda w, p, x: jnp.where(w == jnp.inf, p, x), each_step(weight, v), point, x)
+        return jax.tree.map(lambda w, p, x: jnp.where(w == jnp.inf, p, x), trees.each(weight, v), point, x)
 
     def is_sparse(self, x: PyTree) -> bool:
         return self.center is None and self.term.is_sparse(x)

@@ -14,7 +14,6 @@ from jaxprox.problem.term import Term, Transform
 from jaxprox.prox.pieces import at_most, indicator, norms
 from jaxprox.prox.structured.derivatives import pinned_to
 from jaxprox.prox.transforms.duals import dual_term, is_homogeneous, support_function, unchecked
-from jaxprox.prox.transforms.steps import each_step
 
 _CONVEX = Range(
     lambda modulus: modulus >= 0, "convex for Moreau's identity, with a `convexity` of at least 0"
@@ -78,8 +77,8 @@ class Conjugate(Transform):
         else:
             step = jax.tree.map(lambda t: jnp.where(t > 0, t, trees.epsilon(v)), step)
             inverse = jax.tree.map(jnp.reciprocal, step)
-            scaled = trees.multiply(each_step(inverse, v), v)
-            x = trees.multiply(each_step(step, v), trees.sub(scaled, self.term.apply_prox(scaled, inverse)))
+            scaled = trees.multiply(trees.each(inverse, v), v)
+            x = trees.multiply(trees.each(step, v), trees.sub(scaled, self.term.apply_prox(scaled, inverse)))
         if not is_homogeneous(self.term):
             return x
         # The difference has the rounding of v, which may leave it outside the set: project it again. If that

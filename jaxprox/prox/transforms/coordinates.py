@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.inputs.node import entrywise
+from jaxprox.inputs.node import entrywise, forwarded
 from jaxprox.inputs.paths import is_leaf
 from jaxprox.inputs.ranges import FINITE_COMPLEX, Range, Rule
 from jaxprox.linops.matrix import Matrix
 from jaxprox.linops.operator import as_operator
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_complex, precision_of
+from jaxprox.problem.coupling import Coupling
+from jaxprox.problem.sum_rules import Summand, Trait
 from jaxprox.problem.term import Term, Transform
 from jaxprox.prox.structured.derivatives import pinned_to
 from jaxprox.prox.structured.layout import point_like, require_same_field
@@ -49,6 +51,19 @@ class Translated(Transform):
     """
 
     shift: PyTree = entrywise(FINITE_COMPLEX)
+
+    is_empty = forwarded("term.is_empty")
+
+    def summands(self) -> list[Summand]:
+        entrywise = Trait.ENTRYWISE_CONVEX | Trait.CLIPS | Trait.SHIFTED
+        shifted = all(summand.traits & entrywise for summand in self.term.summands())
+        return [Summand("Translated", Trait.SHIFTED if shifted else Trait(0), False)]
+
+    def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
+        exact, couplings = self.term.split(x)
+        shift = point_like(self.shift, x, "shift")
+        moved = [c.replace(term=self.replace(term=c.term, shift=c.forward(shift))) for c in couplings]
+        return self.replace(term=exact), moved
 
     def bind(self, x: PyTree) -> Self:
         bound = super().bind(x)

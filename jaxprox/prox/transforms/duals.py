@@ -12,6 +12,7 @@ from jax import Array
 from jaxprox.inputs.parameters import spread
 from jaxprox.inputs.paths import is_leaf
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.trees import flatten
 from jaxprox.problem.term import Scaled, Separable, Term, Zero
 from jaxprox.prox.bounds import Box, LInfBall, NonNegative
 from jaxprox.prox.euclidean import L2, L2Ball
@@ -21,7 +22,6 @@ from jaxprox.prox.pieces import like, split_infinite, sum_all, weighted
 from jaxprox.prox.scalar import Huber
 from jaxprox.prox.simplex import L1Ball, LInf, Simplex
 from jaxprox.prox.structured import TV1D, Isotonic, Nuclear, PSDCone, SecondOrderCone, Slope
-from jaxprox.prox.structured.layout import flatten
 from jaxprox.prox.transforms.additive import PlusLinear, PlusQuadratic
 from jaxprox.prox.transforms.along_axis import AlongAxis
 from jaxprox.prox.transforms.coordinates import Precomposed, Translated

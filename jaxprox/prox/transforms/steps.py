@@ -2,15 +2,9 @@
 
 import jax
 
-from jaxprox.inputs.paths import is_leaf
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.term import Term
-
-
-def each_step(step: PyTree, v: PyTree) -> PyTree:
-    """A step for each leaf of `v`."""
-    return jax.tree.map(lambda _: step, v) if is_leaf(step) else step
 
 
 def takes_any_steps(term: Term, x: PyTree) -> bool:

@@ -1,0 +1,55 @@
+"""The solution of a split problem, with its derivatives."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox.driver.derivatives import implicit, saddle
+from jaxprox.driver.job import Job
+from jaxprox.driver.split.review import SplitRun
+from jaxprox.driver.split.start import without_caches
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.coupling import reported_multipliers
+from jaxprox.problem.problem import Point
+from jaxprox.results.status import Status
+
+
+def _solved(job: Job, run: SplitRun) -> implicit.Solved:
+    """The saddle point to differentiate."""
+    state, best = run.state, run.best
+    pair = state.x, best.multipliers
+    # Between the balanced factor and the last one, the small eigenvalues of the system are farthest from zero.
+    least = jnp.clip(best.balance, 1, jnp.maximum(state.factors, 1))
+    frame = saddle.saddle_frame(
+        job.problem, state.scales, jnp.sqrt(least * jnp.maximum(state.factors, 1)), state.x
+    )
+    subgradient = state.inner.subgradient, trees.scale(-1, best.nearest)
+    sound = implicit.is_sound(run.status, best.relative)
+    solved = implicit.Solved(pair, state.number(0), frame, sound, state.num_steps, subgradient=subgradient)
+    if job.adjoint == "implicit":
+        return solved._replace(error=best.relative)
+    return solved._replace(sound=trees.all_finite(pair), damping=implicit.damping_for(best.relative))
+
+
+def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
+    """The fields of the solution that depend on the kind of problem. `unrolled` is x, if it has its derivatives."""
+    problem, written = job.problem, job.problem.as_written
+    if unrolled is None:
+        solved = _solved(job, run)
+        x, multipliers = pair = implicit.minimiser(job.throw, saddle.saddle_problem(problem), solved)
+    else:
+        x, multipliers = unrolled, run.best.multipliers
+    x = problem.f.gauged(x) if problem.has_gauge else x
+    if unrolled is None and problem.h.has_value and all(c.term.has_value for c in problem.couplings):
+        value = saddle.minimum(written, pair, solved)
+    else:
+        value = written.objective(Point(x, written.f.image(x)))
+    return {
+        "x": x,
+        "value": jnp.where(run.status == Status.INFEASIBLE.value, jnp.inf, value),
+        "state": without_caches(lax.stop_gradient(run.state)),
+        "dual": reported_multipliers(problem.couplings, multipliers, x),
+        "infeasibility": run.best.infeasibility,
+    }

@@ -1,0 +1,146 @@
+"""The verdict on a split problem, from f as it is written and from scales that were measured near x."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.driver.job import Job
+from jaxprox.inputs.node import Node, forwarded
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.results.solution import History
+from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.splitting.infeasibility import is_infeasible
+from jaxprox.splitting.method import subproblem
+from jaxprox.splitting.residuals import certificate_at, measure, ratio
+from jaxprox.splitting.scales import Scales, measured_scales
+from jaxprox.splitting.state import SplitState
+from jaxprox.splitting.stopping import component_error, has_small_gap, response_at
+
+FIRST_WINDOW = 64  # the least number of steps between two reviews that no small residual called for
+_LOOSE_RTOL = {32: 1e-4, 64: 1e-6}  # what the default tolerance settles for, once progress is slow
+_PATIENCE = 128  # progress is slow if the residual has not halved in these steps, or in a quarter of all
+_LONG = 5000  # steps, after which it counts as slow in any case
+_STALLED, _NOISE_RANGE = 500, 1e4  # steps without halving, at a residual within this many roundings
+_CAUTION = 0.9  # on the target, so that the next review is likely to be the last
+_WORTH_A_RESTART = 4.0  # the factor by which new scales must differ. A fixed step needs any new ones
+_ANY_CHANGE = 1.001
+
+
+class Outcome(NamedTuple):
+    """What the last review found.
+
+    Attributes:
+        residual: The Euclidean norm of the dual residual.
+        tolerance: The threshold for that.
+        infeasibility: The Euclidean norm of all Kx − z.
+        relative: The largest relative residual.
+        multipliers: Each ŷ.
+        nearest: Each z.
+        balance: For each coupling, the ρ at which ŷ/ρ would be as large as the scale of z.
+    """
+
+    residual: Array
+    tolerance: Array
+    infeasibility: Array
+    relative: Array
+    multipliers: tuple[PyTree, ...]
+    nearest: tuple[PyTree, ...]
+    balance: Array
+
+
+class SplitRun(Node):
+    """A solve in progress, with the fields that `Run` explains. `target` is `caution` times the tolerance."""
+
+    state: SplitState
+    status: Array
+    best: Outcome
+    target: Array
+    caution: Array
+    deadline: Array
+    limit: Array
+    history: History | None
+    in_rounds: None = None
+
+    pause = forwarded("deadline")
+
+
+def tight_rtol(job: Job, state: SplitState) -> Array:
+    """`rtol`, or the default that holds while progress is quick."""
+    return job.tolerance.relative(state.inner)
+
+
+def _rtol(job: Job, state: SplitState) -> Array:
+    if job.tolerance.rtol is not None:
+        return tight_rtol(job, state)
+    steps = state.num_steps
+    slow = (steps - state.record_step >= jnp.maximum(_PATIENCE, steps // 4)) | (steps >= _LONG)
+    return jnp.where(slow, _LOOSE_RTOL[jnp.finfo(state.lipschitz.dtype).bits], tight_rtol(job, state))
+
+
+def _has_stalled(state: SplitState) -> Array:
+    idle = state.num_steps - state.record_step >= jnp.maximum(_STALLED, state.record_step)
+    return idle & (state.record <= _NOISE_RANGE * trees.epsilon(state.x))
+
+
+def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> SplitState:
+    """The state in the fresh scales, if they differ enough from its own."""
+    new, old = ((scales.metric(state.factors).diagonal, scales.rows) for scales in (fresh, state.scales))
+    change = trees.largest(jax.tree.map(lambda a, b: jnp.maximum(a / b, b / a), new, old))
+    differs = change > (_WORTH_A_RESTART if job.method.searches else _ANY_CHANGE)
+    return lax.cond(
+        wanted & differs, lambda: job.method.with_scales(job.problem, state, fresh), lambda: state
+    )
+
+
+def review(job: Job, run: SplitRun) -> SplitRun:
+    """Applies the stopping rule, and sets the next target and deadline."""
+    state, written = run.state, job.problem.as_written
+    inner, x, steps = state.inner, state.x, state.num_steps
+    remeasures = job.resumed or not job.problem.f.constant_hessian
+    scales = measured_scales(job.problem, x, inner.origin.x) if remeasures else state.scales
+    problem = subproblem(written, state)
+    augmented: Any = problem.f
+    certificate = certificate_at(augmented, problem.point(x), inner.subgradient)
+    response, underflow = response_at(written, inner, certificate.gradient)
+    atol = state.number(job.tolerance.atol)
+    at = measure(augmented, scales, state.factors, inner, certificate, response, atol, norms)
+    error = jnp.maximum(at.error, component_error(written, scales, state, certificate, response, at))
+    error = jnp.where(steps > run.limit - job.max_steps, error, jnp.inf)  # no subgradient before a step
+
+    rtol = _rtol(job, state)
+    passes = (error <= rtol) & ~underflow
+    if job.tolerance.rtol is None:
+        passes &= has_small_gap(written, scales, state, certificate, at)
+    finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
+    status = first_status(
+        (finite & passes, Status.CONVERGED.value),
+        (~state.running, state.status),
+        (~finite, Status.NON_FINITE.value),
+        ((steps > 0) & is_infeasible(written, scales, state.factors, x), Status.INFEASIBLE.value),
+        ((error < jnp.inf) & (underflow | _has_stalled(state)), Status.PRECISION_LIMIT.value),
+        (steps >= run.limit, Status.MAX_STEPS.value),
+    )
+
+    relative = at.dual * at.dual_share
+    tolerance = atol + jnp.where(relative > 0, at.residual * rtol / relative, at.residual)
+    balance = ratio(at.multipliers, at.spans)
+    best = Outcome(at.residual, tolerance, at.infeasibility, error, *certificate[2:4], balance)
+    hopeful = state.residual <= run.target  # the look passed, and the review did not
+    caution = jnp.where(
+        hopeful, _CAUTION * jnp.fmin(run.caution, state.residual / jnp.fmax(error, rtol)), run.caution
+    )
+    deadline = jnp.minimum(steps + jnp.maximum(FIRST_WINDOW, steps // 4), run.limit)
+    if remeasures:
+        state = _adopted(job, state, scales, status == RUNNING)
+    return run.replace(
+        state=state.replace(residual=jnp.where(status == RUNNING, jnp.inf, error)),
+        status=status,
+        best=best,
+        target=caution * rtol,
+        caution=caution,
+        deadline=jnp.where(steps >= run.deadline, deadline, run.deadline),
+    )

@@ -1,0 +1,107 @@
+"""The linear maps between pytrees of which the K in a term g(Kx) is made."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.inputs.node import Node, static
+from jaxprox.linops.linear_map import LinearMap
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, is_complex
+
+_PROBES = 16  # the squared norm of a row is then known to within about a third
+_STRIDE = 7919  # a prime: each probe has the same random signs, rolled this much further
+
+
+class Link(Node):
+    """A linear map. `like` stands for an argument, of which only the shapes and dtypes are read."""
+
+    def forward(self, x: PyTree) -> PyTree:
+        """Kx."""
+        raise NotImplementedError
+
+    def adjoint(self, y: PyTree, like: PyTree) -> PyTree:
+        """Kᵀy, for the real inner product."""
+        raise NotImplementedError
+
+    def row_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:
+        """Σⱼ |Kᵢⱼ|ᵖ·weightsⱼ over the nonzero entries. A map that must be probed gives p = 2 for any p."""
+        return _probed(self.forward, weights, like)
+
+    def column_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:
+        """The same for Kᵀ."""
+        return _probed(lambda y: self.adjoint(y, like), weights, self.forward(like))
+
+
+def _probed(function: Callable[[PyTree], PyTree], weights: PyTree, like: PyTree) -> PyTree:
+    """The mean square of a linear function, on arguments with random signs and these variances."""
+
+    def squares(count: Array) -> PyTree:
+        def probe(weight: Array, noise: Array, leaf: Array) -> Array:
+            return (jnp.sqrt(weight) * jnp.roll(jnp.sign(noise), count * _STRIDE)).astype(leaf.dtype)
+
+        sizes = trees.modulus(function(jax.tree.map(probe, weights, trees.scrambled(like), like)))
+        return trees.multiply(sizes, sizes)
+
+    start = trees.zeros_like(jax.eval_shape(squares, 0))
+    return trees.scale(1 / _PROBES, lax.fori_loop(0, _PROBES, lambda k, s: trees.add(s, squares(k)), start))
+
+
+class Rearrangement(Link):
+    """A map that only copies entries, so that its own are 0 or 1."""
+
+    def row_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:
+        return self.forward(weights)
+
+    def column_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:
+        return self.adjoint(weights, trees.modulus(like))
+
+
+class Select(Rearrangement):
+    """The part of x that has the leaves at `places`, and this `structure`."""
+
+    places: tuple[int, ...] = static()
+    structure: Any = static()
+
+    def forward(self, x: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(x)
+        return self.structure.unflatten(leaves[place] for place in self.places)
+
+    def adjoint(self, y: PyTree, like: PyTree) -> PyTree:
+        given = dict(zip(self.places, jax.tree.leaves(y), strict=True))
+        leaves, structure = jax.tree.flatten(trees.zeros_like(like))
+        return structure.unflatten(given.get(place, zeros) for place, zeros in enumerate(leaves))
+
+
+class Flatten(Rearrangement):
+    """The entries of x as one vector."""
+
+    def forward(self, x: PyTree) -> Array:
+        return trees.flatten(x)[0]
+
+    def adjoint(self, y: Array, like: PyTree) -> PyTree:
+        return trees.flatten(like)[1](y)
+
+
+class Apply(Link):
+    """A bound operator, on one array."""
+
+    operator: LinearMap
+
+    def forward(self, x: Array) -> Array:
+        return self.operator.forward(x)
+
+    def adjoint(self, y: Array, like: Array) -> Array:
+        result = self.operator.backward(y)
+        return result if is_complex(like) else result.real
+
+    def row_sums(self, weights: Array, like: Array, power: int) -> Array:
+        sizes = self.operator.magnitudes(power)
+        return super().row_sums(weights, like, power) if sizes is None else sizes.forward(weights)
+
+    def column_sums(self, weights: Array, like: Array, power: int) -> Array:
+        sizes = self.operator.magnitudes(power)
+        return super().column_sums(weights, like, power) if sizes is None else sizes.backward(weights)

@@ -1,0 +1,146 @@
+"""Terms of a linear function of x. They have no cheap prox, so a solve splits them off."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.inputs.arrays import as_array, as_number
+from jaxprox.inputs.node import forwarded
+from jaxprox.inputs.parameters import require_real
+from jaxprox.inputs.paths import is_leaf
+from jaxprox.linops.matrix import Matrix
+from jaxprox.linops.operator import as_operator
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.coupling import Coupling, require_convex
+from jaxprox.problem.links import Apply, Flatten, Link
+from jaxprox.problem.term import Term, WithoutProx, Zero, as_term, is_zero, split_off
+from jaxprox.prox.bounds import Box
+from jaxprox.prox.pieces import indicator
+
+_MARGIN = {32: 1e-3, 64: 1e-5}  # of the size of a row: more than a converged solve leaves
+
+
+class Composed(WithoutProx):
+    """term(Kx), for a convex term and any matrix or operator K. Only `solve` and `path` can use it.
+
+    Args:
+        term: A convex term.
+        K: A dense array, a sparse matrix or an operator from `linops`. A matrix acts on the first axis of x,
+            or else on all entries of x in a row, if it has a column for each.
+
+    Examples:
+        >>> h = prox.Composed(prox.L1(0.5), [[-1.0, 1.0]])  # ½|x₂ − x₁|
+        >>> sol = jaxprox.solve(losses.LeastSquares(jnp.eye(2), [0.0, 3.0]), h)
+        >>> print(sol.x.round(3), sol.dual[0].round(3))
+        [0.5 2.5] [0.5]
+    """
+
+    term: Term
+    K: Any
+
+    has_value = forwarded("term.has_value")
+
+    def __post_init__(self) -> None:
+        if not all(
+            isinstance(part, Term) for part in jax.tree.leaves(self.term, lambda t: isinstance(t, Term))
+        ):
+            raise TypeError(
+                f"Composed: `term` must be a term from `jaxprox.prox`; got {type(self.term).__name__}. "
+                "Write `Composed(term, K)`, with the matrix second."
+            )
+        self.term, self.K = as_term(self.term), as_operator(self.K, "K")
+        require_convex(self.term)
+
+    def _links(self, x: PyTree) -> tuple[Link, ...]:
+        direct = is_leaf(x) and x.shape == self.K.input_shape
+        return (Apply(self.K),) if direct else (Flatten(), Apply(self.K))
+
+    def _image(self, x: PyTree) -> Array:
+        return Coupling(Zero(), self._links(x)).forward(x)
+
+    def _bound_operator(self, x: PyTree, name: str) -> Any:
+        K, first = self.K, jax.tree.leaves(x)[0]
+        if isinstance(K, Matrix):
+            K = K.replace(targets=x.shape[1:] if is_leaf(x) and x.shape[:1] == K.shape[1:] else ())
+        if K.input_shape not in (is_leaf(x) and x.shape, (trees.size(x),)):
+            raise ValueError(
+                f"{type(self).__name__}: `{name}` takes shape {K.input_shape}, but x has "
+                f"{jax.tree.map(lambda leaf: leaf.shape, x)}. Give it a column for each entry of x, and check "
+                "whether it is transposed."
+            )
+        return K.bind(first)
+
+    def bind(self, x: PyTree) -> Self:
+        bound = self.replace(K=self._bound_operator(x, "K"))
+        image = jax.eval_shape(Composed._image, bound.replace(term=None), x)
+        try:
+            return bound.replace(term=self.term.bind(image))
+        except (TypeError, ValueError) as error:
+            error.add_note(f"This term is inside `{type(self).__name__}`, so x stands for Kx here.")
+            raise
+
+    def value(self, x: PyTree) -> Array:
+        return self.term.value(self._image(x))
+
+    def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
+        exact, inner = self.term.split(self._image(x))
+        couplings = inner if inner and is_zero(exact) else [split_off(exact), *inner]
+        return Zero(), [
+            coupling.replace(cached=True, reported=0, shares_dual=place > 0).behind(*self._links(x))
+            for place, coupling in enumerate(couplings)
+        ]
+
+
+class LinearConstraint(Composed):
+    """The constraint lower ≤ Ax ≤ upper, as in SciPy. Only `solve` and `path` can use it.
+
+    Args:
+        A: A matrix or an operator, as for `Composed`. A vector is one row.
+        lower: A scalar, or a bound for each row. −∞ means no bound.
+        upper: Likewise, with ∞ for no bound. Equal bounds make an equation.
+
+    Examples:
+        >>> h = prox.LinearConstraint([[1.0, 1.0]], -np.inf, 1.0)
+        >>> sol = jaxprox.solve(losses.LeastSquares(jnp.eye(2), [1.0, 2.0]), h + prox.Box(0.25, 1.0))
+        >>> print(sol.x.round(3), sol.dual[0].round(3))
+        [0.25 0.75] [1.25]
+    """
+
+    def __init__(self, A: Any, lower: Any = -float("inf"), upper: Any = float("inf")) -> None:
+        if isinstance(A, list | tuple) or (hasattr(A, "ndim") and not hasattr(A, "tocoo") and A.ndim == 1):
+            A = as_array(A, "A")
+            A = A.reshape(1, -1) if A.ndim == 1 else A
+        self.K = as_operator(A)
+        bounds = {"lower": as_number(lower, "lower"), "upper": as_number(upper, "upper")}
+        rows = self.K.output_shape
+        for name, bound in bounds.items():
+            if jnp.ndim(bound) and isinstance(self.K, Matrix) and bound.shape[0] not in (1, rows[0]):
+                raise ValueError(
+                    f"LinearConstraint: `{name}` has shape {bound.shape}, but `A` has {rows[0]} rows. "
+                    "Pass a scalar, or one bound for each row."
+                )
+        try:
+            self.term = Box(**bounds)
+        except ValueError as error:
+            raise ValueError(str(error).replace("Box:", "LinearConstraint:")) from None
+
+    def bind(self, x: PyTree) -> Self:
+        require_real(x, "LinearConstraint")
+        K = self._bound_operator(x, "A")
+
+        def by_rows(bound: Any) -> Any:
+            """With several columns in Ax, a vector of bounds still has one for each row."""
+            return bound.reshape(-1, *(1,) * len(K.targets)) if jnp.ndim(bound) == 1 else bound
+
+        box = jax.tree.map(by_rows, self.term) if isinstance(K, Matrix) else self.term
+        return Composed.bind(self.replace(term=box), x)
+
+    def value(self, x: PyTree) -> Array:
+        image, coupling = self._image(x), Coupling(Zero(), self._links(x))
+        sizes = jnp.sqrt(coupling.row_sums(trees.multiply(x, x), x)) + jnp.abs(image)
+        miss = jnp.abs(image - self.term.apply_prox(image, jnp.ones((), image.dtype)))
+        margin = _MARGIN[jnp.finfo(image.dtype).bits]
+        return indicator(jnp.all(miss <= margin * jnp.maximum(sizes, jnp.mean(sizes))), image)

@@ -1,0 +1,1 @@
+"""Terms g(Kx) with no cheap prox: the augmented Lagrangian that any method can run inside."""

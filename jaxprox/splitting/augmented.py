@@ -1,0 +1,90 @@
+"""The smooth part of the augmented Lagrangian, as a loss."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.inputs.node import forwarded
+from jaxprox.numerics import reductions, trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.coupling import Coupling
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.smooth import Evaluation
+
+
+def times_rows(factors: PyTree, z: PyTree) -> PyTree:
+    """z times a factor for each row, or one for all."""
+    return trees.multiply(trees.each(factors, z), z)
+
+
+def over_rows(z: PyTree, factors: PyTree) -> PyTree:
+    """z over a factor for each row, or one for all."""
+    return times_rows(jax.tree.map(jnp.reciprocal, factors), z)
+
+
+def pull_of(couplings: tuple[Coupling, ...], ys: tuple[PyTree, ...], x: PyTree) -> PyTree:
+    """ΣKᵀy."""
+    return functools.reduce(trees.add, [c.adjoint(y, x) for c, y in zip(couplings, ys, strict=True)])
+
+
+class Augmented(Loss):
+    """f(x) + Σ min over z of g(z) + (P/2)‖Kx + y/P − z‖², with a multiplier y and a diagonal penalty P each.
+
+    The minimum is at z = prox_{g/P}(Kx + y/P). The gradient is ∇f(x) + ΣKᵀŷ, where ŷ = y + P(Kx − z) lies
+    in ∂g(z). No cache depends on y or P, so points stay valid when those change.
+    """
+
+    f: Loss
+    couplings: tuple[Coupling, ...]
+    multipliers: tuple[PyTree, ...]
+    penalties: tuple[PyTree, ...]
+
+    convexity = forwarded("f.convexity")
+    has_intercept = forwarded("f.has_intercept")
+    model_layout = forwarded("f.model_layout")
+    lipschitz_bound = forwarded("f.lipschitz_bound")  # that of the penalties is added as they change
+
+    @property
+    def convex(self) -> bool:
+        """A quadratic counts too, since its slopes serve the line search as well."""
+        return self.f.convex or self.f.quadratic
+
+    def image(self, x: PyTree) -> tuple[PyTree, tuple[PyTree, ...]]:
+        return self.f.image(x), tuple(c.forward(x) if c.cached else None for c in self.couplings)
+
+    def products(self, x: PyTree, image: Any) -> list[PyTree]:
+        """Each Kx."""
+        return [own if c.cached else c.forward(x) for c, own in zip(self.couplings, image[1], strict=True)]
+
+    def _each(self, x: PyTree, image: Any) -> Any:
+        return zip(self.couplings, self.products(x, image), self.multipliers, self.penalties, strict=True)
+
+    def estimates(self, x: PyTree, image: Any) -> tuple[PyTree, ...]:
+        """Each ŷ."""
+        return tuple(
+            c.term.multiplier(trees.add(y, times_rows(P, Kx)), P) for c, Kx, y, P in self._each(x, image)
+        )
+
+    def nearest(self, x: PyTree, image: Any) -> tuple[PyTree, ...]:
+        """Each z."""
+        return tuple(
+            c.term.apply_prox(trees.add(Kx, over_rows(y, P)), jax.tree.map(jnp.reciprocal, P))
+            for c, Kx, y, P in self._each(x, image)
+        )
+
+    def evaluate(self, x: PyTree, image: Any) -> Evaluation:
+        value, slope_of = self.f.evaluate(x, image[0])
+        estimates = self.estimates(x, image)
+        for c, z, y, P in zip(self.couplings, self.nearest(x, image), estimates, self.penalties, strict=True):
+            value += c.term.value(z) + reductions.sum_of_products(y, over_rows(y, P)) / 2
+        return value, lambda: (slope_of(), estimates)
+
+    def gradient_from(self, slope: Any, x: PyTree) -> PyTree:
+        return trees.add(self.f.gradient_from(slope[0], x), pull_of(self.couplings, slope[1], x))
+
+    def pair(self, slope: Any, step: PyTree, step_image: Any) -> Array:
+        coupled = reductions.sum_of_products(list(slope[1]), self.products(step, step_image))
+        return self.f.pair(slope[0], step, step_image[0]) + coupled
