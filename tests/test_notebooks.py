@@ -27,7 +27,7 @@ def count_pictures(notebook):
 
 
 def test_all_notebooks_are_found():
-    assert len(NOTEBOOKS) == 8
+    assert len(NOTEBOOKS) == 9
 
 
 @each_notebook

@@ -62,6 +62,10 @@ BUILT_BY_US = ("Oracle", "Point", "Proposal", "State", "Step")
 """The names in `extend` that users receive and never construct, so that their constructors are no promise."""
 
 
+ALWAYS_RAISED = tuple(f"_{name}(*args, **kwargs)" for name in ("polyhedron", "transport", "birkhoff"))
+"""With these signatures, no call worked: each raised `NotImplementedError`."""
+
+
 def _shown(default):
     if default is dataclasses.MISSING:
         return ...
@@ -127,7 +131,8 @@ def test_every_public_name_and_signature_is_pinned():
 
 def test_every_pinned_call_still_works():
     lines = list(public_api())
-    assert not [pinned for pinned in PINNED if not any(honours(line, pinned) for line in lines)]
+    promised = [pinned for pinned in PINNED if not pinned.endswith(ALWAYS_RAISED)]
+    assert not [pinned for pinned in promised if not any(honours(line, pinned) for line in lines)]
 
 
 def test_the_released_lines_are_unchanged():

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.speed import batches, constrained, costs, many, reading, report, single
+from benchmarks.speed import batches, constrained, costs, many, reading, report, single, split
 from benchmarks.speed.setting import Setting
 
 RACES = {
@@ -20,12 +20,15 @@ RACES = {
     "losses": single.with_losses,
     "reading": reading.against_losses,
     "sweep": many.sweep,
+    "composite": split.composite,
+    "qp": split.qp_layer,
 }
 TABLES = {
     "derivative": costs.derivative,
     "growth": costs.growth,
     "first": reading.first_calls,
     "lanes": batches.lanes,
+    "pixels": split.pixels,
 }
 
 

@@ -6,10 +6,21 @@ import sys
 from pathlib import Path
 
 from benchmarks.trust import report, trial
-from benchmarks.trust.problems import DTYPES, FORMS, KINDS, SHAPES, configuration, generate
+from benchmarks.trust.problems import (
+    DTYPES,
+    FIRST_SPLIT,
+    FORMS,
+    KINDS,
+    SHAPES,
+    SPLIT_KINDS,
+    configuration,
+    generate,
+)
 
-FILTERS = {"kind": KINDS, "form": FORMS, "dtype": DTYPES, "shape": tuple(SHAPES)}
+FILTERS = {"kind": KINDS + SPLIT_KINDS, "form": (*FORMS, "split"), "dtype": DTYPES, "shape": tuple(SHAPES)}
 OPTIONS = ("method", "scaling", "rtol")
+SPLIT_SHARE = 10  # for every ten other problems there is one with split terms, unless only those are chosen
+CYCLE = 150  # indices, within which every configuration has had its turn
 PROGRESS_EVERY = 5_000
 
 
@@ -38,12 +49,16 @@ def select(given: argparse.Namespace) -> list[int]:
     """The indices of the problems to run."""
     if given.index:
         return sorted(set(given.index))
-    matching = (
-        index
-        for index in itertools.count()
-        if all(getattr(configuration(index), name) in getattr(given, name) for name in FILTERS)
-    )
-    return list(itertools.islice(matching, given.count))
+
+    def matching(first: int, count: int) -> list[int]:
+        def passes(index: int) -> bool:
+            return all(getattr(configuration(index), name) in getattr(given, name) for name in FILTERS)
+
+        possible = any(map(passes, range(first, first + CYCLE)))
+        return list(itertools.islice(filter(passes, itertools.count(first)), count if possible else 0))
+
+    whole = matching(0, given.count)
+    return whole + matching(FIRST_SPLIT, given.count // SPLIT_SHARE if whole else given.count)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -53,6 +68,8 @@ def main(arguments: list[str] | None = None) -> int:
         given.out.mkdir(parents=True, exist_ok=True)
     options = {name: getattr(given, name) for name in OPTIONS if getattr(given, name) is not None}
     indices, verdicts = select(given), []
+    if not indices:
+        sys.exit("No problem passes these filters.")
     for verdict in trial.run(given.seed, indices, options, given.processes):
         verdicts.append(verdict)
         if given.index:

@@ -8,6 +8,9 @@ from scipy.special import expit
 
 REGRESSIONS = ("lasso", "logistic", "poisson")
 KINDS = (*REGRESSIONS, "nonnegative", "simplex")
+SPLIT_KINDS = ("quantile", "svm", "square_root", "fused", "polyhedron", "pursuit", "linear")
+FIRST_SPLIT = 1_000_000
+"""The first index of the problems with terms that must be split off."""
 FORMS = ("loss", "plain", "opaque")
 DTYPES = ("float32", "float64")
 SHAPES = {"small": (50, 5), "tall": (200, 20), "wide": (20, 40)}
@@ -38,6 +41,12 @@ _CYCLE = [
 ]
 
 
+_SPLIT_CYCLE = [
+    Configuration(*fields) for fields in itertools.product(("tall", "wide"), SPLIT_KINDS, ("split",), DTYPES)
+]
+_DATA_OF = dict.fromkeys(SPLIT_KINDS, "nonnegative") | {"quantile": "lasso", "svm": "logistic"}
+
+
 class Problem(NamedTuple):
     """F = scale·mean φ(Aw + c, y) + weight·‖w‖₁, or scale·mean ½(Ax − y)² on a set.
 
@@ -56,12 +65,14 @@ class Problem(NamedTuple):
 
 def configuration(index: int) -> Configuration:
     """The configurations take turns, so a long run of indices covers them all."""
-    return _CYCLE[index % len(_CYCLE)]
+    cycle = _CYCLE if index < FIRST_SPLIT else _SPLIT_CYCLE
+    return cycle[index % len(cycle)]
 
 
 def generate(seed: int, index: int) -> Problem:
-    """The problem with this index."""
+    """The problem with this index. For a split kind, it is the one whose data `split.py` builds on."""
     shape, kind, _, dtype = configuration(index)
+    kind = _DATA_OF.get(kind, kind)
     rows, columns = SHAPES[shape]
     rng = np.random.default_rng([seed, index])
     traits = {

@@ -3,7 +3,7 @@
 import itertools
 import statistics
 
-from benchmarks.trust.problems import DTYPES, FORMS, KINDS, Problem, configuration
+from benchmarks.trust.problems import DTYPES, FORMS, KINDS, SPLIT_KINDS, Problem, configuration
 from benchmarks.trust.verdict import Verdict
 
 LEAST_PERCENT_CONVERGED = 99
@@ -21,7 +21,11 @@ def summary(verdicts: list[Verdict], seed: int) -> str:
     """The table by kind, form and precision, then the problems that deserve a look."""
     verdicts = sorted(verdicts)
     groups: dict[tuple[str, ...], list[Verdict]] = {
-        key: [] for key in itertools.product(KINDS, FORMS, DTYPES)
+        key: []
+        for key in (
+            *itertools.product(KINDS, FORMS, DTYPES),
+            *itertools.product(SPLIT_KINDS, ["split"], DTYPES),
+        )
     }
     for verdict in verdicts:
         groups[configuration(verdict.number)[1:]].append(verdict)

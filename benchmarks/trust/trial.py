@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from benchmarks.trust.problems import Configuration, configuration, generate
+from benchmarks.trust import split
+from benchmarks.trust.problems import SPLIT_KINDS, Configuration, configuration, generate
 from benchmarks.trust.reference import minimise
 from benchmarks.trust.solver import make_solver
 from benchmarks.trust.verdict import Verdict, judge
@@ -15,7 +16,10 @@ from benchmarks.trust.verdict import Verdict, judge
 
 def run_group(seed: int, options: dict[str, Any], indices: list[int]) -> list[Verdict]:
     """The verdicts on problems of one configuration."""
-    solve = make_solver(configuration(indices[0]), **options)
+    group = configuration(indices[0])
+    if group.kind in SPLIT_KINDS:
+        return [split.verdict(seed, index, group, options) for index in indices]
+    solve = make_solver(group, **options)
     problems = ((index, generate(seed, index)) for index in indices)
     return [judge(index, problem, minimise(problem), *solve(problem)) for index, problem in problems]
 

@@ -103,7 +103,7 @@ def with_read_problem(job: Job) -> Job:
 
 
 def _fields(job: Job, run: Run, unrolled: PyTree) -> dict[str, Any]:
-    """The fields of the solution that depend on the kind of problem. `unrolled` is x, if it has its derivatives."""
+    """The fields of the solution that depend on the kind of problem. `unrolled` is an unrolled x, or None."""
     problem, written, x = job.problem, job.problem.as_written, unrolled
     if unrolled is None:
         solved = _solved(job, run)

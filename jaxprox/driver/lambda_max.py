@@ -14,9 +14,15 @@ from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem
+from jaxprox.problem.term import needs_splitting
 from jaxprox.prox import L1
 from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device
+
+
+def _largest(axis: int | None, gradient: PyTree) -> Array:
+    leaves = jax.tree.leaves(gradient)
+    return trees.largest([jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in leaves])
 
 
 def _largest_slope(axis: int | None, problem: Problem, x: PyTree) -> Array:
@@ -26,9 +32,7 @@ def _largest_slope(axis: int | None, problem: Problem, x: PyTree) -> Array:
         gradient = gradient_of(problem, (x[0], x[1] if known is None else known.astype(x[1].dtype)))[0]
     else:
         gradient = gradient_of(problem, x)
-    sizes = [jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in jax.tree.leaves(gradient)]
-    sound = is_valid(problem) & trees.all_finite(gradient)
-    return jnp.where(sound, trees.largest(sizes), jnp.nan)
+    return jnp.where(is_valid(problem) & trees.all_finite(gradient), _largest(axis, gradient), jnp.nan)
 
 
 @jax.jit(static_argnums=0)
@@ -55,6 +59,12 @@ def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tupl
     """
     problem, x = Problem(f, args=args).prepare(x0)
     x = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), x)
+    if needs_splitting(problem.f):  # at a kink, only the solve knows which slope fits the intercept
+        fit = solve(problem.f, L1(jnp.inf), x)
+        slopes = fit.state.inner.subgradient
+        return jnp.where(
+            fit.converged, _largest(axis, slopes[0] if problem.f.has_intercept else slopes), jnp.nan
+        )
     if not problem.f.has_intercept or jax.eval_shape(lambda f: f.null_intercept(), problem.f) is not None:
         return _compiled(axis, problem, x)
     fit = solve(problem.f, L1(jnp.inf), x)

@@ -35,14 +35,14 @@ def solve(
 
     Args:
         f: A term from `losses`, or any function `f(x, *args)` that gives a real scalar. It may close over
-            arrays or tracers.
-        h: A term from `prox`, None, or a pytree of those that is a prefix of x.
+            arrays or tracers. With None there is no smooth term.
+        h: A term from `prox`, any sum of convex ones, None, or a pytree of those that is a prefix of x.
         x0: A pytree of real or complex arrays, which may be infeasible. It is optional if the loss knows the
             shape. The `state` of an earlier solution continues that run.
         args: Further arguments of a plain function.
         method: The name of a method, an object from `methods`, or your own with `init` and `step`.
         rtol: The relative tolerance. Default: 1e-9 in float64 and 1e-6 in float32, or as near as
-            rounding allows.
+            rounding allows. A problem with terms that have no prox settles for less once progress is slow.
         atol: The absolute tolerance. With `rtol=0.0` it is the only one.
         max_steps: The most steps that this call takes.
         has_aux: Whether a plain function returns the pair (value, aux).

@@ -33,7 +33,9 @@ class Differences(OnGrid):
 
     def forward(self, x: Array) -> Array:
         def along(axis: int) -> Array:
-            later, earlier = (lax.slice_in_dim(x, *ends, axis=axis) for ends in ((1, None), (0, -1)))
+            later, earlier = (
+                lax.slice_in_dim(x, start, end, axis=axis) for start, end in ((1, None), (0, -1))
+            )
             return _pad(self._join(later, earlier), axis, 0, 1)
 
         return jnp.stack([along(axis) for axis in self.axes])

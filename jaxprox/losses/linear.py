@@ -164,7 +164,7 @@ class LinearModel(Loss):
             return Rule("y", allowed, (jnp.where(self._sample_weights() == 0, jnp.nan, self.target),))
 
     def _is_absent(self, image: Array) -> Array:
-        """The samples to hide. Others of weight 0 stay in, so that the derivative in their weights is right."""
+        """The samples to hide. Others of weight 0 stay in, for the derivative in their weights."""
         return (self._sample_weights() == 0) & ~self._is_computable(image, self.target.astype(image.dtype))
 
     def evaluate(self, x: PyTree, image: Array) -> Evaluation:

@@ -23,8 +23,8 @@ def require_convex(term: Proximable) -> None:
     """Raises an error unless the term can be split off."""
     if not term.is_convex:
         raise ValueError(
-            f"{type(term).__name__} is not convex, and would have to be split from x, which is sound only for "
-            "a convex term. A solve can keep one nonconvex term, if it acts on x itself. Use a convex "
+            f"{type(term).__name__} is not convex, and would have to be split from x, which is sound only "
+            "for a convex term. A solve can keep one nonconvex term, if it acts on x itself. Use a convex "
             "penalty here, or write the joint prox with `Custom`."
         )
 
@@ -101,7 +101,7 @@ class Coupling(Node):
         return z
 
     def components(self, sizes: PyTree) -> Array | None:
-        """The sums of a real tree like z over the sets of rows that must each be accurate, if there are any."""
+        """The sums of a real tree like z over the sets of rows that must each be accurate, if any."""
         return trees.flatten(sizes)[0] if self.rowwise else None
 
     def value(self, x: PyTree) -> Array:

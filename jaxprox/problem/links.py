@@ -73,7 +73,7 @@ class Select(Rearrangement):
     def adjoint(self, y: PyTree, like: PyTree) -> PyTree:
         given = dict(zip(self.places, jax.tree.leaves(y), strict=True))
         leaves, structure = jax.tree.flatten(trees.zeros_like(like))
-        return structure.unflatten(given.get(place, zeros) for place, zeros in enumerate(leaves))
+        return jax.tree.unflatten(structure, [given.get(place, zeros) for place, zeros in enumerate(leaves)])
 
 
 class Flatten(Rearrangement):

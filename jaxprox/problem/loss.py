@@ -73,6 +73,15 @@ class Absent(Loss):
         return Curvature(trees.zeros_like(trees.modulus(x)))
 
 
+class Omitted(Absent):
+    """What `f=None` stands for. With no gradient, it needs the stopping rule of split problems."""
+
+    splits: ClassVar[bool] = True
+
+    def split(self) -> tuple[Any, list[Any]]:
+        return Absent(), []
+
+
 class Multiple(Loss):
     """factor·f."""
 
@@ -282,11 +291,12 @@ def as_loss(f: Any, args: tuple[Any, ...] = (), has_aux: bool = False) -> Loss:
             f"`args` must be a tuple; got {type(args).__name__}. For one argument, write `(value,)`."
         )
     if f is None:
-        f = Absent()
+        f = Omitted()
     if isinstance(f, Loss):
         if args or has_aux:
             raise TypeError(
-                "`args` and `has_aux` serve a plain function; `f` is None or a loss, which holds its own data."
+                "`args` and `has_aux` serve a plain function; `f` is a loss, which holds its own data, or "
+                "is None."
             )
         return f
     if isinstance(f, Term):

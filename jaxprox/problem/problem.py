@@ -124,9 +124,9 @@ class Problem(Node):
         return trees.total(parts + [coupling.value(point.x) for coupling in self.couplings])
 
     def split(self, x: PyTree) -> Self:
-        """The bound problem with a smooth f, an h that has a prox, and `couplings` for the rest."""
+        """The bound problem with a smooth f, an h that has a prox, and at least one of `couplings`."""
         (f, own), (h, others) = self.f.split(), self.h.split(x)
-        return self.replace(f=f, h=h, couplings=(*self.couplings, *own, *others))
+        return self.replace(f=f, h=h, couplings=(*own, *others) or (Coupling(Zero(), finite=True),))
 
     @property
     def free_intercept(self) -> bool:

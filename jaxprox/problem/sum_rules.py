@@ -65,6 +65,7 @@ def priority(summands: list[Summand]) -> tuple[bool, bool]:
 def refusal(summands: list[Summand]) -> Exception:
     """The error for a call of a prox that is not known."""
     return TypeError(
-        f"The prox of {name_of(summands)} is not known exactly, so only `solve` and `path` can use this term: "
-        "as `h`, or as a part, a summand or a multiple of `h`. For its prox at v, solve with f(x) = ½‖x − v‖²."
+        f"The prox of {name_of(summands)} is not known exactly, so only `solve` and `path` can use this "
+        "term: as `h`, or as a part, a summand or a multiple of `h`. For its prox at v, "
+        "solve with f(x) = ½‖x − v‖²."
     )

@@ -170,7 +170,7 @@ class Separable(Term):
             return exact
 
         return self.replace(
-            terms=self._map(exact_part, x, structure.unflatten(range(len(leaves))))
+            terms=self._map(exact_part, x, jax.tree.unflatten(structure, range(len(leaves))))
         ), couplings
 
 

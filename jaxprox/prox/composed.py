@@ -68,8 +68,8 @@ class Composed(WithoutProx):
         if K.input_shape not in (is_leaf(x) and x.shape, (trees.size(x),)):
             raise ValueError(
                 f"{type(self).__name__}: `{name}` takes shape {K.input_shape}, but x has "
-                f"{jax.tree.map(lambda leaf: leaf.shape, x)}. Give it a column for each entry of x, and check "
-                "whether it is transposed."
+                f"{jax.tree.map(lambda leaf: leaf.shape, x)}. Give it a column for each entry of x, and "
+                "check whether it is transposed."
             )
         return K.bind(first)
 

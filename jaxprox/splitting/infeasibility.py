@@ -21,8 +21,8 @@ _LEAST_RADIUS = 10  # times the size of x: how far the proof must rule out a com
 def is_infeasible(problem: Problem, scales: Scales, factors: Array, x: PyTree) -> Array:
     """Whether x minimises the distance of the Kx from the domains of the g, and that distance is not zero.
 
-    Half the squared distance is convex. So if its slope within the domain of h is G, no common point is nearer
-    than distance²/(2G). The method tends to such an x, since its penalties grow while the distance stays.
+    Half the squared distance is convex. So if its slope within the domain of h is G, no common point is
+    nearer than distance²/(2G). The method tends to such an x, as its penalties grow while the distance stays.
     """
     if problem.h.nonconvex or all(coupling.finite for coupling in problem.couplings):
         return jnp.asarray(False)

@@ -61,8 +61,8 @@ class AugmentedLagrangian(Node):
             self.inner.needs_values or self.inner.parts.restart == "function"
         ):
             raise ValueError(
-                f"`method` {type(self.inner).__name__} compares values of F, and a term that is split off has "
-                'none. Give `Custom` a `value`, or use a method that needs none, such as "auto".'
+                f"`method` {type(self.inner).__name__} compares values of F, and a term that is split off "
+                'has none. Give `Custom` a `value`, or use a method that needs none, such as "auto".'
             )
         self.inner.check(problem.replace(couplings=()))
 

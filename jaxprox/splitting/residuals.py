@@ -64,6 +64,7 @@ class Residuals(NamedTuple):
         primal_share: The same for the infeasibility, each.
         noise: The relative dual residual that the rounding of x causes through the penalty, each.
         scale: The scale of the dual residual.
+        force: The size of the terms that cancel in it, which is at most that scale.
         spans: The scale of the infeasibility, each.
         multipliers: The weighted norm of ŷ, each.
         residual: The Euclidean norm of the dual residual.
@@ -76,6 +77,7 @@ class Residuals(NamedTuple):
     primal_share: Array
     noise: Array
     scale: Array
+    force: Array
     spans: Array
     multipliers: Array
     residual: Array
@@ -106,7 +108,7 @@ def measure(
     atol: Array,
     norms: Norms,
 ) -> Residuals:
-    """The residuals at the state's x. `response` is the change of ∇f for each unit of relative change in x."""
+    """The residuals at the state's x. `response` is the change of ∇f per unit of relative change in x."""
     metric, x, x0, epsilon = scales.metric(factors), state.x, state.origin.x, trees.epsilon(state.x)
     zero = max(epsilon**2, float(jnp.finfo(jnp.float64).eps))  # of x0: the size of a solution at zero
     forces = certificate.residual, certificate.gradient, state.subgradient, scales.first_gradient, response
@@ -158,6 +160,7 @@ def measure(
         primal_share=jnp.minimum(_beyond(excused, miss), _beyond(atol, infeasibility)),
         noise=ratio(epsilon * factors * stiffness, scale),
         scale=scale,
+        force=force,
         spans=spans,
         multipliers=multipliers,
         residual=residual,

@@ -89,7 +89,7 @@ def _filled(tree: PyTree) -> PyTree:
 
 
 def _row_weights(coupling: Coupling, spreads: PyTree, x: PyTree, power: int = 2) -> PyTree:
-    """The inverse of each row's sum, pooled as far as the prox of g needs. It is 0 for a row that has none."""
+    """The inverse of each row's sum, pooled as far as the prox of g needs. It is 0 for a row of zeros."""
     totals = coupling.row_sums(spreads, x, power)
     fitted = coupling.term.fit_metric(totals)
     return _ratio(*sums(_known(totals), totals)) if fitted is None else _inverse(fitted)

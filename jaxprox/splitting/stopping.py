@@ -90,7 +90,7 @@ def _finite_value(problem: Problem, x: PyTree) -> Array:
 def has_small_gap(
     problem: Problem, scales: Scales, state: SplitState, certificate: Certificate, at: Residuals
 ) -> Array:
-    """Whether the residuals bound F(x) − F* by a small share of the change of F since x0, as `gap_ceiling` asks.
+    """Whether the residuals bound F(x) − F* by a small share of the change of F since x0.
 
     The bound is residual·‖x − x*‖ + Σ|ŷ|·|Kx − z|. The way from x0 stands in for that distance.
     """

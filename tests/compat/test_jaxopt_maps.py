@@ -2,6 +2,7 @@
 
 import inspect
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import jaxopt as theirs
@@ -41,7 +42,6 @@ CASES = [
     ("projection_affine_set", X, (np.stack([W, W**2]), np.array([1.0, 2.0]))),
     ("projection_box_section", X, (-W, W, W, 0.3)),
 ]
-ABSENT = [name for name in projection.__all__ if name.endswith(("polyhedron", "transport", "birkhoff"))]
 
 
 def find(library, name):
@@ -102,7 +102,7 @@ def test_names_and_signatures_are_those_of_jaxopt():
 
     for mine, other in ((prox, theirs.prox), (projection, theirs.projection)):
         assert set(mine.__all__) == {name for name in dir(other) if not name.startswith("_")}
-        for name in set(mine.__all__) - set(ABSENT):
+        for name in mine.__all__:
             assert described(getattr(mine, name)) == described(getattr(other, name)), name
     for name in ("ProximalGradient", "ProjectedGradient"):
         mine, other = getattr(ours, name), getattr(theirs, name)
@@ -133,10 +133,46 @@ def test_the_cases_that_jaxopt_gets_wrong():
     np.testing.assert_array_equal(flat(projection.projection_box(TREE, (0, 1))), np.clip(flat(TREE), 0, 1))
 
 
-@pytest.mark.parametrize("name", ABSENT)
-def test_absent_projections_say_so(name):
-    with pytest.raises(NotImplementedError, match=name):
-        getattr(projection, name)(X, None)
+S = np.random.default_rng(0).normal(size=(3, 4))
+MARGINALS = np.array([1.0, 2, 3]), np.array([2.5, 0, 0.5, 3])
+
+
+def nearest_plan(S, marginals, entropic):
+    P = cp.Variable(S.shape, nonneg=True)
+    cost = -cp.sum(cp.entr(P) + cp.multiply(P, S)) if entropic else cp.sum_squares(P - S)
+    sums = [cp.sum(P, axis=1) == marginals[0], cp.sum(P, axis=0) == marginals[1]]
+    cp.Problem(cp.Minimize(cost), sums).solve(
+        cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+    )
+    return P.value
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("prefix", ["", "kl_"])
+def test_transport_plans_and_their_gradients(prefix):
+    transport, birkhoff = (
+        getattr(projection, f"{prefix}projection_{name}") for name in ("transport", "birkhoff")
+    )
+    plan, change = jax.jvp(lambda t: transport(t * S, MARGINALS), (1.0,), (1.0,))
+    above, below = (nearest_plan(t * S, MARGINALS, prefix) for t in (1.01, 0.99))
+    np.testing.assert_allclose(plan, nearest_plan(S, MARGINALS, prefix), atol=1e-5)
+    np.testing.assert_allclose(change, (above - below) / 0.02, atol=1e-3)
+    np.testing.assert_allclose(birkhoff(S[:, :3]), nearest_plan(S[:, :3], np.ones((2, 3)), prefix), atol=1e-5)
+    with pytest.raises(ValueError, match="the same total"):
+        transport(S, (MARGINALS[0], 2 * MARGINALS[1]))
+
+
+@pytest.mark.slow
+@pytest.mark.lenient
+def test_a_polyhedron():
+    simplex = np.ones((1, 5)), np.ones(1), -np.eye(5), np.zeros(5)
+    both = [lambda x: projection.projection_polyhedron(x, simplex), projection.projection_simplex]
+    np.testing.assert_allclose(*(jax.jvp(project, (X,), (W,)) for project in both), atol=1e-7)
+    empty = (simplex[0], -simplex[1], *simplex[2:])
+    with pytest.raises(ValueError, match="The polyhedron is empty"):
+        projection.projection_polyhedron(X, empty)
+    assert np.isnan(jax.jit(projection.projection_polyhedron)(X, empty)).all()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxprox
 from jaxprox import prox
+from tests.driver.support import toy
 from tests.prox.catalogue import LABELS, WEIGHTS, by_label, l1, mcp, ridge, search
 from tests.prox.entry import THETA, Entry
 from tests.prox.probe import STEP, Reference, points
@@ -24,6 +26,9 @@ TERMS = {
     "hinge": (prox.Hinge(), lambda x: (cp.sum(cp.pos(1 - x)), [])),
     "tv": (prox.TV1D(0.4), lambda x: (0.4 * l1(cp.diff(x)), [])),
     "box": (prox.Box(-0.5, 1.0), lambda x: (0, [x >= -0.5, x <= 1])),
+    "floor": (prox.Box(0.2, np.inf), lambda x: (0, [x >= 0.2])),
+    "shifted": (prox.Translated(prox.L1(0.3), WEIGHTS), lambda x: (0.3 * l1(x - WEIGHTS), [])),
+    "plane": (prox.Hyperplane(1.0, 1.0), lambda x: (0, [cp.sum(x) == 1])),
     "positive": (prox.NonNegative(), lambda x: (0, [x >= 0])),
     "ball": (prox.L2Ball(1.0), lambda x: (0, [cp.norm(x) <= 1])),
     "l1ball": (prox.L1Ball(1.0), lambda x: (0, [l1(x) <= 1])),
@@ -33,11 +38,12 @@ SUMS = "weighted+box weighted+ridge weighted+group weighted+max weighted+ball po
 SUMS += (
     "weighted+slope hinge+box net+positive tv+box tv+net l1+tv+positive l1+ridge+box weighted+group+positive"
 )
+SUMS += " box+plane positive+plane box+floor shifted+box box+plane+ridge"
 run = jax.jit(lambda term, v: term.prox(v, STEP))
 
 
-@pytest.mark.parametrize("names", SUMS.split())
-def test_a_sum_is_exact_in_either_order(names):
+def sum_of(names):
+    """The terms, some points, and the prox of the sum there."""
     terms, statements = zip(*(TERMS[name] for name in names.split("+")), strict=True)
 
     def stated(x, _):
@@ -46,8 +52,14 @@ def test_a_sum_is_exact_in_either_order(names):
 
     entry = Entry(names, None, cvxpy=stated)
     reference = Reference(entry)
-    for v in points(entry)[:3]:
-        assert_allclose([run(sum(terms), v), run(sum(terms[::-1]), v)], [reference.prox(v)] * 2, atol=2e-5)
+    return terms, [(v, reference.prox(v)) for v in points(entry)[:3]]
+
+
+@pytest.mark.parametrize("names", SUMS.split())
+def test_a_sum_is_exact_in_either_order(names):
+    terms, pairs = sum_of(names)
+    for v, exact in pairs:
+        assert_allclose([run(sum(terms), v), run(sum(terms[::-1]), v)], [exact] * 2, atol=2e-5)
 
 
 def test_a_sum_with_a_concave_penalty():
@@ -57,18 +69,23 @@ def test_a_sum_with_a_concave_penalty():
     assert (prox.KSparse(2) + prox.NonNegative()).nonconvex
 
 
-@pytest.mark.parametrize("names", ["group+box", "group+tv", "l1+simplex", "ball+box", "net+group", "box+box"])
-def test_other_sums_are_refused(names):
-    first, second = (TERMS[name][0] for name in names.split("+"))
-    for a, b in ((first, second), (second, first)):
-        with pytest.raises(TypeError, match=f"{type(a).__name__} . {type(b).__name__} is not known exactly"):
-            a + b
+@pytest.mark.quick(1)
+@pytest.mark.parametrize(
+    "names",
+    ["plane+box+l1", "group+box", "group+tv", "weighted+simplex", "ball+box", "net+group", "weighted+tv"],
+)
+def test_only_a_solve_can_use_other_sums(names):
+    terms, pairs = sum_of(names)
+    with pytest.raises(TypeError, match="is not known exactly, so only `solve`"):
+        sum(terms).prox(WEIGHTS)
+    for v, exact in pairs:
+        x = np.asarray(jaxprox.solve(lambda x, v: toy(x, v) / STEP, sum(terms), 0 * v, args=(v,)).x)
+        assert_allclose(x, exact, atol=5e-5)
+        assert "box" not in names or (x.min() >= -0.5 and x.max() <= 1)
+        assert not {"l1", "simplex"} & set(names.split("+")) or np.array_equal(x == 0, abs(exact) < 1e-5)
 
 
 def test_errors_say_why():
-    for weight in (WEIGHTS, WEIGHTS.tolist()):
-        with pytest.raises(ValueError, match="only with scalar parameters"):
-            prox.L1(weight) + prox.TV1D(1.0)
     with pytest.raises(TypeError, match="Pass a smooth term as `f`"):
         prox.L1(1.0) + np.sum
     with pytest.raises(ValueError, match="`factor` must be"):

@@ -14,7 +14,7 @@ TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
 
 class Case(NamedTuple):
-    """`ours(θ)` is (f, h, x0). `theirs(x, θ)` is the cost and the constraints, for a vector x of `size` entries.
+    """`ours(θ)` is (f, h, x0). `theirs(x, θ)` is the cost and the constraints, for a vector x of `size`.
 
     θ is a parameter near 1. The first `duals` constraints are those of `sol.dual`.
     """

@@ -1,7 +1,7 @@
 """JAXopt's projections. Each gives the nearest point y of a set, as a pytree like x."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +10,13 @@ from jaxprox import prox as terms
 from jaxprox.compat.apply import apply_term
 from jaxprox.compat.jaxopt.native import Builder, or_one, stands_for, unpack
 from jaxprox.compat.jaxopt.nonconvex import L1Sphere, L2Sphere, SparseSimplex
+from jaxprox.compat.jaxopt.polytopes import (
+    kl_projection_birkhoff,
+    kl_projection_transport,
+    projection_birkhoff,
+    projection_polyhedron,
+    projection_transport,
+)
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.term import Term
 
@@ -152,22 +159,3 @@ def projection_box_section(x: PyTree, hyperparams: Any, check_feasible: bool = F
     An empty set raises an error, or gives NaN if it is traced, whatever `check_feasible` says.
     """
     return apply_term(_box_section(x, hyperparams), x)
-
-
-def _absent(name: str) -> Callable[..., NoReturn]:
-    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
-        raise NotImplementedError(
-            f"jaxprox has no `{name}`: the polyhedron, transport and Birkhoff projections need an inner "
-            "iterative solver. Use JAXopt's own, or pass the solver a function of yours."
-        )
-
-    refuse.__name__, refuse.__qualname__ = name, name
-    refuse.__doc__ = "Not available: raises `NotImplementedError`."
-    return refuse
-
-
-projection_polyhedron = _absent("projection_polyhedron")
-projection_transport = _absent("projection_transport")
-projection_birkhoff = _absent("projection_birkhoff")
-kl_projection_transport = _absent("kl_projection_transport")
-kl_projection_birkhoff = _absent("kl_projection_birkhoff")

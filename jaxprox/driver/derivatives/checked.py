@@ -27,7 +27,7 @@ _MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more sh
 
 
 class Effort(NamedTuple):
-    """For a saddle point: the most `steps` of a linear solve, and the relative residual that is then `enough`.
+    """For a saddle point: the most `steps` of a linear solve, and the relative residual that is `enough`.
 
     Multipliers that are all but free give it many eigenvalues near zero, which x hardly feels.
     """

@@ -22,12 +22,13 @@ from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
 
 _MOST_STEPS = 10  # a solution that has converged is rarely more than two kinks and a tie away
+_MOST_SADDLE_STEPS = 50  # a split solve may have settled for a looser tolerance
 _TIE_ACCURACY = 1e-4  # a random right side has more than this share along a flat direction
 _SHORT = 1e-3  # of u: a move along a flat direction that leaves the residual near its rounding
 _GAIN = 1e-3  # what the steps leave of the residual, unless rounding stops them sooner
-_DAMPING, _MOST_DAMPING = 10, 1e-3  # for a saddle point, in units of its relative residual, and at most
 _LONGEST_PROX = 1e3  # times γ
 _PROX_ROUNDINGS = 16  # of u: the error of a prox that sorts or factorises
+_SADDLE_ROUNDINGS = 0.5  # the same at a saddle point, where most of u belongs to rows that are not active
 _SHRINK, _BRACKET, _MOST_PROBES = 1 / 8, 2**-12, 32  # the search for the kink, and its relative accuracy
 
 
@@ -101,7 +102,7 @@ def _newton_step(
 
     If `tied`, the step is taken only if it follows a tie to its end.
     """
-    epsilon = trees.epsilon(rhs)
+    epsilon = trees.epsilon(rhs) * (_PROX_ROUNDINGS if damping is None else _SADDLE_ROUNDINGS)
     at = Anchor(frame, last.x, last.u, damping)
     system = linearise(problem, at)
     result = solve_symmetric(problem, at, system.jacobian(rhs), limits)
@@ -114,7 +115,7 @@ def _newton_step(
 
     def is_straight(fraction: Array) -> Array:
         change = trees.sub(problem.h.apply_prox(along(fraction), frame.steps), start)
-        rounding = _PROX_ROUNDINGS * epsilon * (limits.reach + fraction * length)
+        rounding = epsilon * (limits.reach + fraction * length)
         return trees.norm(frame.flatten(change) - fraction * tangent) <= jnp.maximum(slope / 2, rounding)
 
     one = jnp.ones_like(length)
@@ -126,7 +127,7 @@ def _newton_step(
     fraction = _first_kink(is_straight, ~(straight | stays), one)
     u = trees.where(stays, last.u, along(fraction))
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, u), rhs)
-    crossed &= length > _PROX_ROUNDINGS * epsilon * limits.reach  # a shorter step is rounding
+    crossed &= length > epsilon * limits.reach  # a shorter step is rounding
     untied = tied & (fraction * length < _SHORT * limits.reach)
     return u, stays | untied | (straight & ~crossed), result.steps
 
@@ -138,20 +139,18 @@ class _Progress(NamedTuple):
     done: Array
     tied: Array
     budget: Array
-    steps: Array
+    steps: Array  # those that are left
 
     @property
     def going(self) -> Array:
-        return (~self.done | self.tied) & (self.budget > 0) & (self.steps < _MOST_STEPS)
+        return (~self.done | self.tied) & (self.budget > 0) & (self.steps > 0)
 
 
-def finish(
-    problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array, error: Array | None = None
-) -> Finished:
+def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array) -> Finished:
     """Newton steps from x, where f has this value. Their linear solves take at most `budget` steps in all.
 
-    If they end with a larger residual, the result is x as it was. For a saddle point, `error` is its relative
-    residual. The steps are damped by about that, since MINRES cannot follow a flat direction by itself.
+    If they end with a larger residual, the result is x as it was. MINRES cannot follow a flat direction by
+    itself, so at a saddle point the steps are damped. They then go about as far along one as u is large.
     """
     pull = frame.times_steps(gradient_of(problem, x))
     first = _evaluated(problem, frame, trees.sub(frame.centred(x), pull))
@@ -159,9 +158,8 @@ def finish(
     # In these variables √(2|f|) is the size of the terms that cancel in each entry of the gradient.
     epsilon = trees.epsilon(x)
     noise = epsilon * (slope + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
-    damping = None
-    if error is not None:
-        noise, damping = epsilon * size, jnp.clip(_DAMPING * error, epsilon**0.75, _MOST_DAMPING)
+    saddle = frame.signs(x) is not None
+    noise = _SADDLE_ROUNDINGS * epsilon * size / 2 if saddle else noise
     target = jnp.maximum(noise, _GAIN * before)
 
     def is_crowded(iterate: _Iterate) -> Array:
@@ -171,12 +169,16 @@ def finish(
         rhs = jnp.where(last.tied, target * trees.scrambled(first.residual), -last.iterate.residual)
         rhs = jnp.where(last.going, rhs, 0)
         limits = Limits(jnp.where(last.tied, _TIE_ACCURACY, 1) * target, last.budget, size)
+        damping = jnp.maximum(trees.norm(rhs) / size, epsilon) if saddle else None
         u, done, steps = _newton_step(problem, frame, last.iterate, rhs, limits, last.tied, damping)
         iterate = _evaluated(problem, frame, u)
+        if saddle:  # a damped step may stop short of the kink that it heads for
+            done &= trees.norm(iterate.residual) <= jnp.maximum(2 * target, epsilon * size)
         tied = done & ~last.tied & is_crowded(iterate)
-        return _Progress(iterate, done, tied, last.budget - steps, last.steps + 1)
+        return _Progress(iterate, done, tied, last.budget - steps, last.steps - 1)
 
-    start = _Progress(first, before <= noise, (before <= noise) & is_crowded(first), budget, 0 * budget)
+    most = jnp.full_like(budget, _MOST_SADDLE_STEPS if saddle else _MOST_STEPS)
+    start = _Progress(first, before <= noise, (before <= noise) & is_crowded(first), budget, most)
     end, done, _, left, _ = lax.while_loop(lambda last: last.going, step, start)
     better = trees.norm(end.residual) <= before + 2 * _PROX_ROUNDINGS * epsilon * size
     end = trees.where(better, end, first)

@@ -23,6 +23,7 @@ from jaxprox.results.status import Status
 _LEAST_BUDGET = 1000  # steps for finishing: enough for a small problem that was started near its solution
 _MOST_PUSH = 1e-5  # of the subgradient: a variable with more of a margin is taken to stay at zero
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
+_OFF_THE_KINK = 32  # roundings of a subgradient
 _FAR = 1e-4  # of x: a finished point this far away would change the derivative of whatever uses x
 _UNSOUND = (
     "The solution has no certified derivative. Either the solve did not converge, or it is not unique "
@@ -59,13 +60,13 @@ class Solved(NamedTuple):
 
 
 def is_sound(status: Array, relative: Array) -> Array:
-    """Whether a result has a derivative. A point stopped by rounding will do, if half its digits are right."""
+    """Whether a result has a derivative. One stopped by rounding will do, if half its digits are right."""
     close = relative <= trees.epsilon(relative) ** 0.5
     return (status == Status.CONVERGED.value) | ((status == Status.PRECISION_LIMIT.value) & close)
 
 
 def damping_for(relative: Array) -> Array:
-    """The damping follows the relative residual, so that it biases a derivative no more than the error in x."""
+    """It follows the relative residual, so that it biases a derivative no more than the error in x."""
     return jnp.fmax(jnp.fmin(relative, _MOST_DAMPING), _LEAST_DAMPING[jnp.finfo(relative.dtype).bits])
 
 
@@ -100,7 +101,7 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
         return _Linearisation(Anchor(frame, x, u, solved.damping), None, solved.sound), x
     budget = jnp.where(solved.sound, jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
     if solved.error is not None:
-        end = finish(problem, frame, x, solved.smooth_value, 2 * budget, solved.error)
+        end = finish(problem, frame, x, solved.smooth_value, 4 * budget)
         pushed = trees.axpy(trees.epsilon(x) ** 0.5, end.subgradient[0], end.u[0]), end.u[1]
         effort = Effort.of_saddle(solved.num_steps, solved.error)
         return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, effort), x
@@ -172,7 +173,9 @@ def moved_value(term: Any, u: PyTree, steps: PyTree, gradient: PyTree) -> Array:
 
     A constraint has no value to differentiate. It acts by moving the prox against the gradient.
     """
-    moved = term.apply_prox(u, steps)
+    # Exactly at a threshold, the prox would move off a kink at which the value shows no slope.
+    subgradient = lax.stop_gradient(trees.sub(u, term.apply_prox(u, steps)))
+    moved = term.apply_prox(trees.axpy(-_OFF_THE_KINK * trees.epsilon(u), subgradient, u), steps)
     return term.value(moved) + trees.inner(gradient, moved)
 
 

@@ -1,4 +1,4 @@
-"""What the iterative linear solvers share: their limits, and a loop in which a finished lane stops costing."""
+"""What the iterative linear solvers share: their limits, and a loop in which finished lanes stop costing."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -13,7 +13,7 @@ _FLAT = 4  # in roundings of the matrix: a residual that it maps to less lies in
 
 
 class _Iterate(NamedTuple):
-    """`vectors` are the last two of Lanczos, and `directions` those of the solution. The rest is the rotation."""
+    """`vectors` are the last two of Lanczos, and `directions` those of the solution. Then the rotation."""
 
     solution: Array
     vectors: tuple[Array, Array]
@@ -46,7 +46,7 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     beta = jnp.sqrt(sums(products(image, image))[0])
     delta, diagonal = last.cosine * last.near + last.sine * alpha, last.sine * last.near - last.cosine * alpha
     near, gamma = -last.cosine * beta, jnp.hypot(diagonal, beta)
-    # Without a solution, the iterates grow along the null space until their rounding is the right side's size.
+    # Without a solution, the iterates grow along the null space until their rounding hides the right side.
     usable = (
         last.going & (jnp.hypot(diagonal, near) > _FLAT * epsilon) & (extent * (_FLAT * epsilon) ** 2 < 1)
     )

@@ -54,7 +54,7 @@ def _settled(job: Job, run: Run, state: State) -> Array:
 
 
 def run_unrolled(job: Job) -> tuple[Run, PyTree]:
-    """The run after `max_steps` steps, and its x. Checkpoints keep about 2√max_steps states for the backward pass."""
+    """The run after its steps, and its x. Checkpoints keep about 2√max_steps states for reverse mode."""
     assert job.length is not None
     problem, run = job.problem.replace(mode="unrolled"), loop.begin(job)
     frozen = lax.stop_gradient(job)

@@ -13,14 +13,14 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coupling import reported_multipliers
 from jaxprox.problem.problem import Point
-from jaxprox.results.status import Status
+from jaxprox.results.status import Advice, Status
 
 
 def _solved(job: Job, run: SplitRun) -> implicit.Solved:
     """The saddle point to differentiate."""
     state, best = run.state, run.best
     pair = state.x, best.multipliers
-    # Between the balanced factor and the last one, the small eigenvalues of the system are farthest from zero.
+    # Between the balanced factor and the last one, the small eigenvalues are farthest from zero.
     least = jnp.clip(best.balance, 1, jnp.maximum(state.factors, 1))
     frame = saddle.saddle_frame(
         job.problem, state.scales, jnp.sqrt(least * jnp.maximum(state.factors, 1)), state.x
@@ -34,7 +34,7 @@ def _solved(job: Job, run: SplitRun) -> implicit.Solved:
 
 
 def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
-    """The fields of the solution that depend on the kind of problem. `unrolled` is x, if it has its derivatives."""
+    """The fields of the solution that depend on the kind of problem. `unrolled` is an unrolled x, or None."""
     problem, written = job.problem, job.problem.as_written
     if unrolled is None:
         solved = _solved(job, run)
@@ -52,4 +52,5 @@ def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
         "state": without_caches(lax.stop_gradient(run.state)),
         "dual": reported_multipliers(problem.couplings, multipliers, x),
         "infeasibility": run.best.infeasibility,
+        "_advice": jnp.full_like(run.status, Advice.NONE.value),
     }

@@ -15,16 +15,19 @@ from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status, first_status
 from jaxprox.splitting.infeasibility import is_infeasible
 from jaxprox.splitting.method import subproblem
-from jaxprox.splitting.residuals import certificate_at, measure, ratio
+from jaxprox.splitting.residuals import Residuals, certificate_at, measure, ratio
 from jaxprox.splitting.scales import Scales, measured_scales
 from jaxprox.splitting.state import SplitState
 from jaxprox.splitting.stopping import component_error, has_small_gap, response_at
 
 FIRST_WINDOW = 64  # the least number of steps between two reviews that no small residual called for
-_LOOSE_RTOL = {32: 1e-4, 64: 1e-6}  # what the default tolerance settles for, once progress is slow
-_PATIENCE = 128  # progress is slow if the residual has not halved in these steps, or in a quarter of all
-_LONG = 5000  # steps, after which it counts as slow in any case
-_STALLED, _NOISE_RANGE = 500, 1e4  # steps without halving, at a residual within this many roundings
+# The default settles for less once the residual has not halved in some steps, nor in a share of all.
+_SLOW, _SLOW_SHARE, _SLOW_RTOL = 128, 1 / 4, {32: 1e-5, 64: 1e-7}
+_SLOWER, _SLOWER_SHARE, _SLOWER_RTOL = 256, 1 / 2, {32: 1e-4, 64: 1e-6}
+_LONG = 10_000  # steps, after which it settles for the least in any case
+_BALANCED = 10  # times the default `rtol`: forces that cancel so well need no bound on the gap
+_STALLED = 500  # the least number of steps without halving that can show a stall
+_NOISE_RANGE, _NOISE_SHARE = 100, 0.1  # it needs a residual of so few roundings, or with this share of noise
 _CAUTION = 0.9  # on the target, so that the next review is likely to be the last
 _WORTH_A_RESTART = 4.0  # the factor by which new scales must differ. A fixed step needs any new ones
 _ANY_CHANGE = 1.001
@@ -76,14 +79,16 @@ def tight_rtol(job: Job, state: SplitState) -> Array:
 def _rtol(job: Job, state: SplitState) -> Array:
     if job.tolerance.rtol is not None:
         return tight_rtol(job, state)
-    steps = state.num_steps
-    slow = (steps - state.record_step >= jnp.maximum(_PATIENCE, steps // 4)) | (steps >= _LONG)
-    return jnp.where(slow, _LOOSE_RTOL[jnp.finfo(state.lipschitz.dtype).bits], tight_rtol(job, state))
+    steps, idle = state.number(state.num_steps), state.number(state.num_steps - state.record_step)
+    slow, bits = idle >= jnp.maximum(_SLOW, _SLOW_SHARE * steps), jnp.finfo(steps.dtype).bits
+    slower = (idle >= jnp.maximum(_SLOWER, _SLOWER_SHARE * steps)) | (steps >= _LONG)
+    return jnp.where(slower, _SLOWER_RTOL[bits], jnp.where(slow, _SLOW_RTOL[bits], tight_rtol(job, state)))
 
 
-def _has_stalled(state: SplitState) -> Array:
+def _has_stalled(state: SplitState, at: Residuals) -> Array:
     idle = state.num_steps - state.record_step >= jnp.maximum(_STALLED, state.record_step)
-    return idle & (state.record <= _NOISE_RANGE * trees.epsilon(state.x))
+    noisy = jnp.sum(at.noise) >= _NOISE_SHARE * state.record
+    return idle & (noisy | (state.record <= _NOISE_RANGE * trees.epsilon(state.x)))
 
 
 def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> SplitState:
@@ -114,14 +119,15 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     rtol = _rtol(job, state)
     passes = (error <= rtol) & ~underflow
     if job.tolerance.rtol is None:
-        passes &= has_small_gap(written, scales, state, certificate, at)
+        balanced = error * at.scale <= _BALANCED * tight_rtol(job, state) * at.force
+        passes &= balanced | has_small_gap(written, scales, state, certificate, at)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     status = first_status(
         (finite & passes, Status.CONVERGED.value),
         (~state.running, state.status),
         (~finite, Status.NON_FINITE.value),
         ((steps > 0) & is_infeasible(written, scales, state.factors, x), Status.INFEASIBLE.value),
-        ((error < jnp.inf) & (underflow | _has_stalled(state)), Status.PRECISION_LIMIT.value),
+        ((error < jnp.inf) & (underflow | _has_stalled(state, at)), Status.PRECISION_LIMIT.value),
         (steps >= run.limit, Status.MAX_STEPS.value),
     )
 

@@ -59,5 +59,5 @@ def begin(job: Job) -> SplitRun:
         caution=state.number(1),
         deadline=jnp.minimum(state.num_steps + (0 if job.resumed else FIRST_WINDOW), limit),
         limit=limit,
-        history=monitor.blank(job, state),
+        history=monitor.blank(job, state.inner),
     )

@@ -95,8 +95,8 @@ class Hyperplane(_Linear):
     def absorb(self, guest: Term, factor: Scalar | None = None) -> Term | None:
         if factor is not None or not isinstance(guest, Box | NonNegative):
             return super().absorb(guest, factor)
-        bounds = (guest.lower, guest.upper) if isinstance(guest, Box) else (0.0, float("inf"))
-        return CutBox(*bounds, self.a, self.b, plane=Hyperplane)
+        lower, upper = (guest.lower, guest.upper) if isinstance(guest, Box) else (0.0, float("inf"))
+        return CutBox(lower, upper, self.a, self.b, plane=Hyperplane)
 
 
 class Halfspace(_Linear):

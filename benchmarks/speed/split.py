@@ -1,0 +1,220 @@
+"""Races on split problems, to a relative error of 1e-4 in F and in the constraints."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import clarabel
+import jax
+import jax.numpy as jnp
+import jaxopt
+import numpy as np
+import pylops
+import pyproximal
+import qpax
+import scipy.sparse
+from pyproximal.optimization.primaldual import PrimalDual
+from scipy import ndimage
+from skimage import data, restoration, transform
+from sklearn.linear_model import QuantileRegressor
+
+import jaxprox
+from benchmarks.speed import solvers
+from benchmarks.speed.report import Race, table
+from benchmarks.speed.setting import Setting
+from benchmarks.speed.timing import Timing, alternated, clock, least_time, measure
+from jaxprox import linops, losses, prox
+
+_ACCURACY, _GRADIENT_ERROR = 1e-4, 0.02
+_REFERENCE_STEPS = 3000
+
+
+def _photograph(side: int) -> np.ndarray:
+    return transform.resize(data.camera() / 255, (side, side), anti_aliasing=True)
+
+
+def _differences(x: Any, xp: Any = np) -> Any:
+    return xp.stack([xp.diff(x, axis=0, append=x[-1:]), xp.diff(x, axis=1, append=x[:, -1:])])
+
+
+def _variation(x: np.ndarray) -> float:
+    return float(np.hypot(*_differences(x)).sum())
+
+
+def _long_run(
+    blur: Callable[[Any], Any], seen: np.ndarray, weight: float, ratio: float, steps: int
+) -> np.ndarray:
+    """A near solution by the primal-dual steps of Condat (2013), which owe nothing to jaxprox.
+
+    `ratio` is the dual step. The blur is symmetric, with a norm of at most 1.
+    """
+    transposed = jax.linear_transpose(partial(_differences, xp=jnp), jnp.asarray(seen))
+
+    def step(count: Any, pair: Any) -> Any:
+        (x, y), sigma = pair, ratio * (1 + count / 30)
+        moved = x - (blur(blur(x) - seen) + transposed(y)[0]) / (1 + 8 * sigma)
+        y += sigma * _differences(2 * moved - x, jnp)
+        return moved, y / jnp.maximum(jnp.hypot(y[0], y[1]) / weight, 1)
+
+    start = jnp.asarray(seen), jnp.zeros((2, *seen.shape), seen.dtype)
+    return np.asarray(jax.lax.fori_loop(0, steps, step, start)[0], np.float64)
+
+
+def _restoring(f: Any, weight: float, x0: Any) -> Callable[[float], Any]:
+    return partial(jax.jit(lambda f, x0, t: solvers.ours(f, prox.TV(weight), t, x0)), f, jnp.asarray(x0))
+
+
+def _denoising(setting: Setting, weight: float = 0.1) -> Race:
+    noisy = (_photograph(512) + 0.1 * np.random.default_rng(0).normal(size=(512, 512))).astype(setting.dtype)
+
+    def cost(x: Any) -> float:
+        x = np.asarray(x, np.float64)
+        return np.sum((x - noisy) ** 2) / 2 + weight * _variation(x)
+
+    least = cost(_long_run(lambda x: x, noisy, weight, 0.5, _REFERENCE_STEPS // 2))
+    time = partial(measure, error=lambda x: cost(x) / least - 1, accuracy=_ACCURACY)
+    ours = _restoring(losses.LeastSquares(linops.Identity(noisy.shape), noisy), weight, noisy)
+    chambolle = partial(restoration.denoise_tv_chambolle, noisy, weight, max_num_iter=solvers.MOST_STEPS)
+    return Race("TV denoising, 512²", time(ours), {"The peer": time(lambda t: chambolle(eps=t / 100))})
+
+
+def _deblurring(setting: Setting, weight: float = 0.003) -> Race:
+    shape, bell = (256, 256), np.exp(-(np.arange(-4, 5) ** 2) / 4.5)
+    kernel = (np.outer(bell, bell) / bell.sum() ** 2).astype(setting.dtype)
+    spectrum = np.fft.rfft2(np.roll(np.pad(kernel, (0, 256 - 9)), (-4, -4), (0, 1))).real
+    seen = ndimage.convolve(_photograph(256), kernel, mode="wrap") + 0.01 * np.random.default_rng(0).normal(
+        size=shape
+    )
+    seen = seen.astype(setting.dtype)
+
+    def blur(x: Any, xp: Any = np) -> Any:
+        return xp.fft.irfft2(spectrum * xp.fft.rfft2(x.reshape(shape)), shape)
+
+    def cost(x: Any) -> float:
+        x = np.asarray(x, np.float64).reshape(shape)
+        return np.sum((blur(x) - seen) ** 2) / 2 + weight * _variation(x)
+
+    least = cost(_long_run(partial(blur, xp=jnp), seen, weight, 0.01, _REFERENCE_STEPS))
+    A = pylops.FunctionOperator(*[lambda x: blur(x).ravel()] * 2, seen.size, seen.size, dtype=setting.dtype)
+    K = pylops.VStack([A, pylops.Gradient(shape, kind="forward", dtype=setting.dtype)], dtype=setting.dtype)
+    g = pyproximal.VStack(
+        [pyproximal.L2(b=seen.ravel()), pyproximal.L21(2, weight)], nn=[seen.size, 2 * seen.size]
+    )
+
+    def primal_dual(tau: float) -> Timing:
+        """τμ‖K‖² < 1, as its manual asks. It is timed up to the first step that is accurate."""
+        run, count = partial(PrimalDual, pyproximal.Box(), g, K, seen.ravel(), tau, 0.99 / (9 * tau)), [0]
+
+        def watch(x: np.ndarray) -> None:
+            count[0] += 1
+            if count[0] % 10 == 0 and cost(x) / least - 1 <= _ACCURACY:
+                raise StopIteration
+
+        try:
+            seconds = clock(partial(run, niter=_REFERENCE_STEPS, callback=watch))[1]
+        except StopIteration:
+            return Timing(clock(partial(run, niter=count[0]))[1], 0)
+        return Timing(seconds, 0, reached=False)
+
+    f = losses.LeastSquares(linops.Convolution(kernel, shape, "periodic"), seen)
+    ours = measure(_restoring(f, weight, seen), lambda x: cost(x) / least - 1, _ACCURACY)
+    peers = {"The peer": primal_dual(1 / 3), "The peer, tuned": primal_dual(10.0)}
+    return Race("TV deblurring, 256²", ours, peers, ("The peer",))
+
+
+def _quantile(setting: Setting, tau: float = 0.9) -> Race:
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(10_000, 50)) + rng.normal(size=50)) * 10 ** rng.uniform(-1, 1, 50)
+    A, b = (
+        part.astype(setting.dtype)
+        for part in (A, A @ (rng.normal(size=50) / A.std(axis=0)) + rng.standard_t(3, len(A)))
+    )
+
+    def cost(x: Any) -> float:
+        residual = b - A @ np.asarray(x[0], np.float64) - float(x[1])
+        return np.maximum(tau * residual, (tau - 1) * residual).sum()
+
+    fit, seconds = clock(lambda: QuantileRegressor(quantile=tau, alpha=0, solver="highs-ipm").fit(A, b))
+    least = cost((fit.coef_, fit.intercept_))
+    ours = partial(jax.jit(lambda f, t: solvers.ours(f, None, t)), losses.Quantile(A, b, tau, intercept=True))
+    return Race(
+        "Quantile, 10,000×50",
+        measure(ours, lambda x: cost(x) / least - 1, _ACCURACY),
+        {"The peer": Timing(seconds, 0)},
+    )
+
+
+def composite(setting: Setting) -> Iterator[Race]:
+    """Against scikit-image, PyProximal and scikit-learn, in that order."""
+    return (race(setting) for race in (_denoising, _deblurring, _quantile))
+
+
+def _exact_layer(Q: np.ndarray, c: np.ndarray, G: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x by Clarabel, and the gradient of ½‖x‖² in c from the conditions on its active rows."""
+    options = clarabel.DefaultSettings()
+    options.verbose, options.tol_gap_abs, options.tol_gap_rel = False, 1e-12, 1e-12
+    given = scipy.sparse.triu(Q, format="csc"), c, scipy.sparse.csc_array(G), u
+    found = clarabel.DefaultSolver(*given, [clarabel.NonnegativeConeT(len(u))], options).solve()
+    x, rows = np.array(found.x), G[np.array(found.z) > np.array(found.s)]
+    system = np.block([[Q, rows.T], [rows, np.zeros((len(rows), len(rows)))]])
+    return x, -np.linalg.solve(system, np.pad(x, (0, len(rows))))[: len(x)]
+
+
+def qp_layer(setting: Setting) -> Iterator[Race]:
+    """128 QPs, each with 50 variables and 50 inequalities: Σ½‖x‖², and its gradient in all the data."""
+    rng = np.random.default_rng(0)
+    roots, G = rng.normal(size=(2, 128, 50, 50))
+    arrays = roots @ roots.mT / 50 + np.eye(50) / 10, rng.normal(size=(128, 50)), G, rng.random((128, 50))
+    Q, c, G, u = (part.astype(setting.dtype).astype(np.float64) for part in arrays)
+    best, slopes = map(np.array, zip(*map(_exact_layer, Q, c, G, u), strict=True))
+
+    def error(result: Any) -> float:
+        """The worst lane's error in F or in a row, or the error of the gradient if that is further off."""
+        xs = np.asarray(result[1], np.float64)
+        values = [np.sum(x * (np.matvec(Q, x) / 2 + c), axis=1) for x in (xs, best)]
+        violation = np.max((np.matvec(G, xs) - u) / np.matvec(np.abs(G), np.abs(xs)))
+        miss = np.linalg.norm(result[0][1] - slopes) / np.linalg.norm(slopes) * _ACCURACY / _GRADIENT_ERROR
+        return float(np.max([np.abs(values[0] / values[1] - 1).max(), violation, miss]))
+
+    def timed(layer: Any) -> Timing:
+        def loss(given: Any, tolerance: Any) -> Any:
+            xs = jax.vmap(lambda *own: layer(*own, tolerance))(*given)
+            return jnp.sum(xs**2) / 2, xs
+
+        given = [jnp.asarray(part, setting.dtype) for part in (Q, c, G, u)]
+        return measure(partial(jax.jit(jax.grad(loss, has_aux=True)), given), error, _ACCURACY)
+
+    def ours(Q: Any, c: Any, G: Any, u: Any, tolerance: Any) -> Any:
+        return solvers.ours(losses.Quadratic(Q, c), prox.LinearConstraint(G, upper=u), tolerance)
+
+    def osqp(Q: Any, c: Any, G: Any, u: Any, tolerance: Any) -> Any:
+        solver = jaxopt.OSQP(tol=tolerance, eq_qp_solve="lu", check_primal_dual_infeasability=False)
+        return solver.run(params_obj=(Q, c), params_ineq=(G, u)).params.primal
+
+    def interior(Q: Any, c: Any, G: Any, u: Any, tolerance: Any) -> Any:
+        return qpax.solve_qp_primal(Q, c, G[:0], u[:0], G, u, solver_tol=tolerance, target_kappa=tolerance)
+
+    own, first, second = alternated(timed(ours), timed(osqp), timed(interior))
+    yield Race("128 QPs", own, {"JAXopt's OSQP": first, "qpax": second}, ("JAXopt's OSQP",))
+
+
+def pixels(setting: Setting) -> str:
+    """The time of a step of TV denoising, and the solve's scratch memory, for more and more pixels."""
+    rows = []
+    for side in (256, 512, 1024):
+        noisy = jnp.asarray(
+            _photograph(side) + 0.1 * np.random.default_rng(0).normal(size=(side, side)), setting.dtype
+        )
+
+        def steps(noisy: Any, count: Any) -> Any:
+            return jaxprox.solve(
+                lambda x: jnp.sum((x - noisy) ** 2) / 2, prox.TV(0.1), noisy, rtol=0.0, max_steps=count
+            ).x
+
+        run = jax.jit(steps).lower(noisy, 0).compile()
+        step = (least_time(partial(run, noisy, 48)) - least_time(partial(run, noisy, 16))) / 32
+        memory = run.memory_analysis().temp_size_in_bytes  # type: ignore[union-attr]
+        rows.append(
+            [f"{side}²", f"{step * 1e3:.3g}", f"{step / side**2 * 1e9:.1f}", f"{memory / side**2:.0f}"]
+        )
+    return table(["Pixels", "Step, ms", "Step, ns a pixel", "Memory, bytes a pixel"], rows)

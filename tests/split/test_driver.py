@@ -1,0 +1,90 @@
+"""A split problem in the one loop: with each method, in a path, watched, and resumed."""
+
+import io
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxprox
+from jaxprox import Status, losses, prox
+from jaxprox.methods import _BY_NAME
+from tests.driver.support import attempt, compilations, regression
+
+A, B = regression(20, 8)
+F = losses.LeastSquares(A, B)
+
+
+def fused(weight):
+    return prox.TV(weight) + prox.L1(2.0)
+
+
+def exact(weight, f=F):
+    """TV1D has an exact prox, and so needs no splitting."""
+    return jaxprox.solve(f, prox.TV1D(weight) + prox.L1(2.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(name, {}) for name in _BY_NAME]
+    + [
+        ("fista", {"lipschitz": np.linalg.norm(A, 2) ** 2}),
+        ("acgm", {"scaling": True}),
+        ("fgm", {"scaling": True}),
+    ],
+)
+def test_each_method_runs_inside(method, options):
+    sol = jaxprox.solve(F, fused(3.0), method=method, **options)
+    assert_allclose(sol.x, exact(3.0).x, atol=1e-5)
+
+
+def test_a_path_has_true_zeros_and_compiles_once():
+    weights = np.array([5.0, 3, 0.1])
+    fits, truth = jaxprox.path(F, fused, weights), np.array([exact(weight).x for weight in weights])
+    assert_allclose(fits.x, truth, atol=1e-6)
+    assert (fits.x[-1] == 0).any() and np.array_equal(fits.x[-1] == 0, truth[-1] == 0)
+    with compilations() as seen:
+        jaxprox.path(losses.LeastSquares(2 * A, B), fused, 2 * weights)
+    assert not seen
+
+
+@pytest.mark.slow
+def test_watching_changes_no_step(capsys):
+    plain, watched = (
+        jaxprox.solve(F, fused(3.0), max_steps=2000, history=on, progress=on) for on in (False, True)
+    )
+    steps = int(watched.num_steps)
+    assert steps == plain.num_steps and np.isnan(watched.history.value[steps:]).all()
+    assert_allclose(watched.history.value[steps - 1], exact(3.0).value, rtol=1e-8)
+    assert_allclose(watched.history.residual[steps - 1], watched.residual, rtol=1e-3)
+    assert "jaxprox" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_saved_state_goes_on_as_if_it_had_not_stopped():
+    run = jax.jit(lambda f, start, steps: jaxprox.solve(f, fused(3.0), start, max_steps=steps))
+    sol = run(F, None, 13)
+    for _ in range(3):
+        jaxprox.save_state(file := io.BytesIO(), sol.state)
+        sol = run(F, jaxprox.load_state(io.BytesIO(file.getvalue()), sol.state), 13)
+    assert sol.status == Status.MAX_STEPS and sol.num_steps == 52
+    assert_allclose(sol.x, run(F, None, 52).x, atol=1e-10)
+
+    other = losses.LeastSquares(A * np.geomspace(1, 30, 8), B[::-1])
+    warm = run(other, sol.state, 10_000)
+    assert warm.converged
+    assert_allclose(warm.x, exact(3.0, other).x, atol=1e-6)
+
+    for h, options in ((prox.L1(1.0), {}), (fused(3.0), {"method": "fista"})):
+        with pytest.raises(ValueError, match="to start afresh"):
+            attempt(F, h, sol.state, **options)
+
+
+@pytest.mark.slow
+def test_an_absolute_tolerance_holds_for_both_residuals():
+    sol = jaxprox.solve(F, fused(3.0), rtol=0.0, atol=1e-3)
+    assert 1e-7 < max(sol.residual, sol.infeasibility) <= 1e-3
+    slope = (A @ np.asarray(sol.x) - B) @ A - np.diff(sol.dual[0][0], prepend=0)
+    assert np.linalg.norm(np.where(sol.x == 0, 0, slope + 2 * np.sign(sol.x))) <= 1.0001 * sol.residual
