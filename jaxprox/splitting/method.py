@@ -157,7 +157,7 @@ class AugmentedLagrangian(Node):
         problem, frozen, atol = lax.stop_gradient((problem, state, state.number(self.atol)))
         augmented: Any = subproblem(problem, frozen).f
         inner, scales = frozen.inner, frozen.scales
-        certificate = certificate_at(augmented, inner.point, inner.subgradient)
+        certificate = certificate_at(augmented, inner.point, inner.point, inner.subgradient)
         response = scales.own.apply(inner.x)
         at = measure(augmented, scales, frozen.factors, inner, certificate, response, atol, quick_norms)
         halved = at.error <= frozen.record / 2

@@ -45,10 +45,14 @@ class Certificate(NamedTuple):
     misses: tuple[PyTree, ...]
 
 
-def certificate_at(augmented: Augmented, point: Point, subgradient: PyTree) -> Certificate:
-    """The certificate at a point of the augmented Lagrangian, where h has this subgradient."""
-    x, (slope, estimates) = point.x, augmented.evaluate(point.x, point.image)[1]()
-    gradient, nearest = augmented.f.gradient_from(slope, x), augmented.nearest(x, point.image)
+def certificate_at(augmented: Augmented, source: Point, point: Point, subgradient: PyTree) -> Certificate:
+    """The certificate at a point where h has this subgradient, with the ŷ and z of a `source` near it."""
+    x, f = point.x, augmented.f
+    estimates, nearest = (
+        augmented.estimates(source.x, source.image),
+        augmented.nearest(source.x, source.image),
+    )
+    gradient = f.gradient_from(f.evaluate(x, point.image[0])[1](), x)
     residual = trees.add(trees.add(gradient, subgradient), pull_of(augmented.couplings, estimates, x))
     misses = tuple(map(trees.sub, augmented.products(x, point.image), nearest))
     return Certificate(gradient, residual, estimates, nearest, misses)

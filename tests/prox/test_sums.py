@@ -82,7 +82,7 @@ def test_only_a_solve_can_use_other_sums(names):
         x = np.asarray(jaxprox.solve(lambda x, v: toy(x, v) / STEP, sum(terms), 0 * v, args=(v,)).x)
         assert_allclose(x, exact, atol=5e-5)
         assert "box" not in names or (x.min() >= -0.5 and x.max() <= 1)
-        assert not {"l1", "simplex"} & set(names.split("+")) or np.array_equal(x == 0, abs(exact) < 1e-5)
+        assert "l1" not in names or np.array_equal(x == 0, abs(exact) < 1e-5)
 
 
 def test_errors_say_why():

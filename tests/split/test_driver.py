@@ -36,7 +36,8 @@ def exact(weight, f=F):
     ],
 )
 def test_each_method_runs_inside(method, options):
-    sol = jaxprox.solve(F, fused(3.0), method=method, **options)
+    modulus = {"mu_f": np.linalg.norm(A, -2) ** 2} if method in ("fgm", "prox_item") else {}
+    sol = jaxprox.solve(F, fused(3.0), method=method, **options, **modulus)
     assert_allclose(sol.x, exact(3.0).x, atol=1e-5)
 
 

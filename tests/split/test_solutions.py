@@ -113,8 +113,12 @@ STEP = np.array([[0.0, 0, 1, 1], [0, 0, 1, 1]])
     ],
 )
 def test_a_step_is_lowered_by_half_the_weight(adjoint, make):
+    fixed = {"lipschitz": 1.0} if adjoint == "unrolled" else {}  # a search sees only equal rows
+
     def corner(weight):
-        sol = jaxprox.solve(toy, make(weight), 0 * STEP, args=(STEP,), adjoint=adjoint, max_steps=400)
+        sol = jaxprox.solve(
+            toy, make(weight), 0 * STEP, args=(STEP,), adjoint=adjoint, max_steps=400, **fixed
+        )
         return sol.x[0, 0], sol
 
     (pixel, sol), slope = jax.jit(jax.value_and_grad(corner, has_aux=True))(0.2)

@@ -19,13 +19,13 @@ from jaxprox.results.status import Advice, Status
 def _solved(job: Job, run: SplitRun) -> implicit.Solved:
     """The saddle point to differentiate."""
     state, best = run.state, run.best
-    pair = state.x, best.multipliers
+    pair = best.x, best.multipliers
     # Between the balanced factor and the last one, the small eigenvalues are farthest from zero.
     least = jnp.clip(best.balance, 1, jnp.maximum(state.factors, 1))
     frame = saddle.saddle_frame(
         job.problem, state.scales, jnp.sqrt(least * jnp.maximum(state.factors, 1)), state.x
     )
-    subgradient = state.inner.subgradient, trees.scale(-1, best.nearest)
+    subgradient = best.subgradient, trees.scale(-1, best.nearest)
     sound = implicit.is_sound(run.status, best.relative)
     solved = implicit.Solved(pair, state.number(0), frame, sound, state.num_steps, subgradient=subgradient)
     if job.adjoint == "implicit":

@@ -1,6 +1,6 @@
 """The verdict on a split problem, from f as it is written and from scales that were measured near x."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,14 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.splitting.augmented import Augmented
 from jaxprox.splitting.infeasibility import is_infeasible
 from jaxprox.splitting.method import subproblem
 from jaxprox.splitting.residuals import Residuals, certificate_at, measure, ratio
 from jaxprox.splitting.scales import Scales, measured_scales
 from jaxprox.splitting.state import SplitState
 from jaxprox.splitting.stopping import component_error, has_small_gap, response_at
+from jaxprox.splitting.zeros import without_remnants
 
 FIRST_WINDOW = 64  # the least number of steps between two reviews that no small residual called for
 # The default settles for less once the residual has not halved in some steps, nor in a share of all.
@@ -37,6 +39,8 @@ class Outcome(NamedTuple):
     """What the last review found.
 
     Attributes:
+        x: The point.
+        subgradient: One of h there.
         residual: The Euclidean norm of the dual residual.
         tolerance: The threshold for that.
         infeasibility: The Euclidean norm of all Kx − z.
@@ -46,6 +50,8 @@ class Outcome(NamedTuple):
         balance: For each coupling, the ρ at which ŷ/ρ would be as large as the scale of z.
     """
 
+    x: PyTree
+    subgradient: PyTree
     residual: Array
     tolerance: Array
     infeasibility: Array
@@ -104,23 +110,24 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
 def review(job: Job, run: SplitRun) -> SplitRun:
     """Applies the stopping rule, and sets the next target and deadline."""
     state, written = run.state, job.problem.as_written
-    inner, x, steps = state.inner, state.x, state.num_steps
-    remeasures = job.resumed or not job.problem.f.constant_hessian
-    scales = measured_scales(job.problem, x, inner.origin.x) if remeasures else state.scales
-    problem = subproblem(written, state)
-    augmented: Any = problem.f
-    certificate = certificate_at(augmented, problem.point(x), inner.subgradient)
+    steps, remeasures = state.num_steps, job.resumed or not job.problem.f.constant_hessian
+    scales = measured_scales(job.problem, state.x, state.inner.origin.x) if remeasures else state.scales
+    rtol, problem = _rtol(job, state), subproblem(written, state)
+    inner = without_remnants(
+        written, state.inner, scales.metric(state.factors), jnp.fmin(state.residual, rtol)
+    )
+    x, shown, augmented = inner.x, state.replace(inner=inner), cast(Augmented, problem.f)
+    certificate = certificate_at(augmented, problem.point(state.x), problem.point(x), inner.subgradient)
     response, underflow = response_at(written, inner, certificate.gradient)
     atol = state.number(job.tolerance.atol)
     at = measure(augmented, scales, state.factors, inner, certificate, response, atol, norms)
-    error = jnp.maximum(at.error, component_error(written, scales, state, certificate, response, at))
+    error = jnp.maximum(at.error, component_error(written, scales, shown, certificate, response, at))
     error = jnp.where(steps > run.limit - job.max_steps, error, jnp.inf)  # no subgradient before a step
 
-    rtol = _rtol(job, state)
     passes = (error <= rtol) & ~underflow
     if job.tolerance.rtol is None:
         balanced = error * at.scale <= _BALANCED * tight_rtol(job, state) * at.force
-        passes &= balanced | has_small_gap(written, scales, state, certificate, at)
+        passes &= balanced | has_small_gap(written, scales, shown, certificate, at)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     status = first_status(
         (finite & passes, Status.CONVERGED.value),
@@ -134,7 +141,9 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     relative = at.dual * at.dual_share
     tolerance = atol + jnp.where(relative > 0, at.residual * rtol / relative, at.residual)
     balance = ratio(at.multipliers, at.spans)
-    best = Outcome(at.residual, tolerance, at.infeasibility, error, *certificate[2:4], balance)
+    best = Outcome(
+        x, inner.subgradient, at.residual, tolerance, at.infeasibility, error, *certificate[2:4], balance
+    )
     hopeful = state.residual <= run.target  # the look passed, and the review did not
     caution = jnp.where(
         hopeful, _CAUTION * jnp.fmin(run.caution, state.residual / jnp.fmax(error, rtol)), run.caution

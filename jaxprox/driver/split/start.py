@@ -54,7 +54,9 @@ def begin(job: Job) -> SplitRun:
     return SplitRun(
         state=state,
         status=jnp.full((), RUNNING, jnp.int32),
-        best=Outcome(unknown, unknown, unknown, unknown, zeros, zeros, state.factors),
+        best=Outcome(
+            state.x, state.inner.subgradient, unknown, unknown, unknown, unknown, zeros, zeros, state.factors
+        ),
         target=tight_rtol(job, state),
         caution=state.number(1),
         deadline=jnp.minimum(state.num_steps + (0 if job.resumed else FIRST_WINDOW), limit),
