@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.pages import publish
+
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
@@ -28,4 +30,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text("utf-8")
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == ["index.md"]
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+
+
+def test_a_benchmark_writes_its_table_into_the_page_that_has_a_place_for_it(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("A\n<!-- table: one -->\nold\n<!-- end of the table -->\nB\n")
+    for name in ("one", "two"):
+        publish(tmp_path / "figures", name, "new\n")
+    assert page.read_text() == "A\n<!-- table: one -->\n\nnew\n\n<!-- end of the table -->\nB\n"
+    assert [file.name for file in (tmp_path / "figures").iterdir()] == ["two.md"]

@@ -12,6 +12,7 @@ import jax
 from benchmarks.experiments import acgm_paper, figure, free_paper, rpf_paper, sr2_paper, table
 from benchmarks.experiments.experiment import Experiment, Settings
 from benchmarks.experiments.measure import measure
+from benchmarks.pages import publish
 
 EXPERIMENTS = {
     "ball_logistic": Experiment(rpf_paper.ball_logistic, "trials", "certificate"),
@@ -40,7 +41,7 @@ def run(name: str, settings: Settings, out: Path) -> bool:
         f"Size `{'paper' if settings.paper else 'quick'}`, tolerance {measured[0][0].tolerance:g}; "
         f"JAX {jax.__version__}, {jax.default_backend()}, {os.cpu_count()} {platform.machine()} cores.\n"
     )
-    (out / f"{name}.md").write_text(text, encoding="utf-8")
+    publish(out, name, text)
     figure.draw(experiment, measured, out / f"{name}.png")
     print(f"## {name} ({time.perf_counter() - start:.0f} s)\n\n{text}", flush=True)
     return all(result.check <= _SLACK for _, results in measured for result in results if result.converged)

@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.layers import trial
 from benchmarks.layers.kinds import KINDS
+from benchmarks.pages import publish
 from benchmarks.speed.report import table
 
 _HEADER = [
@@ -26,7 +27,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(KINDS)}; default: all")
     parser.add_argument("--count", type=int, default=10_000, help="the lanes of each kind")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, help="a file for the table")
+    parser.add_argument("--out", type=Path, help="a folder for the table; docs/figures updates the manual")
     given = parser.parse_args()
     if unknown := set(given.names) - set(KINDS):
         parser.error(f"unknown layer {', '.join(sorted(unknown))}; choose from {', '.join(KINDS)}")
@@ -44,7 +45,7 @@ def main() -> None:
     ]
     print(text := table(_HEADER, rows))
     if given.out:
-        given.out.write_text(text, encoding="utf-8")
+        publish(given.out, "layers", text)
     sys.exit(any(outcome.failures for outcome in outcomes.values()))
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 
+from benchmarks.pages import publish
 from benchmarks.speed import batches, constrained, costs, many, reading, report, single, split
 from benchmarks.speed.setting import Setting
 
@@ -30,6 +31,7 @@ TABLES = {
     "lanes": batches.lanes,
     "pixels": split.pixels,
 }
+CHARTED = ("wide", "tall", "sparse", "plain", "losses")
 
 
 def main() -> None:
@@ -39,7 +41,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(names)}; default: all")
     parser.add_argument("--data", type=Path, help="a folder of real data; default: generated problems")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
-    parser.add_argument("--out", type=Path, help="a folder for the tables and charts")
+    parser.add_argument("--out", type=Path, help="a folder for the results; docs/figures updates the manual")
     given = parser.parse_args()
     if unknown := set(given.names) - set(names):
         parser.error(f"unknown benchmark {', '.join(sorted(unknown))}; choose from {', '.join(names)}")
@@ -54,8 +56,8 @@ def main() -> None:
         print(f"## {name}, {given.dtype}\n\n{text}", flush=True)
         if given.out:
             given.out.mkdir(parents=True, exist_ok=True)
-            (given.out / f"speed-{name}-{given.dtype}.md").write_text(text, encoding="utf-8")
-            if len(races) > 5 and given.dtype == "float64":
+            publish(given.out, f"speed-{name}-{given.dtype}", text)
+            if name in CHARTED and given.dtype == "float64":
                 report.chart(races, given.out / f"speed-{name}.png")
 
 
