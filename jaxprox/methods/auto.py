@@ -9,6 +9,7 @@ from jaxprox.extend import LineSearch, Method, Oracle, Parts, Point, State, Step
 from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import POSITIVE
 from jaxprox.numerics.dtypes import Scalar
+from jaxprox.problem.problem import Problem
 
 _PATIENCE = 200  # the least number of steps without progress that calls in the safeguard
 _PROGRESS = 0.9  # the fall of the residual that counts as progress
@@ -96,6 +97,11 @@ class Auto(Method[AutoState]):
 
     def drop_momentum(self, oracle: Oracle, state: AutoState) -> AutoState:
         return state.replace(age=jnp.zeros_like(state.age))
+
+    def retargeted(self, problem: Problem, state: AutoState) -> AutoState:
+        """The momentum stays, since it is dropped anyway if it points uphill."""
+        kept = {name: getattr(state, name) for name in ("previous", "age", "restarts")}
+        return self.renewed(problem, state).replace(**kept)
 
 
 def at_start(state: State) -> AutoState:

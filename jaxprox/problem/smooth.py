@@ -91,6 +91,11 @@ class Smooth(Node):
         return False
 
     @property
+    def finite_everywhere(self) -> bool:
+        """Whether no step can leave the domain of f."""
+        return self.quadratic
+
+    @property
     def free_gradient(self) -> bool:
         """Whether the gradient follows from the image with no further product."""
         return False

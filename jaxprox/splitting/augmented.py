@@ -43,6 +43,7 @@ class Augmented(Loss):
     penalties: tuple[PyTree, ...]
 
     convexity = forwarded("f.convexity")
+    finite_everywhere = forwarded("f.quadratic")
     has_intercept = forwarded("f.has_intercept")
     model_layout = forwarded("f.model_layout")
     lipschitz_bound = forwarded("f.lipschitz_bound")  # that of the penalties is added as they change

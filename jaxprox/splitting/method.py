@@ -44,8 +44,8 @@ class AugmentedLagrangian(Node):
         x ≈ argmin f(x) + h(x) + Σ min over z of g(z) + (P/2)‖Kx + y/P − z‖²
         y ← y + P(Kx − z)
 
-    `inner` takes the steps of the first line, and begins anew whenever y or P changes. `schedule.py` decides
-    when. The errors of the subproblems have a finite sum and P stays within bounds, so for a convex problem
+    `inner` takes the steps of the first line. `schedule.py` decides when y and P
+    change. The errors of the subproblems have a finite sum and P stays within bounds, so for a convex problem
     with multipliers and bounded iterates the method converges (Rockafellar, 1976; Eckstein, 2003).
     """
 
@@ -104,7 +104,7 @@ class AugmentedLagrangian(Node):
         return Point(point.x, point.image[0]), residual, lipschitz
 
     def with_scales(self, problem: Problem, state: SplitState, scales: Scales) -> SplitState:
-        """The state at rest in other scales."""
+        """The state in other scales."""
         state = state.replace(scales=scales)
         if not self.searches:
             problem, x = lax.stop_gradient((problem, state.x))
@@ -117,7 +117,7 @@ class AugmentedLagrangian(Node):
             ]
             curvatures = jnp.stack([own, *(steepest_curvature(gram, metric, x) for gram in grams)])
             state = state.replace(curvatures=curvatures)
-        return self._renewed(problem, state, state.number(1))
+        return self._retargeted(problem, state, state.number(1))
 
     def _metric(self, problem: Problem, state: SplitState) -> Metric:
         """The metric of the steps. A fixed step keeps the one in which its `curvatures` were measured."""
@@ -126,15 +126,15 @@ class AugmentedLagrangian(Node):
         factors = state.factors if self.searches else jnp.full_like(state.factors, FIRST_FACTOR)
         return fitted_metric(problem, conformed(state.scales.metric(factors), state.inner.metric))
 
-    def _renewed(self, problem: Problem, state: SplitState, change: Array) -> SplitState:
-        """The inner method begun anew, after the factors changed by at least `change`."""
+    def _retargeted(self, problem: Problem, state: SplitState, change: Array) -> SplitState:
+        """The inner method on the next subproblem, after the factors changed by at least `change`."""
         metric, lipschitz = self._metric(problem, state), state.lipschitz
         if state.curvatures is not None:
             lipschitz = state.curvatures[0] + jnp.sum(state.factors * state.curvatures[1:])
         elif metric.diagonal is None:  # some searches never lower L by themselves
             lipschitz *= jnp.minimum(change, 1)
         inner = state.inner.replace(metric=metric, lipschitz=lipschitz)
-        return state.replace(inner=self.inner.renewed(subproblem(problem, state), inner))
+        return state.replace(inner=self.inner.retargeted(subproblem(problem, state), inner))
 
     def _prepared(self, problem: Problem, state: SplitState) -> SplitState:
         """The state on the subproblem that the last look has planned."""
@@ -145,7 +145,7 @@ class AugmentedLagrangian(Node):
             estimates = Point(augmented.estimates(state.x, state.inner.point.image))
             multipliers = trees.where(plan.solved, estimates, state.multipliers)
             new = state.replace(multipliers=multipliers, factors=plan.factors)
-            return self._renewed(problem, new, jnp.min(plan.factors / state.factors)).inner, multipliers
+            return self._retargeted(problem, new, jnp.min(plan.factors / state.factors)).inner, multipliers
 
         due = plan.solved | jnp.any(plan.factors != state.factors)
         inner, multipliers = lax.cond(due, changed, lambda: (state.inner, state.multipliers))

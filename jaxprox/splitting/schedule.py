@@ -9,14 +9,11 @@ from jaxprox.splitting.residuals import Residuals
 
 FIRST_FACTOR = 4.0
 _LEAST_FACTOR, _MOST_FACTOR = 1e-8, 1e12  # convergence needs the penalties to stay away from zero
-_LEAD = 1.0  # a subproblem is solved once its relative residual is within this many times the infeasibility
+_LEAD = 2.5  # a subproblem is solved once its relative residual is within this many times the infeasibility
 _MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
 _SLOW, _SLOW_RAISE = 0.8, 1.5  # an infeasibility that falls no further than this also raises the penalty
-_LAG, _FALL, _CUT = (
-    4.0,
-    0.3,
-    0.5,
-)  # it is cut if the infeasibility has fallen, and the residual lags far behind
+# It is cut if the infeasibility has fallen, and the residual lags far behind.
+_LAG, _FALL, _CUT = 10.0, 0.3, 0.5
 _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
 _SUSPECT_GROWTH = 10.0  # of the multipliers, with no progress: the constraints may have no common point
 

@@ -155,6 +155,10 @@ class Method(Node, Generic[S]):
         common = state.common().replace(retries=jnp.zeros_like(state.retries), restarts=state.restarts + 1)
         return state.replace(**vars(self._in_precision(state.x)._begun(problem, common)))
 
+    def retargeted(self, problem: Problem, state: S) -> S:
+        """The state for a problem that has changed a little. By default, it begins anew."""
+        return self.renewed(problem, state)
+
     def certified(self, problem: Problem, state: S) -> State:
         """The state whose point has a subgradient of h, and so a certificate."""
         return state
@@ -233,7 +237,7 @@ class Method(Node, Generic[S]):
         stayed = state.replace(
             retries=step.trials, status=jnp.where(step.exhausted, failure.value, state.status)
         )
-        if oracle.problem.f.quadratic:
+        if oracle.problem.f.finite_everywhere:
             return stayed
         restarted = self.drop_momentum(oracle, state).replace(
             retries=jnp.full_like(state.retries, -1),

@@ -66,7 +66,8 @@ def gradient_at(problem: Problem, y: Point, with_value: bool) -> Gradient:
     if problem.f.quadratic:
         return Gradient(y, problem.gradient_at(y), slope, None, jnp.asarray(False))
     vector, kept = problem.f.gradient_from(slope, y.x), value if with_value or not problem.f.convex else None
-    return Gradient(y, vector, slope, kept, ~trees.all_finite((vector, kept)))
+    outside = jnp.asarray(False) if problem.f.finite_everywhere else ~trees.all_finite((vector, kept))
+    return Gradient(y, vector, slope, kept, outside)
 
 
 def measured(problem: Problem, state: State, proposal: Proposal, lipschitz: Array) -> tuple[Step, Array]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -13,6 +14,7 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coupling import reported_multipliers
 from jaxprox.problem.problem import Point
+from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Advice, Status
 
 
@@ -46,11 +48,13 @@ def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
         value = saddle.minimum(written, pair, solved)
     else:
         value = written.objective(Point(x, written.f.image(x)))
+    cached = jax.tree.leaves(run.state.inner.point.image)
     return {
         "x": x,
         "value": jnp.where(run.status == Status.INFEASIBLE.value, jnp.inf, value),
         "state": without_caches(lax.stop_gradient(run.state)),
         "dual": reported_multipliers(problem.couplings, multipliers, x),
         "infeasibility": run.best.infeasibility,
+        "_paths": jnp.full_like(run.status, FastPath.CACHED_PRODUCTS.value if cached else 0),
         "_advice": jnp.full_like(run.status, Advice.NONE.value),
     }
