@@ -1,10 +1,12 @@
 """Certified, parameter-free accelerated proximal methods in JAX."""
 
 from jaxprox import extend, linops, losses, methods, plot, prox
+from jaxprox.driver.cross_validation import cross_validate
 from jaxprox.driver.lambda_max import lambda_max
 from jaxprox.driver.path import path
 from jaxprox.driver.solve import solve
 from jaxprox.problem.problem import Problem
+from jaxprox.results.cross_validation import CrossValidation
 from jaxprox.results.solution import History, Solution
 from jaxprox.results.status import ConvergenceError, ConvergenceWarning, Status
 from jaxprox.storage.states import load_state, save_state
@@ -12,10 +14,12 @@ from jaxprox.storage.states import load_state, save_state
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
+    "CrossValidation",
     "History",
     "Problem",
     "Solution",
     "Status",
+    "cross_validate",
     "extend",
     "lambda_max",
     "linops",

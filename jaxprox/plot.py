@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxprox.numerics.dtypes import PyTree, is_traced
+from jaxprox.results.cross_validation import CrossValidation
 from jaxprox.results.solution import History, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "lipschitz", "path"]
+__all__ = ["convergence", "cross_validation", "lipschitz", "path"]
 
 _Solutions = Solution | Sequence[Solution] | Mapping[Any, Solution]
 _LEGEND_ROWS = 10  # the length of Matplotlib's cycle of colours
@@ -173,6 +174,11 @@ def lipschitz(solutions: _Solutions, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def _mark_failures(ax: "Axes", values: np.ndarray) -> None:
+    for i, value in enumerate(values):
+        ax.axvline(value, color="red", ls=":", lw=1, label="_not converged" if i else "not converged")
+
+
 def _coefficients(solution: Any, count: int) -> np.ndarray:
     """A row for each point of the path, and a column for each entry of x."""
     x = _on_host(solution.x if isinstance(solution, Solution) else solution, "solution")
@@ -232,8 +238,39 @@ def path(
             style = {"label": names[j]} if rank < _LEGEND_ROWS else {"color": "0.75", "lw": 0.8, "zorder": 1}
         ax.plot(along[order], table[order, j], **style)
     if isinstance(solution, Solution):
-        for i, value in enumerate(along[~np.asarray(solution.converged)]):
-            ax.axvline(value, color="red", ls=":", lw=1, label="_not converged" if i else "not converged")
+        _mark_failures(ax, along[~np.asarray(solution.converged)])
     ax.set(xlabel="weight", ylabel="coefficient", xscale="log" if (along > 0).all() else "linear")
+    _legend(ax)
+    return ax
+
+
+def cross_validation(result: CrossValidation, values: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """Draws the mean score against `values`, with bars of one standard error and a grey line for each fold.
+
+    A dashed line marks the chosen value, and a red dotted one each value with a fit that did not converge.
+
+    Args:
+        result: The result of `jaxprox.cross_validate`.
+        values: A number for each candidate. The scale is logarithmic if they are all positive.
+        ax: The axes to draw on. Default: those of a new figure.
+    """
+    if not isinstance(result, CrossValidation):
+        raise TypeError(f"`result` must come from `jaxprox.cross_validate`; got {type(result).__name__}.")
+    scores, converged, best = _on_host((result.scores, result.converged, result._best), "result")
+    along = np.asarray(_on_host(values, "values"))
+    if scores.ndim != 2 or along.shape != scores.shape[1:]:
+        raise ValueError(
+            f"`result` has scores of shape {scores.shape} for `values` of shape {along.shape}. "
+            "Pass the result of one `jaxprox.cross_validate`, and a number for each of its candidates."
+        )
+    ax, order = _axes(ax), np.argsort(along)
+    shown = np.where(np.isfinite(scores), scores, np.nan)[:, order]
+    ax.plot(along[order], shown.T, color="0.85", lw=0.8, zorder=1)
+    errors = shown.std(axis=0, ddof=1) / len(shown) ** 0.5
+    ax.errorbar(along[order], shown.mean(axis=0), errors, fmt="o-", ms=4, label="mean ± standard error")
+    if best is not None and best >= 0:
+        ax.axvline(along[best], color="C1", ls="--", label="best")
+    _mark_failures(ax, along[~converged.all(axis=0)])
+    ax.set(xlabel="weight", ylabel="held-out loss", xscale="log" if (along > 0).all() else "linear")
     _legend(ax)
     return ax

@@ -171,3 +171,33 @@ def test_matplotlib_is_needed_only_to_draw():
     code += "import jaxprox; jaxprox.plot.path(numpy.ones(1), [1])"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "ImportError: jaxprox.plot needs Matplotlib. Run `pip install 'jaxprox[plot]'`" in result.stderr
+
+
+def validated(scores, best, failed=()):
+    converged = np.ones(np.shape(scores), bool)
+    converged[-1, list(failed)] = False
+    return jaxprox.CrossValidation(np.asarray(scores), np.nan, made([1.0]), converged, np.asarray(best))
+
+
+def test_the_error_curve_has_its_means_errors_and_marks():
+    ax = plot.cross_validation(validated([[5.0, 1.0, 0.0], [7.0, 5.0, np.inf]], 1, failed=[2]), WEIGHTS)
+    mean, _, (bars,) = ax.containers[0]
+    assert_array_equal(mean.get_xydata(), [[1, np.nan], [2, 3], [4, 6]])
+    np.testing.assert_allclose(bars.get_segments()[1:], [[[2, 1], [2, 5]], [[4, 5], [4, 7]]])
+    assert_array_equal([line.get_ydata() for line in ax.lines[:2]], [[0, 1, 5], [np.nan, 5, 7]])
+    marks = {line.get_label(): line.get_xdata()[0] for line in ax.lines[3:]}
+    assert marks == {"best": 2.0, "not converged": 1.0} and ax.get_xscale() == "log"
+
+
+def test_the_error_curve_marks_no_best_value_if_none_was_chosen():
+    ax = plot.cross_validation(validated(np.ones((2, 2)), -1, failed=[0, 1]), [1.0, 0.0])
+    assert "best" not in ax.get_legend_handles_labels()[1] and ax.get_xscale() == "linear"
+
+
+def test_the_error_curve_needs_one_result_and_its_values():
+    result = validated(np.ones((2, 3)), 0)
+    with pytest.raises(TypeError, match="must come from"):
+        plot.cross_validation(result.solution, WEIGHTS)
+    for arguments in [(result, WEIGHTS[:2]), (stacked(result, result), WEIGHTS)]:
+        with pytest.raises(ValueError, match="a number for each of its candidates"):
+            plot.cross_validation(*arguments)

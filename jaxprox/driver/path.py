@@ -39,14 +39,53 @@ def _read_values(values: PyTree) -> tuple[PyTree, int]:
     return values, lengths.pop()[0]
 
 
+def read_path(
+    owner: str, f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree, options: dict[str, Any]
+) -> tuple[Job, Staged, PyTree]:
+    """The checked arguments of the function `owner`: the first job, `make_h` as a program, and the values."""
+    if isinstance(make_h, Term) or not callable(make_h):
+        raise TypeError(
+            f"`make_h` must be a function from a value to a term; got {type(make_h).__name__}. "
+            "Pass `prox.L1`, say, or `lambda w: prox.ElasticNet(w, 0.1)`."
+        )
+    if "h" in options:
+        raise TypeError(f"`h` is not an argument of `{owner}`. Have `make_h` return the whole term.")
+    call = inspect.signature(solve).bind(f, **options)
+    call.apply_defaults()
+    given = call.arguments
+    values, count = _read_values(values)
+    # Making each term checks each value. For traced values that is left to the run.
+    known = values if is_traced(values) else jax.tree.map(np.asarray, values)
+    terms = [make_h(jax.tree.map(itemgetter(i), known)) for i in range(1 if is_traced(values) else count)]
+    problem = Problem(f, terms[0], args=given["args"], has_aux=given["has_aux"])
+    method, tolerance = (
+        read_method(given["method"], given["options"]),
+        Tolerance(given["rtol"], given["atol"]),
+    )
+    flags = {name: given[name] for name in ("history", "progress", "throw")}
+    if is_state(x0, problem, method):
+        raise TypeError("`x0` is a state, and a path cannot continue from one. Pass `sol.x`.")
+    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], **flags)
+    real = trees.real_dtype(job.start)
+    values = jax.tree.map(lambda leaf: in_precision(leaf, real) if is_inexact(leaf) else leaf, values)
+    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)
+    make_term, _ = stage(lambda value: Problem(job.problem.f, make_h(value)).h.bind(job.start), example)
+    return job, make_term, values
+
+
+def advance(job: Job) -> tuple[PyTree, Solution]:
+    """The start of the next solve along a path, and the solution of this one."""
+    solution = execute(job)
+    usable = (solution.status == Status.CONVERGED.value) | (solution.status == Status.MAX_STEPS.value)
+    usable |= solution.status == Status.PRECISION_LIMIT.value
+    x = solution.x if job.adjoint == "unrolled" else lax.stop_gradient(solution.x)
+    return trees.where(usable, x, job.start), solution
+
+
 @jax.jit
 def _follow(job: Job, make_term: Staged, values: PyTree) -> Solution:
     def one(start: PyTree, value: PyTree) -> tuple[PyTree, Solution]:
-        solution = execute(job.replace(problem=job.problem.replace(h=make_term(value)), start=start))
-        usable = (solution.status == Status.CONVERGED.value) | (solution.status == Status.MAX_STEPS.value)
-        usable |= solution.status == Status.PRECISION_LIMIT.value
-        x = solution.x if job.adjoint == "unrolled" else lax.stop_gradient(solution.x)
-        return trees.where(usable, x, start), solution
+        return advance(job.replace(problem=job.problem.replace(h=make_term(value)), start=start))
 
     return lax.scan(one, vary(job.start, separate_axes((job, make_term, values))), values)[1]
 
@@ -71,31 +110,5 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
         >>> jaxprox.path(f, prox.L1, [3.0, 1.0, 0.25]).x.round(4).tolist()
         [[0.0, 0.0], [2.0, 0.0], [2.75, 0.25]]
     """
-    if isinstance(make_h, Term) or not callable(make_h):
-        raise TypeError(
-            f"`make_h` must be a function from a value to a term; got {type(make_h).__name__}. "
-            "Pass `prox.L1`, say, or `lambda w: prox.ElasticNet(w, 0.1)`."
-        )
-    if "h" in options:
-        raise TypeError("`h` is not an argument of `path`. Have `make_h` return the whole term.")
-    call = inspect.signature(solve).bind(f, **options)
-    call.apply_defaults()
-    given = call.arguments
-    values, count = _read_values(values)
-    # Making each term checks each value. For traced values that is left to the run.
-    known = values if is_traced(values) else jax.tree.map(np.asarray, values)
-    terms = [make_h(jax.tree.map(itemgetter(i), known)) for i in range(1 if is_traced(values) else count)]
-    problem = Problem(f, terms[0], args=given["args"], has_aux=given["has_aux"])
-    method, tolerance = (
-        read_method(given["method"], given["options"]),
-        Tolerance(given["rtol"], given["atol"]),
-    )
-    flags = {name: given[name] for name in ("history", "progress", "throw")}
-    if is_state(x0, problem, method):
-        raise TypeError("`x0` is a state, and a path cannot continue from one. Pass `sol.x`.")
-    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], **flags)
-    real = trees.real_dtype(job.start)
-    values = jax.tree.map(lambda leaf: in_precision(leaf, real) if is_inexact(leaf) else leaf, values)
-    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)
-    make_term, _ = stage(lambda value: Problem(job.problem.f, make_h(value)).h.bind(job.start), example)
+    job, make_term, values = read_path("path", f, make_h, values, x0, options)
     return announce(launch(_follow, job, make_term, values), job.throw, job.expected)
