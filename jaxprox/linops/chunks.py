@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxprox.inputs.node import Node, static
-from jaxprox.numerics.dtypes import is_traced
 
 
 def pick(array: Array, places: Any) -> Array:
@@ -75,35 +74,34 @@ def round_up(count: int) -> int:
     return step * max(1, -(-count // step))
 
 
-def _narrowed(table: np.ndarray) -> np.ndarray:
-    """Whole numbers in float32, which is less to read, if that holds them exactly."""
-    return table.astype(np.float32) if np.abs(table).max() <= 2**24 else table
+def _width_for(lengths: np.ndarray) -> int:
+    """A power of two near half the mean length of the lines that are not empty."""
+    typical = lengths.sum() / max(1, int(np.count_nonzero(lengths)))
+    return 2 ** min(4, max(0, round(math.log2(max(typical, 1) / 2))))
 
 
-def lay_out(
-    values: Any, lines: np.ndarray, positions: np.ndarray, shape: tuple[int, int], integral: bool
-) -> tuple[Chunks, np.ndarray]:
-    """The chunks for `shape` = (lines, length), and their `starts` on the host. Duplicates are summed."""
-    count, span = shape
-    places, entry = np.unique(lines.astype(np.int64) * span + positions, return_inverse=True)
-    lengths = np.bincount(places // span, minlength=count)
-    typical = len(places) / max(1, int(np.count_nonzero(lengths)))
-    width = 2 ** min(4, max(0, round(math.log2(max(typical, 1) / 2))))
+def _cut(matrix: Any, length: int, width: int, total: int) -> Chunks:
+    lengths = np.diff(matrix.indptr)
     per_line = -(-lengths // width)
     starts = np.concatenate([[0], np.cumsum(per_line)]).astype(np.int32)
-    total = round_up(int(starts[-1]))
-    rank = np.arange(len(places)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    slots = ((rank % width)[entry], (np.repeat(starts[:-1], lengths) + rank // width)[entry])
-    table: Any
-    if is_traced(values):
-        table = jnp.zeros((width, total), values.dtype).at[slots].add(values)
-    else:
-        table = np.zeros((width, total), values.dtype)
-        np.add.at(table, slots, np.asarray(values))
-        table = _narrowed(table) if integral else table
-    where = np.full((width, total), span, np.int32)
-    where[slots] = positions
-    owners = np.repeat(np.arange(count, dtype=np.int32), per_line)
-    owners = np.pad(owners, (0, total - len(owners)), constant_values=count - 1)
-    parts = jnp.asarray(table), jnp.asarray(where), jnp.asarray(owners), jnp.asarray(starts)
-    return Chunks(*parts, length=span), starts
+    lines = np.repeat(np.arange(len(lengths), dtype=np.int32), per_line)
+    left = np.zeros(total, np.int32)  # the entries from each chunk to the end of its line
+    left[: len(lines)] = lengths[lines] - width * (np.arange(len(lines)) - starts[lines])
+    filled = np.arange(width, dtype=np.int32) < left[:, None]
+
+    def table(entries: np.ndarray, padding: np.generic) -> np.ndarray:
+        chunks = np.full((width, total), padding)
+        chunks.T[filled] = entries
+        return chunks
+
+    values, positions = table(matrix.data, matrix.dtype.type(0)), table(matrix.indices, np.int32(length))
+    lines = np.pad(lines, (0, total - len(lines)), constant_values=len(lengths) - 1)
+    return Chunks(values, positions, lines, starts, length=length)
+
+
+def lay_out(matrices: list[Any], length: int) -> list[Chunks]:
+    """The lines of SciPy CSR or CSC matrices of one shape, as chunks of one shape, on the host."""
+    lengths = np.stack([np.diff(matrix.indptr) for matrix in matrices])
+    width = _width_for(lengths)
+    total = round_up(int(np.sum(-(-lengths // width), axis=1).max()))
+    return [_cut(matrix, length, width, total) for matrix in matrices]

@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax.experimental import sparse as jsparse
 
 from jaxprox.inputs.arrays import as_array
@@ -38,6 +40,25 @@ def read_entries(A: Any) -> Entries:
         )
     values, rows, columns = _from_scipy(A) if hasattr(A, "tocoo") else _from_jax(A)
     return Entries(_floating(values), rows, columns, not is_inexact(values))
+
+
+def compressed(entries: Entries, shape: tuple[int, int]) -> Any:
+    """Concrete entries as a SciPy CSR array, with duplicates summed, in the dtype to store. Zeros stay."""
+    matrix = scipy.sparse.coo_array((entries.values, (entries.rows, entries.columns)), shape).tocsr()
+    exact = entries.integral and np.abs(matrix.data).max(initial=0) <= 2**24  # float32 is less to read
+    dtype = np.float32 if exact else jax.dtypes.canonicalize_dtype(matrix.dtype)
+    matrix.data = matrix.data.astype(dtype, copy=False)
+    return matrix
+
+
+def numbered(entries: Entries, shape: tuple[int, int]) -> tuple[Any, jax.Array]:
+    """For traced values: a SciPy CSR array of numbers from 1, and the sums that they index after a zero."""
+    places, numbers = np.unique(
+        entries.rows.astype(np.int64) * shape[1] + entries.columns, return_inverse=True
+    )
+    order = np.arange(1, len(places) + 1, dtype=np.int32)
+    sums = jnp.zeros(len(places) + 1, entries.values.dtype).at[numbers + 1].add(entries.values)
+    return scipy.sparse.coo_array((order, np.divmod(places, shape[1])), shape).tocsr(), sums
 
 
 def _floating(values: Any) -> Any:

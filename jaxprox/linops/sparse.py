@@ -1,9 +1,11 @@
 """A sparse matrix as an operator, stored for fast products in both directions."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +13,7 @@ from jax import Array, lax
 from jaxprox.inputs.node import static
 from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
 from jaxprox.linops.dense import DenseMatrix
-from jaxprox.linops.entries import read_entries
+from jaxprox.linops.entries import compressed, numbered, read_entries
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of
 from jaxprox.numerics.dtypes import is_traced
 
@@ -29,16 +31,17 @@ class SparseMatrix(Matrix):
     integral: bool = static()  # integers are stored as floats, but have no say in a solve's precision
 
     def __init__(self, A: Any) -> None:
-        values, rows, columns, self.integral = read_entries(A)
-        self.size, self.targets = (int(A.shape[0]), int(A.shape[1])), ()
+        entries, size = read_entries(A), (int(A.shape[0]), int(A.shape[1]))
+        values, rows, columns, self.integral = entries
+        self.size, self.targets = size, ()
         if is_traced((rows, columns)):
-            self.by_column = Chunks(values[None], rows[None], columns, length=self.size[0])
+            self.by_column = Chunks(values[None], rows[None], columns, length=size[0])
             self.by_row, self.block_chunks = None, 0
-        else:
-            self.by_column, _ = lay_out(values, columns, rows, self.size[::-1], self.integral)
-            self.by_row, starts = lay_out(values, rows, columns, self.size, self.integral)
-            edges = starts[np.minimum(np.arange(_BLOCKS + 1) * self._block_rows, self.size[0])]
-            self.block_chunks = 2 ** (int(np.diff(edges).max()) - 1).bit_length()
+            return
+        matrix, sums = numbered(entries, size) if is_traced(values) else (compressed(entries, size), None)
+        (laid_out,) = on_host([matrix], self.integral)
+        stored = jax.tree.map(jnp.asarray, laid_out)
+        vars(self).update(vars(stored if sums is None else stored._mapped(functools.partial(pick, sums))))
 
     @property
     def _block_rows(self) -> int:
@@ -143,3 +146,16 @@ class SparseMatrix(Matrix):
             return total + block_gram(dense.reshape(height, -1), roots[block], scales, means)
 
         return lax.fori_loop(0, _BLOCKS, add_block, jnp.zeros((len(scales),) * 2, jnp.float32))
+
+
+def on_host(matrices: list[Any], integral: bool) -> list[SparseMatrix]:
+    """SciPy CSR arrays of one shape and with no duplicates, as matrices of one structure with NumPy leaves."""
+    size = (int(matrices[0].shape[0]), int(matrices[0].shape[1]))
+    common = object.__new__(SparseMatrix).replace(size=size, targets=(), integral=integral)
+    by_row, by_column = lay_out(matrices, size[1]), lay_out([matrix.tocsc() for matrix in matrices], size[0])
+    edges = np.minimum(np.arange(_BLOCKS + 1) * common._block_rows, size[0])
+    fullest = max(int(np.diff(chunks.starts[edges]).max()) for chunks in by_row)
+    return [
+        common.replace(by_column=columns, by_row=rows, block_chunks=2 ** (fullest - 1).bit_length())
+        for columns, rows in zip(by_column, by_row, strict=True)
+    ]

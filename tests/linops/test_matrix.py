@@ -154,3 +154,17 @@ def test_a_large_wide_matrix_times_one_vector_or_many():
     rng = np.random.default_rng(0)
     matrix, vectors = rng.normal(size=(520, 2048)), rng.normal(size=(3, 2048))
     np.testing.assert_allclose(jax.vmap(linops.Dense(matrix))(vectors), vectors @ matrix.T, atol=1e-10)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize("most", [3, 12, 200])
+def test_unsorted_lines_of_any_length_are_read_and_left_as_they_were(layout, most):
+    rng = np.random.default_rng(0)
+    pointers = np.cumsum([0, 0, *rng.integers(most, size=38), 0])
+    parts = rng.normal(size=pointers[-1]), rng.integers(40, size=pointers[-1]), pointers
+    A = getattr(scipy.sparse, f"{layout}_array")(tuple(part.copy() for part in parts), shape=(40, 40))
+    expected = np.zeros((40, 40))
+    np.add.at(expected, (np.repeat(np.arange(40), np.diff(pointers)), parts[1]), parts[0])
+    _assert_acts_as(linops.Sparse(A), expected if layout == "csr" else expected.T)
+    for after, before in zip((A.data, A.indices, A.indptr), parts, strict=True):
+        assert_array_equal(after, before)
