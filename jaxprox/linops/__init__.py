@@ -5,7 +5,7 @@ from jaxprox.linops.diagonal import Identity, Mask
 from jaxprox.linops.downsample import Downsample
 from jaxprox.linops.function import FromFunction
 from jaxprox.linops.gradient import Gradient
-from jaxprox.linops.operator import Dense, Operator, Sparse, as_operator
+from jaxprox.linops.operator import Dense, Operator, ShardedSparse, Sparse, as_operator
 from jaxprox.linops.wavelet import Wavelet
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Identity",
     "Mask",
     "Operator",
+    "ShardedSparse",
     "Sparse",
     "Wavelet",
     "as_operator",

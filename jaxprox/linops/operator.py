@@ -12,6 +12,7 @@ from jaxprox.inputs.ranges import FINITE_COMPLEX
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.linops.entries import is_sparse_matrix
 from jaxprox.linops.linear_map import LinearMap
+from jaxprox.linops.sharded import ShardedMatrix, sharding_of
 from jaxprox.linops.sparse import SparseMatrix
 from jaxprox.numerics.dtypes import Scalar, in_precision, is_inexact, promote
 
@@ -90,6 +91,26 @@ class Sparse(SparseMatrix, Operator):
     __init__ = SparseMatrix.__init__
 
 
+class ShardedSparse(ShardedMatrix, Operator):
+    """A sparse matrix split by rows over a mesh. Each device holds only the entries of its own rows.
+
+    Build it outside `jit`, and pass it in. On several hosts, each passes the same whole matrix.
+
+    Args:
+        A: A concrete matrix of any kind that `Sparse` takes, with any number of rows.
+        sharding: A `NamedSharding` that splits the first axis, as for a dense matrix.
+
+    Examples:
+        >>> import scipy.sparse
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("parts",))
+        >>> split = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("parts"))
+        >>> print(linops.ShardedSparse(2 * scipy.sparse.eye_array(3), split)([1.0, 2.0, 3.0]))
+        [2. 4. 6.]
+    """
+
+    __init__ = ShardedMatrix.__init__
+
+
 def as_operator(A: Any, name: str = "A") -> Operator:
     """An operator for a dense array, a sparse matrix or an operator. Errors call the argument `name`."""
     if isinstance(A, Operator):
@@ -100,7 +121,9 @@ def as_operator(A: Any, name: str = "A") -> Operator:
             "Wrap a linear JAX function in `linops.FromFunction`."
         )
     try:
-        return Sparse(A) if is_sparse_matrix(A) else Dense(A)
+        if not is_sparse_matrix(A):
+            return Dense(A)
+        return Sparse(A) if (sharding := sharding_of(A)) is None else ShardedSparse(A, sharding)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("`A", f"`{name}")) from None
 

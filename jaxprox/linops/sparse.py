@@ -81,10 +81,17 @@ class SparseMatrix(Matrix):
     def magnitudes(self, power: int) -> Self:
         return self._mapped(lambda values: magnitudes_of(values, power))
 
-    def cleaned(self) -> tuple[Self, Array]:
+    def without_faults(self) -> Self:
+        """The matrix with zeros for the entries that are not `is_moderate`."""
+        return self._mapped(lambda values: jnp.where(is_moderate(values), values, 0))
+
+    def faulty_rows(self) -> Array:
+        """A mask of the rows that have such an entry."""
         faults = (~is_moderate(self.by_column.values)).astype(jnp.float32)
-        rows = scatter(faults.ravel(), self.by_column.positions.ravel(), self.size[0]) > 0
-        return self._mapped(lambda values: jnp.where(is_moderate(values), values, 0)), rows
+        return scatter(faults.ravel(), self.by_column.positions.ravel(), self.size[0]) > 0
+
+    def cleaned(self) -> tuple[Self, Array]:
+        return self.without_faults(), self.faulty_rows()
 
     def _room(self, count: int) -> int:
         """The chunks allowed to `count` columns. Selected columns tend to be much fuller than the average."""
@@ -149,7 +156,7 @@ class SparseMatrix(Matrix):
 
 
 def on_host(matrices: list[Any], integral: bool) -> list[SparseMatrix]:
-    """SciPy CSR arrays of one shape and with no duplicates, as matrices of one structure with NumPy leaves."""
+    """SciPy CSR arrays of one shape, with no duplicates, as matrices of one structure with NumPy leaves."""
     size = (int(matrices[0].shape[0]), int(matrices[0].shape[1]))
     common = object.__new__(SparseMatrix).replace(size=size, targets=(), integral=integral)
     by_row, by_column = lay_out(matrices, size[1]), lay_out([matrix.tocsc() for matrix in matrices], size[0])

@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
 import scipy.ndimage
 import scipy.sparse
 from jax.experimental import sparse as jsparse
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxprox import linops
 
@@ -96,6 +98,14 @@ def _jax_sparse(make, values):
     return Entry(lambda p: linops.Sparse(make(p)), lambda p, x: _coo(p) @ x, values)
 
 
+def _sharded(values, kind):
+    def build(_):
+        mesh = jax.make_mesh((4,), ("parts",), axis_types=(kind,))
+        return linops.ShardedSparse(_coo(values), NamedSharding(mesh, PartitionSpec("parts")))
+
+    return Entry(build, lambda _, x: _coo(values) @ x)
+
+
 _KEPT = draw(4, 4) > 0
 _COMPLEX = draw(5, 3, complex=True)
 
@@ -109,6 +119,8 @@ CATALOGUE = {
     },
     "sparse-bcoo": _jax_sparse(_bcoo, VALUES),
     "sparse-bcsr-complex": _jax_sparse(_bcsr, draw(9, complex=True)),
+    "sharded": _sharded(VALUES, AxisType.Auto),
+    "sharded-explicit-complex": _sharded(draw(9, complex=True), AxisType.Explicit),
     "identity": Entry(lambda _: linops.Identity((2, 3)), lambda _, x: x, None, True),
     "mask": Entry(lambda _: linops.Mask(_KEPT), lambda _, x: _KEPT * x, None, True),
     "mask-complex": Entry(linops.Mask, np.multiply, draw(5, complex=True), True),
