@@ -162,10 +162,10 @@ def cross_validate(
     Examples:
         >>> f = losses.LeastSquares([[1.0]] * 4, [1.0, 3.0, 1.0, 3.0])
         >>> cv = jaxprox.cross_validate(f, prox.L1, [12.0, 2.0], folds=2)
-        >>> cv.scores.round(3).tolist()
+        >>> [[round(score, 3) for score in fold] for fold in cv.scores.tolist()]
         [[0.5, 1.125], [4.5, 3.125]]
-        >>> float(cv.best_value), cv.solution.x.round(3).tolist()
-        (2.0, [1.5])
+        >>> float(cv.best_value), round(float(cv.solution.x[0]), 3)
+        (2.0, 1.5)
     """
     model, x0 = model_of(f), options.pop("x0", None)
     folds, weighted = read_folds(folds, model), reweighted(f, weights_of(model))
