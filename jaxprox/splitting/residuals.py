@@ -23,9 +23,8 @@ CANCELLED = 0.1  # of the terms of Kx: the least scale for a z in which they can
 _ROUNDINGS = 4  # the residual, in units of ε, that rounding accounts for
 _VANISHED = 0.01  # in roundings of what pulls on x: an x this small is zero
 _NEAR_FLOOR = 30  # multipliers count as zero within this many times their rounding
-_MOST_REACH = (
-    1e3  # times the expected distance: an x beyond that must not raise the floor to meet its residual
-)
+# Times the expected distance: an x beyond that must not raise the floor to meet its residual.
+_MOST_REACH = 1e3
 
 Norms = Callable[..., list[Array]]
 

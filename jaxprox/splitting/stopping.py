@@ -19,9 +19,8 @@ from jaxprox.stopping.componentwise import SLACK, components
 from jaxprox.stopping.probes import FAR_POWER, NEAR_UNDERFLOW
 from jaxprox.stopping.tolerance import MOST_GAP, STALLED_ROUNDINGS
 
-_FAINTEST = (
-    0.01  # of the typical scale: a component in which everything tends to zero is measured against this
-)
+# Of the typical scale: a component in which everything tends to zero is measured against this.
+_FAINTEST = 0.01
 
 
 def response_at(problem: Problem, state: State, gradient: PyTree) -> tuple[PyTree, Array]:

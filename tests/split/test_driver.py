@@ -89,3 +89,23 @@ def test_an_absolute_tolerance_holds_for_both_residuals():
     assert 1e-7 < max(sol.residual, sol.infeasibility) <= 1e-3
     slope = (A @ np.asarray(sol.x) - B) @ A - np.diff(sol.dual[0][0], prepend=0)
     assert np.linalg.norm(np.where(sol.x == 0, 0, slope + 2 * np.sign(sol.x))) <= 1.0001 * sol.residual
+
+
+@pytest.mark.slow
+def test_a_batched_gradient_lowers_for_accelerators():
+    slope = jax.vmap(
+        jax.grad(lambda w: jaxprox.solve(F, fused(w) + prox.LinearConstraint(A, upper=9)).x.sum())
+    )
+    exported = jax.export.export(jax.jit(slope), platforms=("cuda", "tpu"))(np.ones(4))
+    assert "stablehlo.dot_general" in exported.mlir_module()
+
+
+@pytest.mark.slow
+def test_each_device_solves_its_own_problem():
+    mesh, own = jax.make_mesh((4,), ("parts",)), jax.P("parts")
+    solve = jax.shard_map(
+        lambda w: jaxprox.solve(F, fused(w[0])).x[None], mesh=mesh, in_specs=own, out_specs=own
+    )
+    weights = np.array([0.1, 1, 3, 5])
+    xs = jax.jit(solve)(jax.device_put(weights, jax.NamedSharding(mesh, own)))
+    assert_allclose(xs, [exact(weight).x for weight in weights], atol=1e-6)
