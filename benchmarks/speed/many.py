@@ -36,7 +36,13 @@ def _path_race(setting: Setting, name: str, problem: Sparsity) -> Race:
             lambda t: lasso_path(A, b, alphas=alphas, tol=t, max_iter=solvers.MOST_STEPS)[1].T
         ),
     }
-    return Race(name, time(lambda tolerance: ours(f, weights, tolerance)), peers, ("celer_path",))
+    return Race(
+        name,
+        time(lambda tolerance: ours(f, weights, tolerance)),
+        peers,
+        ("celer_path",),
+        solvers.building(problem, setting.dtype),
+    )
 
 
 def path(setting: Setting) -> Iterator[Race]:

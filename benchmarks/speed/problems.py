@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from scipy.special import entr, expit
+from sklearn.feature_extraction.text import TfidfTransformer
 
 Data = tuple[Any, np.ndarray]
 
@@ -51,6 +52,11 @@ def correlated(samples: int, features: int, seed: int = 0, correlation: float = 
     A = rng.normal(size=(samples, features))
     for j in range(1, features):
         A[:, j] = correlation * A[:, j - 1] + np.sqrt(1 - correlation**2) * A[:, j]
+    return _with_target(rng, A)
+
+
+def _with_target(rng: np.random.Generator, A: np.ndarray) -> Data:
+    samples, features = A.shape
     truth = np.zeros(features)
     count = max(1, min(samples, features) // 10)
     truth[rng.choice(features, count, replace=False)] = rng.normal(size=count)
@@ -66,6 +72,19 @@ def _documents(samples: int, words: int, length: int, seed: int) -> Data:
     rows = np.repeat(np.arange(samples), length)
     A = scipy.sparse.csr_matrix((np.full(rows.size, length**-0.5), (rows, columns)), shape=(samples, words))
     return A, np.where(A @ rng.normal(size=words) + 0.3 * rng.normal(size=samples) > 0, 1.0, -1.0)
+
+
+def text() -> Data:
+    """Such documents with tf-idf weights: about 2.4 million nonzeros."""
+    counts, y = _documents(19_000, 56_000, 140, seed=0)
+    return TfidfTransformer().fit_transform(counts), y
+
+
+def in_blocks(samples: int, features: int, size: int = 20) -> Data:
+    """Gaussian columns whose correlation is 0.8 within each block of `size`."""
+    rng = np.random.default_rng(0)
+    shared = np.repeat(rng.normal(size=(samples, features // size)), size, axis=1)
+    return _with_target(rng, 0.8**0.5 * shared + 0.2**0.5 * rng.normal(size=shared.shape))
 
 
 def dense_sets(folder: Path | None) -> dict[str, Data]:
@@ -91,7 +110,7 @@ def sparse_sets(folder: Path | None) -> dict[str, Data]:
         shapes = ((1000, 47117, 75), (1943, 3289, 48), (22696, 123, 14))
         return {f"made {m}×{n}": _documents(m, n, length, seed=n) for m, n, length in shapes}
     sets = {}
-    for name in ("rcv1_small", "pcmac", "a8a"):
+    for name in ("rcv1_small", "pcmac", "a8a", "w8a"):
         file = np.load(folder / f"{name}.npz")
         A = scipy.sparse.csr_matrix(
             (file["data"], file["indices"], file["indptr"]), shape=tuple(file["shape"])

@@ -11,12 +11,16 @@ from benchmarks.speed.timing import Timing, geometric_mean
 
 @dataclasses.dataclass(frozen=True)
 class Race:
-    """Our time on one problem, and the peers'. The ratio is to the best of `rivals`, or of all."""
+    """Our time on one problem, and the peers'. The ratio is to the best of `rivals`, or of all.
+
+    `building` is the time to make our loss from the user's NumPy or SciPy arrays, where that was measured.
+    """
 
     problem: str
     ours: Timing
     peers: dict[str, Timing]
     rivals: tuple[str, ...] = ()
+    building: float | None = None
 
     @property
     def even(self) -> bool:
@@ -28,6 +32,11 @@ class Race:
         """The best rival's time over ours. It is a lower bound if that rival missed the accuracy."""
         return min(self.peers[name].warm for name in self.rivals or self.peers) / self.ours.warm
 
+    @property
+    def whole_ratio(self) -> float:
+        """The ratio with the building counted against us."""
+        return self.ratio * self.ours.warm / (self.ours.warm + (self.building or 0))
+
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """A Markdown table whose columns, after the first, are aligned right."""
@@ -38,12 +47,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 def summary(races: list[Race]) -> str:
     """The table of warm times, the ratios' geometric mean, and the longest first calls."""
     names = list(dict.fromkeys(name for race in races for name in race.peers))
+    whole = all(race.building is not None for race in races)
     rows = [
         [
             race.problem,
             race.ours,
             *(race.peers.get(name, "") for name in names),
             f"{race.ratio:.3g}" if race.even else "peer missed" if race.ours.reached else "missed",
+            *([f"{race.whole_ratio:.3g}" if race.even else ""] if whole else []),
         ]
         for race in races
     ]
@@ -51,14 +62,14 @@ def summary(races: list[Race]) -> str:
     first = {"jaxprox": max(race.ours.first for race in races)}
     first |= {name: max(race.peers[name].first for race in races if name in race.peers) for name in names}
     compiled = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items() if seconds >= 0.2)
-    mean = (
-        f"Ratio: **{geometric_mean(ratios):.3g}** in geometric mean, {min(ratios):.3g} at least. "
-        if ratios
-        else ""
+    text = (
+        table(["Problem", "jaxprox, ms", *names, "Ratio", *(["From arrays"] if whole else [])], rows) + "\n"
     )
-    return (
-        f"{table(['Problem', 'jaxprox, ms', *names, 'Ratio'], rows)}\n{mean}Longest first call: {compiled}.\n"
-    )
+    if ratios:
+        text += f"Ratio: **{geometric_mean(ratios):.3g}** in geometric mean, {min(ratios):.3g} at least. "
+    if ratios and whole:
+        text += f"From arrays: {geometric_mean(race.whole_ratio for race in races if race.even):.3g}. "
+    return f"{text}Longest first call: {compiled}.\n"
 
 
 def chart(races: list[Race], path: Path) -> None:

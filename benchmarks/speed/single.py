@@ -19,17 +19,21 @@ def _specialists(
 ) -> Iterator[Race]:
     for name, data in sets.items():
         problem = Sparsity(*data, logistic)
-        ours = solvers.in_jax(problem, "loss", setting.dtype)
+        ours, building = (
+            solvers.in_jax(problem, "loss", setting.dtype),
+            solvers.building(problem, setting.dtype),
+        )
         for share in SHARES:
             weight = share * problem.lambda_max
             time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
             others = {peer: time(solver) for peer, solver in peers(problem, weight, setting.dtype).items()}
-            yield Race(f"{name}, {share}", time(ours(weight)), others)
+            yield Race(f"{name}, {share}", time(ours(weight)), others, building=building)
 
 
 def wide(setting: Setting) -> Iterator[Race]:
     """The dense lasso with more features than samples."""
-    return _specialists(setting, problems.dense_sets(setting.data), solvers.lasso_peers)
+    sets = problems.dense_sets(setting.data) | {"blocks 200×4000": problems.in_blocks(200, 4000)}
+    return _specialists(setting, sets, solvers.lasso_peers)
 
 
 def tall(setting: Setting) -> Iterator[Race]:
@@ -39,7 +43,8 @@ def tall(setting: Setting) -> Iterator[Race]:
 
 def sparse(setting: Setting) -> Iterator[Race]:
     """ℓ1-logistic regression on sparse data."""
-    return _specialists(setting, problems.sparse_sets(setting.data), solvers.logistic_peers, logistic=True)
+    sets = problems.sparse_sets(setting.data) | {"text 19000×56000": problems.text()}
+    return _specialists(setting, sets, solvers.logistic_peers, logistic=True)
 
 
 _JAXOPT_TIMES: dict[tuple[str, Setting], Timing] = {}  # it is slow, and serves two tables

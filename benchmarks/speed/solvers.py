@@ -17,7 +17,7 @@ from sklearn.linear_model import LogisticRegression, lasso_path
 
 import jaxprox
 from benchmarks.speed.problems import Sparsity
-from benchmarks.speed.timing import Solver
+from benchmarks.speed.timing import Solver, least_time
 from jaxprox import losses, prox
 
 MOST_STEPS = 50_000
@@ -26,6 +26,12 @@ MOST_STEPS = 50_000
 def loss_of(problem: Sparsity, dtype: Any) -> Any:
     """The problem's smooth term from `losses`."""
     return (losses.Logistic if problem.logistic else losses.LeastSquares)(problem.A.astype(dtype), problem.b)
+
+
+def building(problem: Sparsity, dtype: Any) -> float:
+    """The seconds to make that loss from arrays in this precision, and to move it to the device."""
+    kind, A = losses.Logistic if problem.logistic else losses.LeastSquares, problem.A.astype(dtype)
+    return least_time(lambda: kind(A, problem.b))
 
 
 def squares(x: Any, A: Any, b: Any) -> Any:

@@ -136,7 +136,7 @@ def test_a_factor_of_zero_keeps_the_normal_cone():
     [
         (lambda: prox.Scaled(prox.L1(1), -1), "`factor`"),
         (lambda: prox.Scaled(abs, 1), "`term` must be a term"),
-        (lambda: prox.PlusQuadratic(prox.L2(1), DESCENDING).prox(V), "not a sum over the entries"),
+        (lambda: prox.PlusQuadratic(prox.L2(1), DESCENDING).prox(V), "is not known exactly"),
         (lambda: prox.PlusLinear(prox.L1(1), 1j).prox(V), "`slope` is complex"),
         (lambda: prox.Translated(prox.L1(1), np.ones((6, 1))).prox(V), "`shift` has shape"),
         (lambda: prox.Precomposed(prox.L1(1), 1.001 * ROTATION), "`operator` must be orthogonal"),

@@ -11,6 +11,7 @@ import jaxprox
 from jaxprox import Status, losses, prox
 from jaxprox.methods import _BY_NAME
 from tests.driver.support import attempt, compilations, regression
+from tests.states.cases import FOLDER, data
 
 A, B = regression(20, 8)
 F = losses.LeastSquares(A, B)
@@ -52,13 +53,13 @@ def test_a_path_has_true_zeros_and_compiles_once():
 
 
 @pytest.mark.slow
-def test_watching_changes_no_step(capsys):
-    plain, watched = (
-        jaxprox.solve(F, fused(3.0), max_steps=2000, history=on, progress=on) for on in (False, True)
+def test_the_history_is_that_of_the_steps(capsys):
+    watched = jaxprox.solve(F, fused(3.0), max_steps=2000, history=True, progress=True)
+    steps, values = int(watched.num_steps), watched.history.value
+    assert np.isnan(values[steps:]).all()
+    assert_allclose(
+        [values[29], values[steps - 1]], [attempt(F, fused(3.0), max_steps=30).value, exact(3.0).value]
     )
-    steps = int(watched.num_steps)
-    assert steps == plain.num_steps and np.isnan(watched.history.value[steps:]).all()
-    assert_allclose(watched.history.value[steps - 1], exact(3.0).value, rtol=1e-8)
     assert_allclose(watched.history.residual[steps - 1], watched.residual, rtol=1e-3)
     assert "jaxprox" in capsys.readouterr().err
 
@@ -109,3 +110,21 @@ def test_each_device_solves_its_own_problem():
     weights = np.array([0.1, 1, 3, 5])
     xs = jax.jit(solve)(jax.device_put(weights, jax.NamedSharding(mesh, own)))
     assert_allclose(xs, [exact(weight).x for weight in weights], atol=1e-6)
+
+
+def stored_problem(start, steps):
+    """Its state after 20 steps is stored, as format version 3 has it. Never change either."""
+    A, b = data(np.float64)
+    f = losses.Quantile(A, b, 0.7, intercept=True)
+    return attempt(
+        f, prox.TV(0.5) + prox.LinearConstraint(np.ones(5), 0, 0) + prox.L1(0.1), start, max_steps=steps
+    )
+
+
+@pytest.mark.slow
+def test_a_stored_state_still_opens_and_goes_on():
+    fresh = stored_problem(None, 20_000)
+    state = jaxprox.load_state(FOLDER / "split-3.npz", fresh.state)
+    sol = stored_problem(state, 20_000)
+    assert state.num_steps == 20 and sol.converged and sol.num_steps > 20
+    assert_allclose(sol.value, fresh.value, rtol=1e-6)
