@@ -40,8 +40,8 @@ def _compiled(axis: int | None, problem: Problem, x: PyTree) -> Array:
 def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tuple[Any, ...] = ()) -> Array:
     """The least weight at which `prox.L1` makes the solution zero: the largest entry of |∇f(0)|.
 
-    With an intercept, that is fitted first: in closed form for least squares, logistic, multinomial and
-    Poisson regression, and otherwise by a solve. The result is NaN if that fails.
+    With an intercept, that is fitted first: in closed form where there is one, and otherwise by a
+    solve. The result is NaN if that fails.
 
     Args:
         f: The smooth term, as for `solve`.

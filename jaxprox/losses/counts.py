@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxprox.inputs.arrays import as_array
-from jaxprox.inputs.node import entrywise
-from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, Range, Rule
+from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, POSITIVE, Range, Rule
 from jaxprox.losses.linear import LinearModel
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import Scalar
 
 _COUNTS = Range(lambda y: ~(y < 0), "zero or positive")
 
 
 class Counts(LinearModel):
-    """A loss whose targets are counts, and whose curvature has no bound."""
+    """A loss whose targets are counts, and whose curvature has no useful bound."""
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -37,19 +39,24 @@ class Poisson(Counts):
     Args:
         A: A dense array, a sparse matrix or an operator from `linops`.
         y: The counts, or rates.
-        weights: A weight for each sample. For exposures, pass them here, with `y` the counts per exposure.
+        weights: A weight for each sample. If `y` holds counts per exposure, these are the exposures.
         intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax: for counts, the log of the exposure.
 
     Examples:
         >>> print(jaxprox.solve(losses.Poisson([[1.0], [1.0]], [1, 3])).x.round(4))  # log 2
         [0.6931]
     """
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
-        self._read(A, y, "y", weights, intercept)
+    twice_smooth: ClassVar[bool] = True
+
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        self._read(A, y, "y", weights, intercept, offset)
 
     def null_intercept(self) -> Array:
-        return jnp.log(self._mean_of(self.target))
+        return self._log_link_intercept(1.0)
 
     def _is_computable(self, z: Array, target: Array) -> Array:
         return super()._is_computable(z, target) & (z < math.log(jnp.finfo(z.dtype).max) - 1)
@@ -59,6 +66,61 @@ class Poisson(Counts):
 
     def _slope(self, z: Array, target: Array) -> Array:
         return jnp.exp(z) - target
+
+
+class NegativeBinomial(Counts):
+    """Negative binomial regression with the log link, for counts of mean μ = exp(Ax) and variance μ + μ²/θ.
+
+    f(x) = Σᵢ weightsᵢ·(θ·log(1 + μᵢ/θ) + yᵢ·log(1 + θ/μᵢ)). That is the negative log-likelihood, less the
+    log-gamma terms, which do not depend on x.
+
+    Args:
+        A: A dense array, a sparse matrix or an operator from `linops`.
+        y: The counts.
+        theta: The positive number θ. The larger it is, the nearer the model is to Poisson's.
+        weights: A weight for each sample.
+        intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax: the log of the exposure.
+
+    Examples:
+        >>> print(jaxprox.solve(losses.NegativeBinomial([[1.0], [1.0]], [0, 4], 1.5)).x.round(4))  # log 2
+        [0.6931]
+    """
+
+    theta: Scalar = scalar(POSITIVE)
+
+    twice_smooth: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        A: Any,
+        y: Any,
+        theta: Scalar,
+        *,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
+    ) -> None:
+        self.theta = theta
+        self._read(A, y, "y", weights, intercept, offset)
+
+    def null_intercept(self) -> Array | None:
+        return jnp.log(self._mean_of(self.target)) if self.offset is None else None
+
+    def _odds(self, z: Array) -> tuple[Array, Array]:
+        """θ and log(μ/θ)."""
+        theta = jnp.asarray(self.theta).astype(z.dtype)
+        return theta, z - jnp.log(theta)
+
+    def _penalty(self, z: Array, target: Array) -> Array:
+        theta, odds = self._odds(z)
+        return theta * jax.nn.softplus(odds) + target * jax.nn.softplus(-odds)
+
+    def _slope(self, z: Array, target: Array) -> Array:
+        theta, odds = self._odds(z)
+        # The derivative of `sigmoid` rounds to zero on the right, where a large count makes it matter.
+        small = jax.nn.sigmoid(jnp.where(odds > 0, -odds, odds))
+        return jnp.where(odds > 0, theta - (theta + target) * small, (theta + target) * small - target)
 
 
 class PoissonKL(Counts):
@@ -73,6 +135,7 @@ class PoissonKL(Counts):
         background: The mean count without a signal: a scalar, or an array like `y`.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> f = losses.PoissonKL([[1.0], [1.0]], [2, 4], background=1.0)
@@ -85,10 +148,17 @@ class PoissonKL(Counts):
     start = 1.0
 
     def __init__(
-        self, A: Any, y: Any, background: Any = 0.0, *, weights: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        y: Any,
+        background: Any = 0.0,
+        *,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         self.background = as_array(background, "background")
-        self._read(A, y, "y", weights, intercept)
+        self._read(A, y, "y", weights, intercept, offset)
         if np.shape(self.background) not in ((), self.target.shape):
             raise ValueError(
                 f"PoissonKL: `background` has shape {self.background.shape}, but `y` has "

@@ -1,12 +1,13 @@
 """The base of the losses that are a sum over the samples of a linear model."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.inputs.arrays import as_array, as_flag
 from jaxprox.inputs.node import entrywise, static
@@ -21,6 +22,10 @@ from jaxprox.problem.loss import Loss
 from jaxprox.problem.smooth import Curvature, Evaluation, check_shapes
 
 M = TypeVar("M", bound=Matrix)
+
+_OFFSETS = Range(
+    lambda v: abs(v) != np.inf, "finite (give a sample with no exposure the weight 0)", real=False
+)
 
 
 @jax.jit
@@ -41,8 +46,9 @@ def _with_faults_in_target(matrix: M, target: Array) -> tuple[M, Array]:
 
 
 class LinearModel(Loss):
-    """f(x) = Σᵢ weightsᵢ·φ(zᵢ, targetᵢ), where the image z is Ax, or Aw + b with an intercept.
+    """f(x) = Σᵢ weightsᵢ·φ(zᵢ, targetᵢ), where z is the image plus the offset.
 
+    The image is Ax, or Aw + b with an intercept, and so is linear in x.
     Subclasses write `_penalty` (φ) and `_slope` (its derivative in z), entry by entry.
     """
 
@@ -50,13 +56,15 @@ class LinearModel(Loss):
     target: Any
     weights: Any = entrywise(FINITE_NONNEGATIVE, default=None, kw_only=True)
     intercept: bool = static(default=False, kw_only=True)
+    offset: Any = dataclasses.field(default=None, kw_only=True)
 
     real_only: ClassVar[bool] = True
     twice_smooth: ClassVar[bool] = False
+    of_residual: ClassVar[bool] = False  # whether φ depends on z − target alone
     convex = True
 
     def _read(
-        self, A: Any, target: Any, name: str, weights: Any, intercept: bool, labels: bool = False
+        self, A: Any, target: Any, name: str, weights: Any, intercept: bool, offset: Any, labels: bool = False
     ) -> None:
         """The constructors' common part. Labels, unlike measurements, have no say in the precision."""
         owner, operator, target = type(self).__name__, as_operator(A), as_array(target, name)
@@ -87,9 +95,35 @@ class LinearModel(Loss):
                 f"{owner}: `weights` has shape {self.weights.shape}, but `{name}` has {target.shape}. "
                 "Pass one weight for each sample. To scale the whole loss, write `c * f`."
             )
+        self._read_offset(offset)
         self.__post_init__()
         if self.weights is not None and isinstance(operator, Matrix):
             self.A, self.target = _with_faults_in_target(operator, self.target)
+
+    def _read_offset(self, offset: Any) -> None:
+        """The offset has no say in the precision. A complex one makes the target complex."""
+        owner, real = type(self).__name__, precision_of(self.target)
+        self.offset = None
+        if offset is None:
+            return
+        offset = as_array(offset, "offset")
+        if offset.shape != self.target.shape:
+            entries = "each sample and each target or class" if self.target.ndim > 1 else "each sample"
+            raise ValueError(
+                f"{owner}: `offset` has shape {offset.shape}, but must have {self.target.shape}. "
+                f"Pass one number for {entries}: it is not broadcast."
+            )
+        if is_complex(offset) and self.real_only:
+            raise TypeError(f"{owner} needs real data; got a complex `offset`. Pass a real array.")
+        self.offset = stored(offset, real)
+        if is_complex(offset):
+            with jax.ensure_compile_time_eval():
+                self.target = self.target.astype(self.offset.dtype)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        if self.offset is not None:
+            yield self._sample_rule("offset", _OFFSETS, self.offset)
 
     @property
     def has_gram(self) -> bool:
@@ -155,29 +189,55 @@ class LinearModel(Loss):
         )
         return total / jnp.where(weight == 0, 1, weight)
 
-    def target_rule(self, allowed: Range) -> Rule:
-        """The rule that `y` is in the range, which samples of weight 0 need not meet."""
+    def _log_link_intercept(self, power: Scalar) -> Array:
+        """`null_intercept` for the log link and a variance of μ to this power: a ratio of two means."""
+        if self.offset is None:
+            return jnp.log(self._mean_of(self.target))
+        offset, target = self._at_zero()
+        counted = self.weigh(jnp.ones_like(offset)) > 0
+        middle = lax.stop_gradient(jnp.mean(offset, where=counted))  # keeps the exponentials in range
+        offset, power = jnp.where(counted, offset - middle, 0), jnp.asarray(power).astype(offset.dtype)
+        observed, expected = target * jnp.exp((1 - power) * offset), jnp.exp((2 - power) * offset)
+        return jnp.log(self._mean_of(observed) / self._mean_of(expected)) - middle
+
+    def _sample_rule(self, name: str, allowed: Range, values: Array) -> Rule:
+        """The rule that an array like the target is in the range, which samples of weight 0 need not meet."""
         if self.weights is None:
-            return Rule("y", allowed, (self.target,))
+            return Rule(name, allowed, (values,))
         # NaN is in every range: it gives a status, and no error.
         with jax.ensure_compile_time_eval():
-            return Rule("y", allowed, (jnp.where(self._sample_weights() == 0, jnp.nan, self.target),))
+            return Rule(name, allowed, (jnp.where(self._sample_weights() == 0, jnp.nan, values),))
 
-    def _is_absent(self, image: Array) -> Array:
-        """The samples to hide. Others of weight 0 stay in, so that the derivative in their weights is right."""
-        return (self._sample_weights() == 0) & ~self._is_computable(image, self.target.astype(image.dtype))
+    def target_rule(self, allowed: Range) -> Rule:
+        """That rule for `y`."""
+        return self._sample_rule("y", allowed, self.target)
+
+    def _arguments(self, image: Array) -> tuple[Array, Array, Array | None]:
+        """z and the target, with harmless numbers for the samples to hide, and a mask of those.
+
+        Other samples of weight 0 stay in, so that the derivative in their weights is right.
+        """
+        z, target = image, self.target.astype(image.dtype)
+        if self.offset is not None:
+            offset = self.offset.astype(image.dtype)
+            # A large offset cancels against the target, where it would round the image away.
+            z, target = (z, target - offset) if self.of_residual else (z + offset, target)
+        if self.weights is None:
+            return z, target, None
+        absent = (self._sample_weights() == 0) & ~self._is_computable(z, target)
+        return jnp.where(absent, 1, z), jnp.where(absent, 0, target), absent
+
+    def _at_zero(self) -> tuple[Array, Array]:
+        """z and the target for x = 0."""
+        return self._arguments(jnp.zeros_like(self.target))[:2]
 
     def evaluate(self, x: PyTree, image: Array) -> Evaluation:
-        target = self.target.astype(image.dtype)
-        if self.weights is None:
-            return jnp.sum(self._penalty(image, target)), lambda: self._slope(image, target)
-        absent = self._is_absent(image)
-        image, target = jnp.where(absent, 1, image), jnp.where(absent, 0, target)
+        z, target, absent = self._arguments(image)
 
         def weighed(terms: Array) -> Array:
-            return self.weigh(jnp.where(absent, 0, terms))
+            return terms if absent is None else self.weigh(jnp.where(absent, 0, terms))
 
-        return jnp.sum(weighed(self._penalty(image, target))), lambda: weighed(self._slope(image, target))
+        return jnp.sum(weighed(self._penalty(z, target))), lambda: weighed(self._slope(z, target))
 
     def gradient_from(self, slope: Array, x: PyTree) -> PyTree:
         gradient: PyTree = self.A.backward(slope)

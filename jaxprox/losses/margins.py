@@ -23,11 +23,13 @@ _LABELS = Range(
 class Margin(LinearModel):
     """φ(z, y) = ψ(y·z) for labels ±1; 0 is read as −1. Subclasses write `_cost` (ψ), `_pressure` (−ψ′)."""
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
         y = as_array(y, "y")
         if y.shape[1:] == (1,):
             raise ValueError(f"{type(self).__name__}: `y` has shape {y.shape}. Flatten it with `y.ravel()`.")
-        self._read(A, y, "y", weights, intercept, labels=True)
+        self._read(A, y, "y", weights, intercept, offset, labels=True)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -55,6 +57,7 @@ class Logistic(Margin):
         y: The labels, in {−1, 1}, in {0, 1} or boolean.
         weights: A weight for each sample. A 0/1 mask selects a fold.
         intercept: Whether x is a pair of coefficients and intercept. A single `h` applies to the first alone.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> f = losses.Logistic([[1.0], [1.0], [1.0]], [1, 1, 0])
@@ -64,10 +67,14 @@ class Logistic(Margin):
 
     twice_smooth: ClassVar[bool] = True
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
-        super().__init__(A, y, weights=weights, intercept=intercept)
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, y, weights=weights, intercept=intercept, offset=offset)
 
-    def null_intercept(self) -> Array:
+    def null_intercept(self) -> Array | None:
+        if self.offset is not None:
+            return None
         positive = jnp.maximum(self.target, 0)
         return jnp.log(self._mean_of(positive) / self._mean_of(1 - positive))
 
@@ -89,14 +96,17 @@ class SquaredHinge(Margin):
         y: The labels, in {−1, 1}, in {0, 1} or boolean.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> float(losses.SquaredHinge([[1.0], [2.0]], [-1, 1])([1.0]))
         4.0
     """
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
-        super().__init__(A, y, weights=weights, intercept=intercept)
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, y, weights=weights, intercept=intercept, offset=offset)
 
     def _cost(self, margin: Array) -> Array:
         return self._pressure(margin) ** 2 / 4
@@ -117,6 +127,7 @@ class SmoothedHinge(Margin):
         delta: The width δ of the rounded corner.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> float(losses.SmoothedHinge([[1.0], [2.0]], [-1, 1], delta=1.0)([1.0]))
@@ -126,10 +137,17 @@ class SmoothedHinge(Margin):
     delta: Scalar = scalar(POSITIVE)
 
     def __init__(
-        self, A: Any, y: Any, delta: Scalar = 1.0, *, weights: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        y: Any,
+        delta: Scalar = 1.0,
+        *,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         self.delta = delta
-        super().__init__(A, y, weights=weights, intercept=intercept)
+        super().__init__(A, y, weights=weights, intercept=intercept, offset=offset)
 
     def _cost(self, margin: Array) -> Array:
         pressure = self._pressure(margin)

@@ -31,6 +31,7 @@ class Multinomial(LinearModel):
         num_classes: The number of classes. It is needed if `y` is traced, or if a class has no sample.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercepts.
+        offset: A known term of Z, with a row for each sample and a column for each class.
 
     Examples:
         >>> f = losses.Multinomial([[1.0]] * 4, [0, 1, 2, 2])
@@ -39,7 +40,14 @@ class Multinomial(LinearModel):
     """
 
     def __init__(
-        self, A: Any, y: Any, num_classes: int | None = None, *, weights: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        y: Any,
+        num_classes: int | None = None,
+        *,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         y = as_array(y, "y")
         if is_complex(y):
@@ -58,14 +66,14 @@ class Multinomial(LinearModel):
             )
         if weights is not None and as_array(weights, "weights").ndim != 1:
             raise ValueError("Multinomial: `weights` must be a vector. Pass one weight for each sample.")
-        self._read(A, y, "y", weights, intercept, labels=True)
+        self._read(A, y, "y", weights, intercept, offset, labels=True)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield self.target_rule(_SHARES)
 
-    def null_intercept(self) -> Array:
-        return jnp.log(self._mean_of(self.target))
+    def null_intercept(self) -> Array | None:
+        return jnp.log(self._mean_of(self.target)) if self.offset is None else None
 
     def gauge(self, x: PyTree) -> Array | None:
         return len(self.target) * jnp.mean(x[1]) ** 2 / 2 if self.intercept else None

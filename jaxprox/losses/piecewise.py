@@ -109,11 +109,9 @@ class Piecewise(LinearModel):
         return jnp.where(z > kink, right, jnp.where(z < kink, left, 0))
 
     def split(self) -> tuple[Any, list[Any]]:
-        target = self.target
-        if self.weights is not None:
-            target = jnp.where(self._is_absent(jnp.zeros_like(target)), 0, target)
+        shift, target = self._at_zero()
         kink, left, right = self._pieces(target)
-        term = Pinball(kink, self.weigh(left), self.weigh(right))
+        term = Pinball(kink - shift, self.weigh(left), self.weigh(right))
         return Absent(self.intercept), [_OnSamples(term, (_Predictor(self),), cached=True, finite=True)]
 
 
@@ -126,6 +124,7 @@ class Quantile(Piecewise):
         tau: The quantile τ, strictly between 0 and 1.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> f = losses.Quantile([[1.0], [1.0], [1.0]], [1.0, 2.0, 100.0], 0.5)
@@ -135,11 +134,20 @@ class Quantile(Piecewise):
 
     tau: Scalar = scalar(PROPER_FRACTION)
 
+    of_residual: ClassVar[bool] = True
+
     def __init__(
-        self, A: Any, b: Any, tau: Scalar = 0.5, *, weights: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        b: Any,
+        tau: Scalar = 0.5,
+        *,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         self.tau = tau
-        self._read(A, b, "b", weights, intercept)
+        self._read(A, b, "b", weights, intercept, offset)
 
     def _pieces(self, target: Array) -> tuple[Array, Array, Array]:
         tau = trees.times(self.tau, jnp.ones_like(target))
@@ -154,6 +162,7 @@ class Hinge(Piecewise, Margin):
         y: The labels, in {−1, 1}, in {0, 1} or boolean.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> f = losses.Hinge([[2.0], [-2.0]], [1, -1])

@@ -19,6 +19,7 @@ class LeastSquares(LinearModel):
         b: The measurements. With a matrix `A`, the shape (m, k) gives k targets and an x of shape (n, k).
         weights: A weight for each sample, or each entry of `b`. A 0/1 mask selects a fold.
         intercept: Whether x is a pair of coefficients and intercept. A single `h` applies to the first alone.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> f = losses.LeastSquares([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], intercept=True)
@@ -29,13 +30,16 @@ class LeastSquares(LinearModel):
 
     real_only: ClassVar[bool] = False
     twice_smooth: ClassVar[bool] = True
+    of_residual: ClassVar[bool] = True
     quadratic = True
 
-    def __init__(self, A: Any, b: Any, *, weights: Any = None, intercept: bool = False) -> None:
-        self._read(A, b, "b", weights, intercept)
+    def __init__(
+        self, A: Any, b: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        self._read(A, b, "b", weights, intercept, offset)
 
     def null_intercept(self) -> Array:
-        return self._mean_of(self.target)
+        return self._mean_of(self._at_zero()[1])
 
     def _penalty(self, z: Array, target: Array) -> Array:
         residual = z - target
@@ -54,6 +58,7 @@ class Huber(LinearModel):
         delta: The residual δ at which the loss turns linear.
         weights: A weight for each sample.
         intercept: Whether x is a pair of coefficients and intercept.
+        offset: A known term for each sample, which is added to Ax.
 
     Examples:
         >>> f = losses.Huber([[1.0], [1.0], [1.0]], [1.0, 1.0, 100.0], delta=1.0)
@@ -63,11 +68,20 @@ class Huber(LinearModel):
 
     delta: Scalar = scalar(POSITIVE)
 
+    of_residual: ClassVar[bool] = True
+
     def __init__(
-        self, A: Any, b: Any, delta: Scalar = 1.0, *, weights: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        b: Any,
+        delta: Scalar = 1.0,
+        *,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         self.delta = delta
-        self._read(A, b, "b", weights, intercept)
+        self._read(A, b, "b", weights, intercept, offset)
 
     def _penalty(self, z: Array, target: Array) -> Array:
         slope = self._slope(z, target)

@@ -66,7 +66,8 @@ class GroupL1(_Grouped):
 
     Args:
         weight: A scalar, or one weight for each group, in the order of the labels. It may be 0 or ∞.
-        groups: An integer label for each entry of x. Traced labels must count from 0.
+        groups: An integer label for each entry of x, or for each row: a feature, with all its classes or
+            targets. Traced labels must count from 0.
         axis: The axis or axes along which norms are taken: `axis=1` makes each row of a matrix a group.
         nonnegative: Whether to add the constraint x ≥ 0.
 
@@ -138,7 +139,7 @@ class SparseGroupL1(GroupL1):
     Args:
         l1: The weight of the ℓ1 norm: a scalar, an array or a pytree like x.
         weight: The weight of the group norms. This and the other arguments are those of `GroupL1`.
-        groups: An integer label for each entry of x.
+        groups: An integer label for each entry of x, or for each row.
         axis: The axis or axes along which norms are taken.
         nonnegative: Whether to add the constraint x ≥ 0.
 
@@ -172,7 +173,7 @@ class GroupL2Ball(_Grouped):
 
     Args:
         radius: A scalar, or one radius for each group. It may be 0 or ∞.
-        groups: An integer label for each entry of x, as for `GroupL1`.
+        groups: An integer label for each entry of x or for each row, as for `GroupL1`.
         axis: The axis or axes along which norms are taken.
 
     Examples:

@@ -82,11 +82,13 @@ class Axes(Node):
 
 
 def _aligned(labels: PyTree, x: PyTree, path: KeyPath = ()) -> PyTree:
-    """The labels in the containers of x, checked to have its shapes."""
-    advice = "Give one label for each entry of x."
+    """The labels in the containers of x, checked to have the shape of each leaf or of its first axis."""
+    advice = "Give one label for each entry of x, or for each row."
     if not jax.tree.leaves(x):
         return x
     if is_leaf(labels) and is_leaf(x):
+        if len(x.shape) > 1 and labels.shape in (x.shape[:1], x.shape[:1] + (1,) * (len(x.shape) - 1)):
+            return labels.reshape(x.shape[:1])
         if labels.shape != x.shape:
             raise ValueError(
                 f"{named('groups', path)} has shape {list(labels.shape)}, but x{keystr(path)} has "
@@ -101,8 +103,16 @@ def _aligned(labels: PyTree, x: PyTree, path: KeyPath = ()) -> PyTree:
     return structure.unflatten([_aligned(item, part, (*path, key)) for item, (key, part) in pairs])
 
 
+def _over_rows(values: Array, shape: tuple[int, ...]) -> Array:
+    """An array of this shape, from one that has a value for each entry or for each row."""
+    return jnp.broadcast_to(jnp.expand_dims(values, range(values.ndim, len(shape))), shape)
+
+
 class Labels(Node):
-    """The entries with the same label, in any leaf, are a group. Labels run from 0 to `count` − 1."""
+    """The entries with the same label, in any leaf, are a group. Labels run from 0 to `count` − 1.
+
+    A vector of labels for a leaf with more axes labels its rows.
+    """
 
     labels: PyTree
     count: int = static()
@@ -120,21 +130,29 @@ class Labels(Node):
 
     def add_up(self, x: PyTree) -> Array:
         def add(leaf: Array, labels: Array) -> Array:
+            if leaf.ndim > labels.ndim:
+                leaf = jnp.sum(leaf, range(1, leaf.ndim))
             return jax.ops.segment_sum(leaf.ravel(), labels.ravel(), self.count)
 
         return trees.total(jax.tree.map(add, x, self.labels))
 
     def expand(self, values: Array, x: PyTree) -> PyTree:
-        return jax.tree.map(lambda labels: jnp.take(values, labels, mode="fill"), self.labels)
+        def fill(labels: Array, leaf: Array) -> Array:
+            return _over_rows(jnp.take(values, labels, mode="fill"), leaf.shape)
+
+        return jax.tree.map(fill, self.labels, x)
 
     def splits_rows(self, x: PyTree) -> bool:
-        return has_rows(x) and len(x.shape) == 1
+        return has_rows(x) and self.labels.ndim == 1
 
     def can_pack(self, layout: Layout, leaf: Any) -> bool:
-        return not layout.targets
+        return not layout.targets or (layout.axis == 0 and jax.tree.leaves(self.labels)[0].ndim == 1)
 
     def packed(self, layout: Layout) -> Self:
-        return self.replace(labels=layout.rows(*jax.tree.leaves(self.labels)))
+        (labels,) = jax.tree.leaves(self.labels)
+        if not layout.targets:
+            labels = layout.rows(_over_rows(labels, layout.shapes[layout.place]))
+        return self.replace(labels=labels)
 
     def restrict(self, rows: Array, x: Array, weight: PyTree) -> tuple[Self, PyTree]:
         return self.replace(labels=jnp.asarray(self.labels)[rows]), weight

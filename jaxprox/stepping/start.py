@@ -58,7 +58,8 @@ def unless_empty(problem: Problem, state: S, valid: Array) -> S:
 
 def first_point(problem: Problem, x0: PyTree) -> Point:
     """The point at x0, or at its prox if f is defined only there."""
-    everywhere = problem.f.quadratic or (problem.f.has_gram and problem.f.convex)
+    f = problem.f
+    everywhere = f.quadratic or (f.has_gram and f.convex and f.constant_hessian)  # exp(z) may overflow
     if everywhere or isinstance(problem.h, Zero):
         return problem.point(x0)
     point = problem.point(x0)
