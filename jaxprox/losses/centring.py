@@ -26,8 +26,8 @@ def _shifts(values: Any, counted: np.ndarray, xp: Any) -> Any:
 def _dense(values: Any, counted: np.ndarray) -> Any:
     xp: Any = np if isinstance(values, np.ndarray) else jnp
     with jax.ensure_compile_time_eval():
-        if not is_inexact(values):
-            values = values.astype(float)
+        if not is_inexact(values) or values.dtype.itemsize < 4:
+            values = values.astype(np.float32 if is_inexact(values) else float)
         shifts = _shifts(values, counted, xp)
         return values - (lax.stop_gradient(shifts) if is_traced(shifts) else shifts)[None]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxprox.inputs.arrays import as_array
 from jaxprox.inputs.node import entrywise, scalar
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, POSITIVE, Range, Rule
 from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.log_link import LogLink
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import Scalar
 
@@ -33,7 +34,7 @@ class Counts(LinearModel):
         return None
 
 
-class Poisson(Counts):
+class Poisson(LogLink, Counts):
     """Poisson regression with the log link: f(x) = Σᵢ weightsᵢ·(exp(zᵢ) − yᵢzᵢ), where z = Ax.
 
     Args:
@@ -48,15 +49,10 @@ class Poisson(Counts):
         [0.6931]
     """
 
-    twice_smooth: ClassVar[bool] = True
-
     def __init__(
         self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
     ) -> None:
         self._read(A, y, "y", weights, intercept, offset)
-
-    def null_intercept(self) -> Array:
-        return self._log_link_intercept(1.0)
 
     def _is_computable(self, z: Array, target: Array) -> Array:
         return super()._is_computable(z, target) & (z < math.log(jnp.finfo(z.dtype).max) - 1)
@@ -68,7 +64,7 @@ class Poisson(Counts):
         return jnp.exp(z) - target
 
 
-class NegativeBinomial(Counts):
+class NegativeBinomial(LogLink, Counts):
     """Negative binomial regression with the log link, for counts of mean μ = exp(Ax) and variance μ + μ²/θ.
 
     f(x) = Σᵢ weightsᵢ·(θ·log(1 + μᵢ/θ) + yᵢ·log(1 + θ/μᵢ)). That is the negative log-likelihood, less the
@@ -89,8 +85,6 @@ class NegativeBinomial(Counts):
 
     theta: Scalar = scalar(POSITIVE)
 
-    twice_smooth: ClassVar[bool] = True
-
     def __init__(
         self,
         A: Any,
@@ -105,7 +99,7 @@ class NegativeBinomial(Counts):
         self._read(A, y, "y", weights, intercept, offset)
 
     def null_intercept(self) -> Array | None:
-        return jnp.log(self._mean_of(self.target)) if self.offset is None else None
+        return super().null_intercept() if self.offset is None else None
 
     def _odds(self, z: Array) -> tuple[Array, Array]:
         """θ and log(μ/θ)."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxprox.inputs.arrays import as_array, as_flag
 from jaxprox.inputs.node import entrywise, static
@@ -156,7 +156,7 @@ class LinearModel(Loss):
         advice = "With `intercept=True` it is the pair (w, b). " if self.intercept else ""
         if self.target.shape[1:] == (1,):
             advice += "A target of shape (m, 1) means one column of several: flatten it with `.ravel()`. "
-        check_shapes(x, self.template, type(self).__name__, advice + "Leave `x0` out to start from zeros.")
+        check_shapes(x, self.template, type(self).__name__, advice + "Leave `x0` out for the default start.")
         if self.real_only:
             require_real(x, type(self).__name__)
         return self.replace(A=self.A.bind(x[0] if self.intercept else x))
@@ -188,17 +188,6 @@ class LinearModel(Loss):
             for terms in (response, jnp.ones_like(response))
         )
         return total / jnp.where(weight == 0, 1, weight)
-
-    def _log_link_intercept(self, power: Scalar) -> Array:
-        """`null_intercept` for the log link and a variance of μ to this power: a ratio of two means."""
-        if self.offset is None:
-            return jnp.log(self._mean_of(self.target))
-        offset, target = self._at_zero()
-        counted = self.weigh(jnp.ones_like(offset)) > 0
-        middle = lax.stop_gradient(jnp.mean(offset, where=counted))  # keeps the exponentials in range
-        offset, power = jnp.where(counted, offset - middle, 0), jnp.asarray(power).astype(offset.dtype)
-        observed, expected = target * jnp.exp((1 - power) * offset), jnp.exp((2 - power) * offset)
-        return jnp.log(self._mean_of(observed) / self._mean_of(expected)) - middle
 
     def _sample_rule(self, name: str, allowed: Range, values: Array) -> Rule:
         """The rule that an array like the target is in the range, which samples of weight 0 need not meet."""

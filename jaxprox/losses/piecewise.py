@@ -66,7 +66,7 @@ class _Predictor(Link):
 
 
 class _OnSamples(Coupling):
-    """A `Pinball` of a linear model's image, which knows the scale of its rows and the means of its columns."""
+    """A `Pinball` of a linear model's image, which knows the scales of its rows and its columns' means."""
 
     def curvature(self, weights: Array, x: PyTree) -> Curvature:
         known = self.links[0].model.weighted_curvature(weights, x)  # type: ignore[attr-defined]

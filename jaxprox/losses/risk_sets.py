@@ -31,9 +31,9 @@ def risk_sets(time: Any, event: Any) -> RiskSets:
     if not is_traced(time):
         time = np.unique(np.asarray(time), return_inverse=True)[1].astype(np.int32)
     xp: Any = jnp if is_traced((time, event)) else np
-    time, censored = xp.asarray(time), ~(event == 1 if is_traced(event) else np.asarray(event) == 1)
+    time, censored = xp.asarray(time), xp.asarray(event).astype(np.float32) != 1
     order = xp.lexsort((censored, time))[::-1]
-    time, censored = time[order], xp.asarray(censored)[order]
+    time, censored = time[order], censored[order]
     changes = (time[1:] != time[:-1]) | (censored[1:] != censored[:-1])
     runs = xp.cumsum(xp.concatenate([xp.zeros(1, bool), changes]), dtype=np.int32)
     first, last = xp.searchsorted(runs, runs), xp.searchsorted(runs, runs, side="right") - 1

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import Range, Rule
-from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.log_link import LogLink
 from jaxprox.numerics.dtypes import Scalar
 
 _POWERS = Range(lambda p: (p >= 1) & (p <= 2), "from 1 to 2, where the loss is convex")
@@ -25,16 +25,11 @@ def _reach(z: Array) -> float:
     return math.log(jnp.finfo(z.dtype).max) / 2
 
 
-class Amounts(LinearModel):
-    """A loss with exponentials of z of either sign, whose curvature has no bound."""
-
-    twice_smooth: ClassVar[bool] = True
+class Amounts(LogLink):
+    """A loss with exponentials of z of either sign."""
 
     def _is_computable(self, z: Array, target: Array) -> Array:
         return super()._is_computable(z, target) & (jnp.abs(z) < _reach(z))
-
-    def _most_curvature(self) -> None:
-        return None
 
 
 class Gamma(Amounts):
@@ -61,8 +56,9 @@ class Gamma(Amounts):
         yield from super().rules()
         yield self.target_rule(_POSITIVE)
 
-    def null_intercept(self) -> Array:
-        return self._log_link_intercept(2.0)
+    @property
+    def _power(self) -> Scalar:
+        return 2.0
 
     def _penalty(self, z: Array, target: Array) -> Array:
         return z + target * jnp.exp(-z)
@@ -121,8 +117,9 @@ class Tweedie(Amounts):
             of_gamma = jnp.where(self.power == 2, self.target, 1)
         yield self._sample_rule("y", _POSITIVE, of_gamma)
 
-    def null_intercept(self) -> Array:
-        return self._log_link_intercept(self.power)
+    @property
+    def _power(self) -> Scalar:
+        return self.power
 
     def _penalty(self, z: Array, target: Array) -> Array:
         power = jnp.asarray(self.power).astype(z.dtype)

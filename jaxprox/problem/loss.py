@@ -88,6 +88,7 @@ class Multiple(Loss):
     dtype = forwarded("loss.dtype")
     template = forwarded("loss.template")
     start = forwarded("loss.start")
+    first_intercept = forwarded("loss.first_intercept")
     model_layout = forwarded("loss.model_layout")
     stored_matrix = forwarded("loss.stored_matrix")
     is_diagonal = forwarded("loss.is_diagonal")
@@ -183,6 +184,10 @@ class Sum(Loss):
     @property
     def start(self) -> float:
         return max(part.start for part in self.parts)
+
+    def first_intercept(self) -> Array | None:
+        first, second = self._each(lambda part: part.first_intercept())
+        return None if self.start else second if first is None else first
 
     def bind(self, x: PyTree) -> Self:
         return self.replace(parts=self._each(lambda part: part.bind(x)))

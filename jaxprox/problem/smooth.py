@@ -120,6 +120,10 @@ class Smooth(Node):
         """Each entry of the default x0."""
         return 0.0
 
+    def first_intercept(self) -> Array | None:
+        """The intercept of the default x0, if it is not `start`."""
+        return None
+
     def bind(self, x: PyTree) -> Self:
         """The loss made ready for variables like `x`. It raises every shape error, and may run twice."""
         return self

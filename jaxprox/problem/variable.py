@@ -33,7 +33,9 @@ def starting_point(f: Loss, x0: PyTree) -> PyTree:
             raise ValueError(
                 "`x0` is needed, since `f` does not know the shape of x. Pass zeros of that shape."
             )
-        return jax.tree.map(lambda leaf: np.full(leaf.shape, f.start, leaf.dtype), template)
+        x = jax.tree.map(lambda leaf: np.full(leaf.shape, f.start, leaf.dtype), template)
+        intercept = f.first_intercept()
+        return x if intercept is None else (x[0], intercept.astype(x[1].dtype))
     if isinstance(template, tuple) and isinstance(x0, list):
         x0 = tuple(x0)
     if isinstance(template, jax.ShapeDtypeStruct) and isinstance(x0, tuple) and all(map(np.isscalar, x0)):

@@ -25,6 +25,10 @@ SIGNS = np.sign(_signal + 1.5 * _rng.normal(size=M))
 COUNTS = 1.0 + _rng.poisson(np.exp(_signal / 2))
 LABELS = _rng.permutation(M) % CLASSES
 WEIGHTS = _rng.uniform(0.5, 2.0, M) * (np.arange(M) % 6 > 0)
+AMOUNTS = _rng.gamma(2.0, np.exp(_signal / 2))
+CLAIMS = AMOUNTS * (np.arange(M) % 4 > 0)
+TIMES = np.ceil(3 * _rng.exponential(np.exp(-_signal)))
+EVENTS = _rng.uniform(size=M) < 0.75
 CORNER = np.array([2.0, -3.0, -0.5, 0.1, 1.0])
 
 
@@ -50,6 +54,18 @@ def _smoothed_hinge(z):
     return _huber(cp.pos(1 - cp.multiply(SIGNS, z)), 0.5) / 0.5
 
 
+def _efron(z):
+    total = -EVENTS.astype(float) @ z
+    for time in np.unique(TIMES[EVENTS]):
+        at_risk, tied = np.flatnonzero(time <= TIMES), EVENTS & (time == TIMES)
+        for gone in np.arange(tied.sum()) / tied.sum():
+            total += cp.log_sum_exp(z[at_risk] + np.log(1 - gone * tied[at_risk]))
+    return total
+
+
+KINKED = {"Hinge", "Quantile"}
+"""The losses with no gradient, to which the laws of smooth ones do not apply."""
+
 MODELS = {
     "LeastSquares": Model(lambda A, **o: losses.LeastSquares(A, B, **o), lambda z: cp.square(z - B) / 2),
     "Huber": Model(lambda A, **o: losses.Huber(A, B, 0.6, **o), lambda z: _huber(z - B, 0.6)),
@@ -63,6 +79,19 @@ MODELS = {
     "SmoothedHinge": Model(lambda A, **o: losses.SmoothedHinge(A, SIGNS, 0.5, **o), _smoothed_hinge),
     "Poisson": Model(
         lambda A, **o: losses.Poisson(A, COUNTS, **o), lambda z: cp.exp(z) - cp.multiply(COUNTS, z)
+    ),
+    "Gamma": Model(
+        lambda A, **o: losses.Gamma(A, AMOUNTS, **o), lambda z: z + cp.multiply(AMOUNTS, cp.exp(-z))
+    ),
+    "Tweedie": Model(
+        lambda A, **o: losses.Tweedie(A, CLAIMS, 1.3, **o),
+        lambda z: cp.exp(0.7 * z) / 0.7 + cp.multiply(CLAIMS, cp.exp(-0.3 * z)) / 0.3,
+    ),
+    "NegativeBinomial": Model(
+        lambda A, **o: losses.NegativeBinomial(A, COUNTS, 2.5, **o),
+        lambda z: (
+            cp.multiply(COUNTS + 2.5, cp.logistic(z - np.log(2.5))) - cp.multiply(COUNTS, z - np.log(2.5))
+        ),
     ),
     "PoissonKL": Model(
         lambda A, **o: losses.PoissonKL(A, COUNTS, 0.5, **o),
@@ -124,6 +153,11 @@ _SKEW = np.triu(np.ones((N, N)), 1) - np.tril(np.ones((N, N)), -1)
 
 CATALOGUE = [
     *_LINEAR.values(),
+    Entry(
+        "Cox",
+        lambda theta: losses.Cox(design(theta), TIMES, EVENTS),
+        lambda x, theta: _efron(design(theta) @ x),
+    ),
     Entry(
         "Quadratic",
         lambda theta: losses.Quadratic(A.T @ A + _SKEW + theta * np.eye(N), -theta * (B @ A)),

@@ -10,7 +10,7 @@ import pytest
 import jaxprox
 from jaxprox import losses, prox
 from tests.driver.support import l1_residual
-from tests.losses.catalogue import CATALOGUE, WEIGHT, differences
+from tests.losses.catalogue import CATALOGUE, KINKED, WEIGHT, differences
 
 THETA = 1.3
 ENTRIES = {entry.name: entry for entry in CATALOGUE}
@@ -44,7 +44,7 @@ def facts(name):
 
 
 def test_every_exported_loss_has_an_entry():
-    for name in set(losses.__all__) - {"Loss"}:
+    for name in set(losses.__all__) - {"Loss", *KINKED}:
         assert type(ENTRIES[name].make(THETA)) is getattr(losses, name)
 
 
@@ -70,7 +70,7 @@ def test_what_it_declares_of_its_hessian(name):
     assert spectra.min() >= f.convexity - 1e-10
     assert not f.quadratic or np.allclose(hessians, hessians[0])
     if bound is None:
-        assert name in ("Poisson", "PoissonKL", "f + function")
+        assert name in ("Poisson", "PoissonKL", "Gamma", "Tweedie", "NegativeBinomial", "Cox", "f + function")
     else:
         assert spectra.max() <= bound[0] <= (1.05 if f.quadratic else 8) * spectra.max()
 

@@ -10,9 +10,31 @@ import scipy.sparse
 import jaxprox
 from jaxprox import linops, losses, prox
 from jaxprox.losses.linear import LinearModel
-from tests.losses.catalogue import COUNTS, MODELS, SIGNS, WEIGHTS, A, B, M, N, differences, minimise
+from tests.losses.catalogue import (
+    AMOUNTS,
+    CLAIMS,
+    COUNTS,
+    KINKED,
+    MODELS,
+    SIGNS,
+    WEIGHTS,
+    A,
+    B,
+    M,
+    N,
+    differences,
+    minimise,
+)
 
 each_model = pytest.mark.parametrize("name", MODELS)
+
+UNBOUNDED = {  # φ″, for the models that use no bound on it
+    "Poisson": np.exp,
+    "PoissonKL": lambda z: COUNTS / (z + 0.5) ** 2,
+    "Gamma": lambda z: AMOUNTS / np.exp(z),
+    "Tweedie": lambda z: 0.7 * np.exp(0.7 * z) + 0.3 * CLAIMS * np.exp(-0.3 * z),
+    "NegativeBinomial": lambda z: (COUNTS + 2.5) * 2.5 * np.exp(z) / (2.5 + np.exp(z)) ** 2,
+}
 
 
 def pair_for(name):
@@ -35,7 +57,8 @@ def assert_same(first, second, **tolerance):
 
 
 def test_every_linear_model_is_listed():
-    assert set(MODELS) == {name for name in losses.__all__ if issubclass(getattr(losses, name), LinearModel)}
+    models = {name for name in losses.__all__ if issubclass(getattr(losses, name), LinearModel)}
+    assert {*MODELS, *KINKED, "Cox"} == models
 
 
 @each_model
@@ -58,21 +81,19 @@ def test_the_bound_and_the_curvature_with_weights_and_intercept(name):
     f = model.build(design, weights=WEIGHTS, intercept=True)
     bound, curvature = jax.jit(lambda f, x: (f.lipschitz_bound(), f.curvature(x)))(f, pair_for(name))
     most = {"Logistic": 0.25, "SquaredHinge": 2, "SmoothedHinge": 2, "Multinomial": 0.5}.get(name, 1)
-    second = most  # φ″ at x, where it has no bound
-    if "Poisson" in name:
-        z = design @ pair_for(name)[0] + pair_for(name)[1]
-        second = np.exp(z) if name == "Poisson" else COUNTS / (z + 0.5) ** 2
+    z = design @ pair_for(name)[0] + pair_for(name)[1]
+    second = UNBOUNDED[name](z) if name in UNBOUNDED else most
     means = np.average(design, axis=0, weights=second * WEIGHTS)
     np.testing.assert_allclose(curvature.means, means)
     for diagonal in np.reshape(curvature.diagonal[0], (N, -1)).T:
         np.testing.assert_allclose(diagonal, second * WEIGHTS @ (design - means) ** 2)
     np.testing.assert_allclose(curvature.diagonal[1], np.sum(second * WEIGHTS))
     least = most * np.linalg.norm(np.sqrt(WEIGHTS)[:, None] * with_ones(design), 2) ** 2
-    assert bound is None if "Poisson" in name else least <= bound <= 3 * least
+    assert bound is None if name in UNBOUNDED else least <= bound <= 3 * least
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["LeastSquares", "Logistic", "Poisson", "Multinomial"])
+@pytest.mark.parametrize("name", ["LeastSquares", "Logistic", "Poisson", "Tweedie", "Multinomial"])
 def test_a_sparse_fold_with_an_intercept_agrees_with_cvxpy(name):
     model = MODELS[name]
     design = model.design(1.0) * (np.abs(A) > 0.5)
@@ -100,7 +121,9 @@ def test_sparse_and_matrix_free_input(name):
         )
 
 
-@pytest.mark.parametrize("name", ["Logistic", "Multinomial", "Huber", "SmoothedHinge", "SquaredHinge"])
+@pytest.mark.parametrize(
+    "name", ["Logistic", "Multinomial", "Huber", "SmoothedHinge", "SquaredHinge", "NegativeBinomial"]
+)
 def test_large_margins_in_single_precision(name):
     model = MODELS[name]
     x, f = (1e5 * (pair_for(name)[0] - 0.3)).astype(np.float32), model.build(A.astype(np.float32))
