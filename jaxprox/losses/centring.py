@@ -10,9 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import lax
 
 from jaxprox.linops import Dense, Operator, as_operator
+from jaxprox.linops.entries import is_sparse_matrix, read_entries
 from jaxprox.numerics.dtypes import is_complex, is_inexact, is_traced
 
 
@@ -23,46 +25,43 @@ def _shifts(values: Any, counted: np.ndarray, xp: Any) -> Any:
     return xp.where(least > most, 0, xp.where(least > 0, least, xp.minimum(most, 0)))
 
 
-def _dense(values: Any, counted: np.ndarray) -> Any:
+def _counted(weights: Any, rows: int) -> np.ndarray:
+    """The rows to look at. Traced weights are not read, so that a batch of them shares one matrix."""
+    if weights is None or is_traced(weights) or weights.shape != (rows,) or not np.asarray(weights).any():
+        return np.ones(rows, bool)
+    return np.asarray(weights) != 0
+
+
+def _dense(values: Any, weights: Any) -> Any:
     xp: Any = np if isinstance(values, np.ndarray) else jnp
     with jax.ensure_compile_time_eval():
         if not is_inexact(values) or values.dtype.itemsize < 4:
             values = values.astype(np.float32 if is_inexact(values) else float)
-        shifts = _shifts(values, counted, xp)
+        shifts = _shifts(values, _counted(weights, len(values)), xp)
         return values - (lax.stop_gradient(shifts) if is_traced(shifts) else shifts)[None]
 
 
-def _sparse(A: Any, counted: np.ndarray) -> Any:
-    """A SciPy matrix. Only the columns with an entry in each counted row can have a shift."""
-    A = A.tocsc(copy=True) if is_inexact(A) else A.astype(float).tocsc()
-    A.sum_duplicates()
-    for column in np.flatnonzero(np.diff(A.indptr) >= counted.sum()):
-        entries = slice(*A.indptr[column : column + 2])
-        own = counted[A.indices[entries]]
+def _sparse(A: Any, weights: Any) -> Any:
+    """Only the columns with an entry in each counted row can have a shift."""
+    values, rows, columns, _ = read_entries(A)
+    if is_traced((values, rows, columns)) or is_complex(values):
+        return A
+    counted = _counted(weights, A.shape[0])
+    full = np.flatnonzero(np.bincount(columns[counted[rows]], minlength=A.shape[1]) >= counted.sum())
+    if not full.size:
+        return A
+    shifted = scipy.sparse.csc_array((values, (rows, columns)), shape=A.shape)  # a copy, with no duplicates
+    for column in full:
+        entries = slice(*shifted.indptr[column : column + 2])
+        own = counted[shifted.indices[entries]]
         if own.sum() == counted.sum():
-            A.data[entries] -= _shifts(A.data[entries, None], own, np)
-    return A
+            shifted.data[entries] -= _shifts(shifted.data[entries, None], own, np)
+    return shifted
 
 
 def near_zero(A: Any, weights: Any) -> Operator:
-    """`A` as an operator, with its columns shifted if it is a real dense or SciPy matrix.
-
-    Traced weights are not read, so that a batch of them shares one matrix.
-    """
-
-    def counted(rows: int) -> np.ndarray:
-        if (
-            weights is None
-            or is_traced(weights)
-            or weights.shape != (rows,)
-            or not np.any(np.asarray(weights))
-        ):
-            return np.ones(rows, bool)
-        return np.asarray(weights) != 0
-
-    if hasattr(A, "tocsc") and len(A.shape) == 2 and min(A.shape) and not is_complex(A):
-        return as_operator(_sparse(A, counted(A.shape[0])))
-    operator = as_operator(A)
+    """`A` as an operator, with its columns shifted if it is a real matrix that is dense or not traced."""
+    operator = as_operator(_sparse(A, weights) if is_sparse_matrix(A) else A)
     if isinstance(operator, Dense) and not is_complex(operator):
-        return operator.replace(values=_dense(operator.values, counted(operator.shape[0])))
+        return operator.replace(values=_dense(operator.values, weights))
     return operator

@@ -13,7 +13,7 @@ from jaxprox.inputs.ranges import Range, Rule
 from jaxprox.losses.centring import near_zero
 from jaxprox.losses.columns import column_curvature
 from jaxprox.losses.linear import LinearModel
-from jaxprox.losses.risk_sets import RiskSets, partial_likelihood, risk_sets
+from jaxprox.losses.risk_sets import Likelihood, RiskSets, partial_likelihood, risk_sets
 from jaxprox.numerics.dtypes import PyTree, is_complex
 from jaxprox.problem.loss import Loss
 from jaxprox.problem.smooth import Curvature, Evaluation
@@ -63,15 +63,14 @@ class Cox(LinearModel):
         yield from super().rules()
         yield self._sample_rule("event", _OUTCOMES, self.target)
 
-    def _likelihood(self, image: Array) -> tuple[Array, Array, Array]:
-        """The value, and the expected and the observed number of events, times the weights."""
+    def _likelihood(self, image: Array) -> Likelihood:
         z, events, absent = self._arguments(image)
         weights = None if absent is None else jnp.where(absent, 0, self.weights.astype(z.dtype))
-        return *partial_likelihood(self.risk_sets, z, events, weights), self.weigh(events)
+        return partial_likelihood(self.risk_sets, z, events, weights)
 
     def evaluate(self, x: PyTree, image: Array) -> Evaluation:
-        value, expected, observed = self._likelihood(image)
-        return value, lambda: expected - observed
+        found = self._likelihood(image)
+        return found.value, lambda: found.slope
 
     def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
         return Loss.hessian(self, x)  # that in z is not diagonal
@@ -80,7 +79,7 @@ class Cox(LinearModel):
         """The spread of each column over all the risk sets, which bounds the sum of those within each."""
         if self.stored_matrix is None:
             return None
-        expected = self._likelihood(self.image(x))[1]
+        expected = self._likelihood(self.image(x)).expected
         return Curvature(column_curvature(self.stored_matrix, expected, True).diagonal[0])
 
     def _most_curvature(self) -> None:

@@ -173,7 +173,8 @@ class LinearModel(Loss):
 
     def _sample_weights(self) -> Any:
         """The weights, with as many axes as the target."""
-        return self.weights.reshape(self.weights.shape + (1,) * (self.target.ndim - self.weights.ndim))
+        weights = self.weights.astype(np.int32) if self.weights.dtype == bool else self.weights
+        return weights.reshape(weights.shape + (1,) * (self.target.ndim - weights.ndim))
 
     def weigh(self, terms: Array) -> Array:
         """Each sample's terms times its weight."""

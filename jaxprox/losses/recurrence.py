@@ -5,11 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+_Pair = tuple[Array, Array]
 
-def _scanned(decays: Array, terms: Array) -> tuple[Array, Array]:
+
+def _scanned(decays: Array, terms: Array) -> _Pair:
     """Along the first axis, the running products of the decays and the running sums."""
 
-    def step(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+    def step(last: _Pair, new: _Pair) -> tuple[_Pair, _Pair]:
         both = new[0] * last[0], new[0] * last[1] + new[1]
         return both, both
 

@@ -4,6 +4,8 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy.special import logsumexp
 
 import jaxprox
@@ -76,6 +78,25 @@ def test_a_row_of_weight_zero_is_absent(form):
     assert_same(value_and_gradient(f, X), efron(X, weights=WEIGHTS, offset=B), rtol=1e-10)
 
 
+@pytest.mark.float32
+@pytest.mark.parametrize("form", [np.asarray, jax.numpy.asarray, scipy.sparse.csc_array, BCOO.fromdense])
+def test_a_large_mean_costs_no_digits(form):
+    design = np.column_stack([A[:, :2] + [1e5, -1e5], np.maximum(A[:, 2:], 0)]).astype(np.float32)
+    given = form(design.copy())
+    found = value_and_gradient(losses.Cox(given, TIMES, EVENTS), X.astype(np.float32))
+    assert_same(found, efron(X, design.astype(float)), rtol=2e-5)
+    np.testing.assert_array_equal(given.todense() if hasattr(given, "todense") else given, design)
+
+
+@pytest.mark.slow
+def test_rows_that_are_split_over_an_explicit_mesh():
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Explicit,))
+    data = jax.device_put((A, TIMES, EVENTS), NamedSharding(mesh, PartitionSpec("rows")))
+    with jax.set_mesh(mesh):
+        x = jax.jit(lambda *data: jaxprox.solve(losses.Cox(*data), prox.L1(2.0)).x)(*data)
+    assert_optimal(x, efron(np.asarray(x))[1], 2.0, 1e-7)
+
+
 def test_a_missing_time_is_not_passed_over():
     value, gradient = value_and_gradient(losses.Cox(A, np.where(EVENTS, TIMES, np.nan), EVENTS), X)
     assert np.isnan(value) and np.isnan(gradient).all()
@@ -88,6 +109,13 @@ def test_large_scores_and_close_times_in_single_precision(size):
     f = losses.Cox(design, 1.7e9 + TIMES, EVENTS, weights=WEIGHTS)
     expected = efron(x.astype(float), design.astype(float), weights=WEIGHTS)
     assert_same(value_and_gradient(f, x), expected, rtol=1e-4)
+
+
+@pytest.mark.float32
+def test_the_gradient_keeps_its_digits_where_the_order_is_all_but_certain():
+    """A gradient that rounded to zero would certify a minimiser where there is none."""
+    f = losses.Cox(np.float32([[1], [0], [-1]]), [1, 2, 3], [1, 1, 1])
+    np.testing.assert_allclose(value_and_gradient(f, np.float32([30]))[1], -2 * np.exp(-30), rtol=1e-5)
 
 
 def test_a_matrix_free_operator_and_the_bound_on_the_curvature():
