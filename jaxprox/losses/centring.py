@@ -1,8 +1,8 @@
 """Shifting the columns of a matrix towards zero, for a loss that such a shift leaves as it is.
 
-A column whose mean dwarfs its spread loses its digits in Ax. Each is shifted by the point of its range that
-is nearest to zero. Unlike the mean, that makes no entry larger, whatever the rows that are later left out
-hold, and it fills no zero of a sparse matrix.
+A column that is far from zero loses its digits in Ax, and adds rounding to the gradient. Each is shifted by
+about its median. Rows that are later left out may hold anything, so a limit on the shift keeps the digits of
+every entry. No zero of a sparse matrix is filled.
 """
 
 from typing import Any
@@ -16,13 +16,19 @@ from jax import lax
 from jaxprox.linops import Dense, Operator, as_operator
 from jaxprox.linops.entries import is_sparse_matrix, read_entries
 from jaxprox.numerics.dtypes import is_complex, is_inexact, is_traced
+from jaxprox.tracing.devices import partitioned
+
+_SAMPLE = 63  # rows: their median is within about a sixth of a standard deviation of the column's
+_MOST_SHIFT = 16  # times the least nonzero entry, which so loses four bits at most
 
 
 def _shifts(values: Any, counted: np.ndarray, xp: Any) -> Any:
-    """For each column, that point for its finite entries in the rows that are `counted`."""
-    known = xp.isfinite(values) & counted[:, None]
-    least, most = xp.where(known, values, np.inf).min(axis=0), xp.where(known, values, -np.inf).max(axis=0)
-    return xp.where(least > most, 0, xp.where(least > 0, least, xp.minimum(most, 0)))
+    """The shift of each column, from its finite entries in the rows that are `counted`."""
+    rows = np.flatnonzero(counted)
+    sample = values[rows[np.linspace(0, len(rows) - 1, min(_SAMPLE, len(rows))).astype(int)]]
+    medians = xp.sort(xp.where(xp.isfinite(sample), sample, 0), axis=0)[len(sample) // 2]
+    least = xp.where((abs(values) > 0) & counted[:, None], abs(values), np.inf).min(axis=0)
+    return xp.sign(medians) * xp.minimum(abs(medians) / _MOST_SHIFT, least) * _MOST_SHIFT
 
 
 def _counted(weights: Any, rows: int) -> np.ndarray:
@@ -37,8 +43,9 @@ def _dense(values: Any, weights: Any) -> Any:
     with jax.ensure_compile_time_eval():
         if not is_inexact(values) or values.dtype.itemsize < 4:
             values = values.astype(np.float32 if is_inexact(values) else float)
-        shifts = _shifts(values, _counted(weights, len(values)), xp)
-        return values - (lax.stop_gradient(shifts) if is_traced(shifts) else shifts)[None]
+        frozen = lax.stop_gradient(values) if is_traced(values) else values
+        counted = _counted(weights, len(values))
+        return values - partitioned(lambda values: _shifts(values, counted, xp), frozen)[None]
 
 
 def _sparse(A: Any, weights: Any) -> Any:

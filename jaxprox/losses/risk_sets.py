@@ -115,4 +115,7 @@ def partial_likelihood(sets: RiskSets, z: Array, events: Array, weights: Array |
     # For an event that was all but certain, the expected number less the observed one would cancel.
     of_single = risks * past_run(with_run + without_run) - jumps * others
     slope = jnp.where(alone, of_single, expected - own * events)
+    # The slopes sum to zero. What rounding leaves of that sum would be multiplied by the mean of each column.
+    count = jnp.sum(expected)
+    slope -= expected * (jnp.sum(slope) / jnp.where(count > 0, count, 1))
     return Likelihood(value, _at(slope, sets.places), _at(expected, sets.places))

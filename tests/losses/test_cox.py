@@ -93,8 +93,16 @@ def test_rows_that_are_split_over_an_explicit_mesh():
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Explicit,))
     data = jax.device_put((A, TIMES, EVENTS), NamedSharding(mesh, PartitionSpec("rows")))
     with jax.set_mesh(mesh):
-        x = jax.jit(lambda *data: jaxprox.solve(losses.Cox(*data), prox.L1(2.0)).x)(*data)
-    assert_optimal(x, efron(np.asarray(x))[1], 2.0, 1e-7)
+        x = jax.jit(lambda *data: jaxprox.solve(losses.Cox(*data), prox.L1(4.0)).x)(*data)
+        np.testing.assert_allclose(jaxprox.solve(losses.Cox(*data), prox.L1(4.0)).x, x, atol=1e-8)
+    assert_optimal(x, efron(np.asarray(x))[1], 4.0, 1e-7)
+
+
+@pytest.mark.float32
+def test_rows_that_are_left_out_later_do_not_spoil_the_others():
+    design, kept = np.vstack([A, np.full((2 * M, N), 1e9)]).astype(np.float32), np.arange(3 * M) < M
+    f = losses.Cox(design, np.tile(TIMES, 3), np.tile(EVENTS, 3)).replace(weights=kept)
+    assert_same(value_and_gradient(f, X.astype(np.float32)), efron(X), rtol=1e-4)
 
 
 def test_a_missing_time_is_not_passed_over():
