@@ -19,6 +19,10 @@ from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device
 
 
+def _zeros(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+
+
 def _largest_slope(axis: int | None, problem: Problem, x: PyTree) -> Array:
     """The result, at a fitted intercept. Where that has a closed form, the one in x is not read."""
     if problem.f.has_intercept:
@@ -53,8 +57,9 @@ def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tupl
         >>> float(jaxprox.lambda_max(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])))
         3.0
     """
-    problem, x = Problem(f, args=args).prepare(x0)
-    x = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), x)
+    problem = Problem(f, args=args)
+    problem, x = problem.prepare(_zeros(problem.f.template) if x0 is None else x0)
+    x = _zeros(x)
     if not problem.f.has_intercept or jax.eval_shape(lambda f: f.null_intercept(), problem.f) is not None:
         return _compiled(axis, problem, x)
     fit = solve(problem.f, L1(jnp.inf), x)

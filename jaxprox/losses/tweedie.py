@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +16,7 @@ _POWERS = Range(lambda p: (p >= 1) & (p <= 2), "from 1 to 2, where the loss is c
 _POSITIVE = Range(
     lambda y: ~(y <= 0), "positive (for amounts that may be zero, use `Tweedie` with a power below 2)"
 )
+_POSITIVE_FOR_GAMMA = Range(lambda y, power: ~((y == 0) & (power == 2)), "positive if `power` is 2")
 _NONNEGATIVE = Range(lambda y: ~(y < 0), "zero or positive")
 
 
@@ -112,10 +112,8 @@ class Tweedie(Amounts):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield self.target_rule(_NONNEGATIVE)
-        with jax.ensure_compile_time_eval():
-            of_gamma = jnp.where(self.power == 2, self.target, 1)
-        yield self._sample_rule("y", _POSITIVE, of_gamma)
+        yield (rule := self.target_rule(_NONNEGATIVE))
+        yield Rule("y", _POSITIVE_FOR_GAMMA, (*rule.values, self.power))
 
     @property
     def _power(self) -> Scalar:

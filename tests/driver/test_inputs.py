@@ -42,12 +42,14 @@ def test_every_form_of_an_array_gives_the_same_solution(form):
 
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-@pytest.mark.parametrize("name", [*catalogue.MODELS, "Quadratic"])
+@pytest.mark.parametrize("name", [*catalogue.MODELS, "Cox", "Quadratic"])
 def test_every_loss_reads_every_form(name, form):
     def build(form):
         if name == "Quadratic":
             return losses.Quadratic(form(A[:12]), form(B[:12]))
-        return getattr(losses, name)(form(A), form(1.0 * (Y > 0)), weights=form(np.abs(B)))
+        y = form(1.0 * (Y > 0) + (name == "Gamma"))
+        data = {"Cox": (form(B), y), "Tweedie": (y, 1.5), "NegativeBinomial": (y, 2.0)}.get(name, (y,))
+        return getattr(losses, name)(form(A), *data, weights=form(np.abs(B)))
 
     for found, clean in zip(jax.tree.leaves(build(form)), jax.tree.leaves(build(np.asarray)), strict=True):
         np.testing.assert_array_equal(found, clean)
