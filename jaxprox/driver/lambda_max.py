@@ -25,6 +25,10 @@ def _largest(axis: int | None, gradient: PyTree) -> Array:
     return trees.largest([jnp.abs(g) if axis is None else jnp.linalg.norm(g, axis=axis) for g in leaves])
 
 
+def _zeros(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+
+
 def _largest_slope(axis: int | None, problem: Problem, x: PyTree) -> Array:
     """The result, at a fitted intercept. Where that has a closed form, the one in x is not read."""
     if problem.f.has_intercept:
@@ -44,8 +48,8 @@ def _compiled(axis: int | None, problem: Problem, x: PyTree) -> Array:
 def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tuple[Any, ...] = ()) -> Array:
     """The least weight at which `prox.L1` makes the solution zero: the largest entry of |∇f(0)|.
 
-    With an intercept, that is fitted first: in closed form for least squares, logistic, multinomial and
-    Poisson regression, and otherwise by a solve. The result is NaN if that fails.
+    With an intercept, that is fitted first: in closed form where there is one, and otherwise by a
+    solve. The result is NaN if that fails.
 
     Args:
         f: The smooth term, as for `solve`.
@@ -57,8 +61,9 @@ def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tupl
         >>> float(jaxprox.lambda_max(losses.LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])))
         3.0
     """
-    problem, x = Problem(f, args=args).prepare(x0)
-    x = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), x)
+    problem = Problem(f, args=args)
+    problem, x = problem.prepare(_zeros(problem.f.template) if x0 is None else x0)
+    x = _zeros(x)
     if needs_splitting(problem.f):  # at a kink, only the solve knows which slope fits the intercept
         fit = solve(problem.f, L1(jnp.inf), x)
         slopes = fit.state.inner.subgradient
