@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 
 from benchmarks.pages import publish
-from benchmarks.speed import batches, constrained, costs, many, reading, report, single, split
+from benchmarks.speed import batches, constrained, costs, families, many, reading, report, single, split
 from benchmarks.speed.setting import Setting
 
 RACES = {
@@ -14,6 +14,8 @@ RACES = {
     "tall": single.tall,
     "sparse": single.sparse,
     "path": many.path,
+    "groups": many.group_path,
+    "insurance": families.insurance,
     "coding": batches.coding,
     "training": batches.training,
     "constrained": constrained.constrained,
@@ -40,6 +42,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(names)}; default: all")
     parser.add_argument("--data", type=Path, help="a folder of real data; default: generated problems")
+    parser.add_argument("--adelie", type=Path, help="a Python that has adelie, as a peer for the paths")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--out", type=Path, help="a folder for the results; docs/figures updates the manual")
     given = parser.parse_args()
@@ -49,7 +52,7 @@ def main() -> None:
         parser.error(f"{given.data} has no leukemia.npz; docs/benchmarks.md lists the files")
     jax.config.update("jax_enable_x64", given.dtype == "float64")
     jax.config.update("jax_enable_compilation_cache", False)  # a persistent one would hide the first call
-    setting = Setting(given.data, given.dtype)
+    setting = Setting(given.data, given.dtype, given.adelie)
     for name in given.names or names:
         races = list(RACES[name](setting)) if name in RACES else []
         text = report.summary(races) if races else TABLES[name](setting)

@@ -7,15 +7,16 @@ from typing import Any
 import celer
 import jax
 import numpy as np
-from sklearn.linear_model import lasso_path
 
 import jaxprox
-from benchmarks.speed import problems, solvers
+from benchmarks.speed import adelie_peer, problems, solvers
 from benchmarks.speed.problems import Sparsity
 from benchmarks.speed.report import Race
 from benchmarks.speed.setting import Setting
 from benchmarks.speed.timing import measure
 from jaxprox import prox
+
+_GROUP = 5
 
 
 def _worst_gap(problem: Sparsity, weights: np.ndarray, xs: Any) -> float:
@@ -24,31 +25,32 @@ def _worst_gap(problem: Sparsity, weights: np.ndarray, xs: Any) -> float:
 
 def _path_race(setting: Setting, name: str, problem: Sparsity) -> Race:
     weights = problem.lambda_max * np.geomspace(1, 0.01, 50)
-    time = partial(measure, error=partial(_worst_gap, problem, weights), accuracy=setting.gap)
+    error = partial(_worst_gap, problem, weights)
+    time = partial(measure, error=error, accuracy=setting.gap)
     f, (A, b) = solvers.loss_of(problem, setting.dtype), solvers.by_columns(problem, setting.dtype)
-    ours = jax.jit(lambda f, weights, tolerance: jaxprox.path(f, prox.L1, weights, rtol=tolerance).x)
-    alphas = (weights / len(b)).astype(setting.dtype)
-    peers = {
-        "celer_path": time(
-            lambda t: celer.celer_path(A, b, "lasso", alphas=alphas, tol=t, max_iter=100, prune=1)[1].T
-        ),
-        "lasso_path": time(
-            lambda t: lasso_path(A, b, alphas=alphas, tol=t, max_iter=solvers.MOST_STEPS)[1].T
-        ),
-    }
-    return Race(
-        name,
-        time(lambda tolerance: ours(f, weights, tolerance)),
-        peers,
-        ("celer_path",),
-        solvers.building(problem, setting.dtype),
-    )
+    options = {"alphas": (weights / len(b)).astype(setting.dtype), "max_iter": 100, "prune": 1}
+    term: Any = prox.L1
+    if problem.group > 1:
+        term = partial(prox.GroupL1, groups=np.arange(A.shape[1]) // problem.group)
+        options |= {"pb": "grouplasso", "groups": problem.group}
+    ours = jax.jit(lambda f, weights, tolerance: jaxprox.path(f, term, weights, rtol=tolerance).x)
+    peers = {"celer": time(lambda t: celer.celer_path(A, b, tol=t, **{"pb": "lasso"} | options)[1].T)}
+    if setting.adelie:
+        peers["adelie"] = adelie_peer.timed_path(setting, problem, weights, error)
+    own = time(partial(ours, f, weights.astype(setting.dtype)))
+    return Race(name, own, peers, building=solvers.building(problem, setting.dtype))
 
 
 def path(setting: Setting) -> Iterator[Race]:
-    """50 weights from λ_max down to a hundredth of it."""
+    """The lasso for 50 weights, from λ_max down to a hundredth of it."""
     for name, data in problems.dense_sets(setting.data).items():
         yield _path_race(setting, name, Sparsity(*data))
+
+
+def group_path(setting: Setting) -> Iterator[Race]:
+    """The same for the group lasso, with groups of five neighbouring columns."""
+    for name, (A, b) in problems.dense_sets(setting.data).items():
+        yield _path_race(setting, name, Sparsity(A[:, : A.shape[1] // _GROUP * _GROUP], b, group=_GROUP))
 
 
 def sweep(setting: Setting) -> Iterator[Race]:

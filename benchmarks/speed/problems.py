@@ -14,29 +14,36 @@ Data = tuple[Any, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Sparsity:
-    """½‖Ax − b‖² + λ‖x‖₁, or with `logistic`, Σ log(1 + exp(−bᵢ(Ax)ᵢ)) + λ‖x‖₁."""
+    """½‖Ax − b‖² + λ‖x‖₁, or with `logistic`, Σ log(1 + exp(−bᵢ(Ax)ᵢ)) + λ‖x‖₁.
+
+    With a `group` above 1, the penalty is the sum of the norms of each run of so many entries.
+    """
 
     A: Any
     b: np.ndarray
     logistic: bool = False
+    group: int = 1
+
+    def _norms(self, x: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(x.reshape(-1, self.group), axis=1)
 
     @property
     def lambda_max(self) -> float:
         """The least λ whose solution is zero."""
-        return float(np.abs(self.A.T @ self.b).max() / (2 if self.logistic else 1))
+        return float(self._norms(self.A.T @ self.b).max() / (2 if self.logistic else 1))
 
     def gap(self, x: Any, weight: float) -> float:
         """The duality gap over the objective, with the rescaled residual as the dual point."""
         x = np.asarray(x, np.float64)
         z = self.A @ x
         slope = -self.b * expit(-self.b * z) if self.logistic else z - self.b
-        slope = slope / max(1, np.abs(self.A.T @ slope).max() / weight)
+        slope = slope / max(1, self._norms(self.A.T @ slope).max() / weight)
         if self.logistic:
             share = -self.b * slope
             smooth, dual = np.logaddexp(0, -self.b * z).sum(), (entr(share) + entr(1 - share)).sum()
         else:
             smooth, dual = np.sum((z - self.b) ** 2) / 2, -slope @ slope / 2 - slope @ self.b
-        primal = smooth + weight * np.abs(x).sum()
+        primal = smooth + weight * self._norms(x).sum()
         return float((primal - dual) / primal)
 
 

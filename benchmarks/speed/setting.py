@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 
 class Setting(NamedTuple):
-    """The folder of real data, if there is one, and the precision that every solver gets its data in."""
+    """The folder of real data, the precision of every solver's data, and a Python that has adelie."""
 
     data: Path | None
     dtype: str
+    adelie: Path | None = None
 
     @property
     def gap(self) -> float:

@@ -22,7 +22,7 @@ import jaxprox
 from benchmarks.speed import solvers
 from benchmarks.speed.report import Race, table
 from benchmarks.speed.setting import Setting
-from benchmarks.speed.timing import Timing, alternated, clock, least_time, measure
+from benchmarks.speed.timing import Timing, alternated, clock, least_time, measure, measure_steps
 from jaxprox import linops, losses, prox
 
 _ACCURACY, _GRADIENT_ERROR = 1e-4, 0.02
@@ -72,10 +72,12 @@ def _denoising(setting: Setting, weight: float = 0.1) -> Race:
         return np.sum((x - noisy) ** 2) / 2 + weight * _variation(x)
 
     least = cost(_long_run(lambda x: x, noisy, weight, 0.5, _REFERENCE_STEPS // 2))
-    time = partial(measure, error=lambda x: cost(x) / least - 1, accuracy=_ACCURACY)
+    goal: dict[str, Any] = {"error": lambda x: cost(x) / least - 1, "accuracy": _ACCURACY}
     ours = _restoring(losses.LeastSquares(linops.Identity(noisy.shape), noisy), weight, noisy)
-    chambolle = partial(restoration.denoise_tv_chambolle, noisy, weight, max_num_iter=solvers.MOST_STEPS)
-    return Race("TV denoising, 512²", time(ours), {"The peer": time(lambda t: chambolle(eps=t / 100))})
+    # Its own stopping test ends long before this accuracy, so it is switched off.
+    chambolle = partial(restoration.denoise_tv_chambolle, noisy, weight, eps=0)
+    peer = measure_steps(lambda count: chambolle(max_num_iter=count), **goal)
+    return Race("TV denoising, 512²", measure(ours, **goal), {"The peer": peer})
 
 
 def _deblurring(setting: Setting, weight: float = 0.003) -> Race:
@@ -101,24 +103,17 @@ def _deblurring(setting: Setting, weight: float = 0.003) -> Race:
         [pyproximal.L2(b=seen.ravel()), pyproximal.L21(2, weight)], nn=[seen.size, 2 * seen.size]
     )
 
+    def error(x: Any) -> float:
+        return cost(x) / least - 1
+
     def primal_dual(tau: float) -> Timing:
-        """τμ‖K‖² < 1, as its manual asks. It is timed up to the first step that is accurate."""
-        run, count = partial(PrimalDual, pyproximal.Box(), g, K, seen.ravel(), tau, 0.99 / (9 * tau)), [0]
-
-        def watch(x: np.ndarray) -> None:
-            count[0] += 1
-            if count[0] % 10 == 0 and cost(x) / least - 1 <= _ACCURACY:
-                raise StopIteration
-
-        try:
-            seconds = clock(partial(run, niter=_REFERENCE_STEPS, callback=watch))[1]
-        except StopIteration:
-            return Timing(clock(partial(run, niter=count[0]))[1], 0)
-        return Timing(seconds, 0, reached=False)
+        """τμ‖K‖² < 1, as its manual asks."""
+        run = partial(PrimalDual, pyproximal.Box(), g, K, seen.ravel(), tau, 0.99 / (9 * tau))
+        return measure_steps(lambda count: run(niter=count), error, _ACCURACY)
 
     f = losses.LeastSquares(linops.Convolution(kernel, shape, "periodic"), seen)
-    ours = measure(_restoring(f, weight, seen), lambda x: cost(x) / least - 1, _ACCURACY)
-    peers = {"The peer": primal_dual(1 / 3), "The peer, tuned": primal_dual(10.0)}
+    ours = measure(_restoring(f, weight, seen), error, _ACCURACY)
+    peers = {"The peer": primal_dual(1 / 3), "The peer, tuned": primal_dual(1.5)}
     return Race("TV deblurring, 256²", ours, peers, ("The peer",))
 
 

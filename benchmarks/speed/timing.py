@@ -79,6 +79,19 @@ def measure(solver: Solver, error: Callable[[Any], float], accuracy: float) -> T
         return Timing(least_time(call, runs[index][1]), first, call=call)
 
 
+def measure_steps(run: Callable[[int], Any], error: Callable[[Any], float], accuracy: float) -> Timing:
+    """For a solver that is given a number of steps: the time of the fewest, to within 5%, that are enough."""
+    few, enough = 0, 16
+    while not error((last := clock(functools.partial(run, enough)))[0]) <= accuracy:
+        if last[1] > _GIVE_UP:
+            return Timing(last[1], 0, reached=False)
+        few, enough = enough, 2 * enough
+    while enough - few > max(1, enough // 20):
+        middle = (few + enough) // 2
+        few, enough = (few, middle) if error(run(middle)) <= accuracy else (middle, enough)
+    return Timing(least_time(functools.partial(run, enough)), 0)
+
+
 def alternated(*timings: Timing) -> list[Timing]:
     """The timings taken again, with the solvers in turn, so that the machine's drift meets them all."""
     least, start = [math.inf if timing.call else timing.warm for timing in timings], time.perf_counter()
