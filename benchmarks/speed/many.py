@@ -27,8 +27,9 @@ def _path_race(setting: Setting, name: str, problem: Sparsity) -> Race:
     weights = problem.lambda_max * np.geomspace(1, 0.01, 50)
     error = partial(_worst_gap, problem, weights)
     time = partial(measure, error=error, accuracy=setting.gap)
-    f, (A, b) = solvers.loss_of(problem, setting.dtype), solvers.by_columns(problem, setting.dtype)
-    options = {"alphas": (weights / len(b)).astype(setting.dtype), "max_iter": 100, "prune": 1}
+    f = solvers.loss_of(problem, setting.dtype)
+    A, b = solvers.by_columns(problem, np.float64)  # in float32, celer takes minutes and misses the gap
+    options = {"alphas": weights / len(b), "max_iter": 100, "prune": 1}
     term: Any = prox.L1
     if problem.group > 1:
         term = partial(prox.GroupL1, groups=np.arange(A.shape[1]) // problem.group)

@@ -10,8 +10,10 @@ from jaxprox.inputs.arrays import as_array
 from jaxprox.inputs.node import forwarded
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of
 from jaxprox.numerics.dtypes import HIGHEST, without_wrapping
+from jaxprox.tracing.devices import on_one_cpu
 
 _LONG_ROW, _LARGE = 1024, 2**20  # from here on, JAX 0.12 is four times quicker with the matrix on the left
+_CACHED, _LEAST_BLOCKS = 2**18, 6  # entries in a block of rows, and the fewest blocks that pay
 _LEAST_SPREAD = 32  # in roundings of the mean: a column that varies less counts as constant
 
 
@@ -74,4 +76,18 @@ class DenseMatrix(Matrix):
         return self.replace(values=jnp.take_along_axis(self.values, places, axis=1, mode="promise_in_bounds"))
 
     def gram(self, roots: Array, scales: Array, means: Array | None) -> Array:
-        return block_gram(self.values.astype(roots.dtype), roots, scales, means)
+        def of_rows(values: Array, roots: Array) -> Array:
+            return block_gram(values.astype(roots.dtype), roots, scales, means)
+
+        blocks, height = self.work // _CACHED, self.shape[0]
+        if blocks < _LEAST_BLOCKS or height < blocks * self.shape[1] or not on_one_cpu():
+            return of_rows(self.values, roots)
+        # The scaled copy of a block of rows stays in the cache, which halves the time.
+        height = -(-height // blocks)
+
+        def add_block(block: Array, total: Array) -> Array:
+            top = jnp.minimum(block * height, len(roots) - height)  # the last block overlaps the one before
+            values, own = (lax.dynamic_slice_in_dim(part, top, height) for part in (self.values, roots))
+            return total + of_rows(values, jnp.where(top + jnp.arange(height) < block * height, 0, own))
+
+        return lax.fori_loop(0, blocks, add_block, jnp.zeros((len(scales),) * 2, jnp.float32))

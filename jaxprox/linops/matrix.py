@@ -71,6 +71,10 @@ class Matrix(LinearMap):
         """Whether `take` is available."""
         return True
 
+    def saves(self, count: int) -> bool:
+        """Whether steps on `count` columns, as `take` stores them, are cheaper than on all."""
+        return True
+
     def fits(self, chosen: Array, count: int) -> Array:
         """Whether `take`, for `count` columns, has ample room for those in the mask `chosen`."""
         return jnp.asarray(True)
@@ -109,6 +113,9 @@ class Stack(Matrix):
     @property
     def can_take(self) -> bool:
         return self.top.can_take and self.bottom.can_take
+
+    def saves(self, count: int) -> bool:
+        return self.top.saves(count) or self.bottom.saves(count)
 
     def fits(self, chosen: Array, count: int) -> Array:
         return self.top.fits(chosen, count) & self.bottom.fits(chosen, count)

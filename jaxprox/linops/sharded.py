@@ -117,6 +117,9 @@ class ShardedMatrix(Matrix):
     def cleaned(self) -> tuple[Self, Array]:
         return self.replace(blocks=self.blocks.without_faults()), self._concatenated(SparseMatrix.faulty_rows)
 
+    def saves(self, count: int) -> bool:
+        return self.blocks.saves(count)
+
     def fits(self, chosen: Array, count: int) -> Array:
         return jnp.all(jax.vmap(lambda block: block.fits(chosen, count))(self.blocks))
 

@@ -18,6 +18,8 @@ from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of
 from jaxprox.numerics.dtypes import is_traced
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
+_VECTOR_COST = 60  # what a step spends on each column, beside the products
+_ALWAYS_DENSE, _MOST_DENSE = 2**20, 2**23  # entries of some columns, where those outnumber the stored ones
 _BLOCKS = 16  # the Gram matrix makes this share of the rows dense at a time
 
 
@@ -104,7 +106,13 @@ class SparseMatrix(Matrix):
 
     def _dense_for(self, count: int) -> bool:
         """Whether `count` columns are few enough to hold as a dense matrix, which is much faster."""
-        return count < self.size[1] and self.size[0] * count <= max(2**20, self.by_column.values.size)
+        most = max(_ALWAYS_DENSE, self.by_column.values.size, min(_MOST_DENSE, 2 * self.work))
+        return count < self.size[1] and self.size[0] * count <= most
+
+    def saves(self, count: int) -> bool:
+        # Taken columns have no copy by rows, so one of their two products is a scatter, at thrice the cost.
+        own = 4 * self.work * self._room(count) / self.by_column.lines.size + _VECTOR_COST * count
+        return self._dense_for(count) or own < 2 * self.work + _VECTOR_COST * self.size[1]
 
     def fits(self, chosen: Array, count: int) -> Array:
         if self._dense_for(count):

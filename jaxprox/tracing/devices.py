@@ -75,3 +75,8 @@ def agree(tree: PyTree, axes: tuple[Any, ...]) -> Array:
     leaves = jax.tree.leaves(lax.stop_gradient(tree))
     parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if is_complex(leaf) else (leaf,))]
     return jnp.all(jnp.stack([jnp.all(lax.pmax(part, axes) == lax.pmin(part, axes)) for part in parts]))
+
+
+def on_one_cpu() -> bool:
+    """Whether a loop over lanes or rows costs nothing. An accelerator, or a mesh, needs one large product."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1

@@ -13,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.tracing.devices import on_one_cpu
 
 
 class Lanes(Node):
@@ -73,11 +74,6 @@ class Lanes(Node):
 
         results = lax.map(of_block, places.reshape(blocks, -1))
         return jax.tree.map(lambda leaf: leaf.reshape(len(places), *leaf.shape[2:])[: self.count], results)
-
-
-def on_one_cpu() -> bool:
-    """Whether a loop over lanes costs nothing. An accelerator, or a mesh, needs them in one product."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _split(leaves: list[Array], flags: list[bool], structure: Any) -> Lanes:

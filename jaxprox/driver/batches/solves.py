@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxprox.driver import loop, progress
 from jaxprox.driver.batches import lean, working_sets
-from jaxprox.driver.batches.lanes import Lanes, on_one_cpu, with_rule
+from jaxprox.driver.batches.lanes import Lanes, with_rule
 from jaxprox.driver.batches.products import with_transposes
 from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
@@ -15,6 +15,7 @@ from jaxprox.driver.working_sets.state import as_working
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.status import RUNNING
+from jaxprox.tracing.devices import on_one_cpu
 from jaxprox.tracing.staging import collective_axes
 
 _BLOCK = 64  # lanes that are reviewed at a time after their working sets

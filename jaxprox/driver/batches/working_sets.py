@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxprox.driver import loop
 from jaxprox.driver.batches import lean
-from jaxprox.driver.batches.lanes import Lanes, on_one_cpu
+from jaxprox.driver.batches.lanes import Lanes
 from jaxprox.driver.batches.lean import Iterate
 from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
@@ -28,6 +28,7 @@ from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
 from jaxprox.stopping.stall import PROGRESS
+from jaxprox.tracing.devices import on_one_cpu
 
 _WIDTH = 32  # lanes in a round: their Gram matrices then fit in the second-level cache
 _MOST_SAMPLES, _LEAST_COLUMNS = 128, 96  # beyond these, a working set saves too little

@@ -13,9 +13,12 @@ from jaxprox.problem.term import Term
 
 _LEAST_COLUMNS, _LEAST_WORK = 512, 100_000  # below both, a round's fixed cost outweighs what it saves
 _SMALLEST = 64  # columns: on fewer, a step is all fixed cost
+_MODEST = 256  # columns: however many samples there are, a support is often no larger
 _GRAM_SPEED = 12  # multiplications of a matrix product in float32, for the cost of one entry
 _GRAM_PASSES = 4  # over the matrix, to centre, weigh and convert it
 _GRAM_STEPS = 40  # the most plain steps that a Gram matrix may cost
+_MODEL_STEPS = 25  # that a Newton step takes on its model
+_UPDATE_SAVING = 1.5
 _STEP = 25_000  # a step's fixed cost
 _ROUND = 600_000  # a round's fixed cost
 _COLUMN = 150  # a round's cost for each column, beside the product
@@ -43,6 +46,13 @@ def model_pays(problem: Problem) -> bool:
     )
 
 
+def update_pays(problem: Problem) -> bool:
+    """Whether a Gram matrix costs several times the rest of a Newton step, so that it is better updated."""
+    matrix = problem.f.stored_matrix
+    rest = 2 * matrix.work + _MODEL_STEPS * (_STEP + matrix.shape[1] ** 2 / 2)
+    return not problem.f.quadratic and _gram(problem) >= _UPDATE_SAVING * rest
+
+
 def working_set_sizes(problem: Problem) -> list[int]:
     """The sizes of working set."""
     samples, columns = problem.f.stored_matrix.shape
@@ -57,7 +67,10 @@ def working_set_sizes(problem: Problem) -> list[int]:
     lasso = isinstance(term.convexity, float) and term.convexity == 0 and type(term).pool is Term.pool
     if not lasso and most >= 2 * usual:
         sizes.append(min(most, _GROUP_ROOM * usual))
-    return [_ALIGNMENT * math.ceil(size / _ALIGNMENT) for size in sizes]
+    if sizes[0] >= 3 * _MODEST:
+        sizes.insert(0, _MODEST)
+    aligned = [_ALIGNMENT * math.ceil(size / _ALIGNMENT) for size in sizes]
+    return [size for size in aligned if problem.f.stored_matrix.saves(size)]
 
 
 def uses_model(problem: Problem, x: PyTree) -> bool:

@@ -1,12 +1,13 @@
 """Solving the problem on a working set, by `auto` on that problem or on its quadratic model."""
 
+from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import loop
-from jaxprox.driver.working_sets import model
+from jaxprox.driver.working_sets import costs, model
 from jaxprox.driver.working_sets.selection import least_certificate
 from jaxprox.methods.auto import Auto, AutoState, at_start
 from jaxprox.numerics import trees
@@ -21,6 +22,7 @@ _NEWTON_GAIN = 0.01  # what is worth taking off before a model that is not exact
 _MODEL_SLACK = 1.5  # f may curve this many times more than its model: under 2, a step still descends
 _SHORTEST = 1e-6  # of a Newton step: a shorter one is not taken
 _USEFUL = 0.7  # a whole Newton step that leaves more of the residual has met the rounding
+_KEEP = 0.6  # an updated matrix serves until a step leaves more of the residual than this
 COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
 
 A = TypeVar("A", bound=AutoState)
@@ -64,11 +66,16 @@ def from_rest(problem: Problem, point: Point, metric: Metric, state: State, goal
 
 
 class Newton(NamedTuple):
-    """Proximal Newton steps in progress. The state's point has its gradient."""
+    """Proximal Newton steps in progress. The state's point has its gradient.
+
+    Where updates pay, `gram` is the last model's matrix after one, and `kept` says whether to go on with it.
+    """
 
     state: State
     residual: Array
     useful: Array
+    gram: Array | None = None
+    kept: Array | None = None
 
 
 def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
@@ -98,7 +105,8 @@ def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last
     """Minimises the model, and goes as far towards that as the model holds."""
     state, old = last.state, last.state.point
     unit = jnp.where(state.origin.dual_gradient > 0, state.origin.dual_gradient, 1)
-    local = problem.replace(f=model.Model(gram, metric, old.x, old.gradient, unit, problem.f.model_layout))
+    quadratic = model.Model(gram, metric, old.x, old.gradient, unit, problem.f.model_layout)
+    local = problem.replace(f=quadratic)
     floor = (_MODEL_GAIN if problem.f.quadratic else _NEWTON_GAIN) * last.residual
     end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, goal.at_least(floor))
     new, extent = Point(end.x, problem.f.image(end.x)), metric.extent(old.x)
@@ -112,12 +120,12 @@ def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last
     certificate = least_certificate(problem, metric, new.x, new.gradient)
     residual = jnp.sqrt(sums(products(certificate, certificate))[0])
     state = state.replace(point=new, **{name: getattr(end, name) for name in COUNTS})
-    return Newton(
-        state,
-        residual,
-        (residual < _USEFUL * last.residual)
-        | ((fraction > 0) & (fraction < 1) & (residual > goal.final / _NEWTON_GAIN)),
-    )
+    shortened = (fraction > 0) & (fraction < 1) & (residual > goal.final / _NEWTON_GAIN)
+    useful = (residual < _USEFUL * last.residual) | shortened
+    if last.kept is None:
+        return Newton(state, residual, useful)
+    gram, sound = model.updated(quadratic, new)
+    return Newton(state, residual, useful | last.kept, gram, sound & (residual < _KEEP * last.residual))
 
 
 def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> State:
@@ -130,10 +138,18 @@ def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal:
         return last.useful & unmet & (last.state.num_steps < goal.deadline)
 
     def step(last: Newton) -> Newton:
-        gram = model.gram_at(problem, last.state.point, metric) if exact is None else exact
+        anew = partial(model.gram_at, problem, last.state.point, metric)
+        if last.kept is not None:
+            gram = lax.cond(last.kept, lambda: last.gram, anew)
+        else:
+            gram = anew() if exact is None else exact
         return _newton_step(
             problem, metric, gram, goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final)), last
         )
 
     start = state.common().replace(point=point, subgradient=None, metric=None)
-    return lax.while_loop(going, step, Newton(start, goal.residual, jnp.asarray(True))).state
+    first = Newton(start, goal.residual, jnp.asarray(True))
+    if costs.update_pays(problem):
+        blank = jnp.zeros((trees.size(point.x),) * 2, jnp.float32)
+        first = first._replace(gram=blank, kept=jnp.asarray(False))
+    return lax.while_loop(going, step, first).state

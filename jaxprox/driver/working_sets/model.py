@@ -14,6 +14,7 @@ from jaxprox.problem.smooth import Evaluation
 from jaxprox.scaling.metric import Metric
 
 _RIDGE = 1e-6  # covers the rounding of a Gram matrix in float32, whose diagonal is about 1
+_MOST_SURPRISE = 10  # a curvature that differs more from the model's is no ground for an update
 
 
 def _flat(layout: Layout, tree: PyTree) -> Array:
@@ -51,8 +52,32 @@ class Model(Loss):
         return value, lambda: trees.add(self.gradient, image)
 
 
+def _with_ridge(gram: Array) -> Array:
+    return gram + _RIDGE * jnp.eye(len(gram), dtype=jnp.float32)
+
+
 def gram_at(problem: Problem, point: Point, metric: Metric) -> Array:
     """The `gram` of the model at a point: the Hessian, plus a ridge."""
     scales = lax.rsqrt(_flat(problem.f.model_layout, metric.diagonal))
-    gram = problem.f.scaled_gram(point.x, point.image, scales, metric.means)
-    return gram + _RIDGE * jnp.eye(len(gram), dtype=jnp.float32)
+    return _with_ridge(problem.f.scaled_gram(point.x, point.image, scales, metric.means))
+
+
+def updated(model: Model, new: Point) -> tuple[Array, Array]:
+    """The model's `gram` after the BFGS update for the step to `new`, and whether that step allows one.
+
+    The matrix is first scaled down if f curved less than it, as a loss does whose margins grow (Oren and
+    Luenberger, 1974).
+    """
+    layout, metric = model.arrangement, model.metric
+    roots = jnp.sqrt(_flat(layout, metric.diagonal))
+    step = _flat(layout, metric.shear(trees.sub(new.x, model.center), 1)) * (roots / model.unit)
+    change = (
+        _flat(layout, metric.shear_dual(trees.sub(new.gradient, model.gradient), -1)) / roots / model.unit
+    )
+    step, change = step.astype(jnp.float32), change.astype(jnp.float32)
+    pushed = jnp.matmul(step, model.gram, precision=HIGHEST)
+    modelled, seen = reductions.sums(step * pushed, step * change)
+    ratio = seen / modelled
+    pushed, change = pushed * lax.rsqrt(modelled), change * lax.rsqrt(seen)
+    gram = jnp.minimum(ratio, 1) * (model.gram - jnp.outer(pushed, pushed)) + jnp.outer(change, change)
+    return _with_ridge(gram), (modelled > 0) & (ratio > 1 / _MOST_SURPRISE) & (ratio < _MOST_SURPRISE)
