@@ -12,7 +12,10 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import jaxprox
 from jaxprox import Status, linops, losses, prox
+from jaxprox.driver.working_sets import costs, model
 from jaxprox.driver.working_sets.rounds import WorkingState
+from jaxprox.problem.problem import Point
+from jaxprox.scaling.metric import Metric
 from tests.driver.designs import design, violation
 
 A, B = design(40, 600)
@@ -135,6 +138,45 @@ def test_the_gram_matrix_of_dense_and_sparse_storage(centred):
     for stored in (linops.Dense(matrix), linops.Sparse(scipy.sparse.csr_array(matrix))):
         gram = jax.jit(type(stored).gram)(stored, roots, scales, means if centred else None)
         assert_allclose(gram, rows.T @ rows, atol=1e-4)
+
+
+def test_the_gram_matrix_of_a_tall_matrix_counts_each_row_once():
+    rng = np.random.default_rng(0)
+    matrix, roots = rng.normal(size=(200_003, 8)), np.zeros(200_003)
+    roots[::997] = roots[-40_000::101] = 1
+    gram = jax.jit(linops.Dense.gram)(linops.Dense(matrix), roots, np.ones(8), None)
+    assert_allclose(gram, matrix.T * roots @ matrix, atol=1e-3)
+
+
+def test_an_updated_gram_matrix_explains_the_last_step():
+    rng = np.random.default_rng(0)
+    root, (step, diagonal) = rng.normal(size=(9, 6)), rng.uniform(1, 2, (2, 6))
+    gram, start = np.float32(root.T @ root), np.zeros(6)
+    layout = losses.LeastSquares(root, np.ones(9)).model_layout
+    old = model.Model(gram, Metric(diagonal), start, start, np.float64(3), layout)
+    change = old.image(step) / 2 + rng.normal(size=6)
+    updated, sound = model.updated(old, Point(step, None, change))
+    assert sound and np.linalg.eigvalsh(updated).min() > 0
+    assert_allclose(old.replace(gram=updated).image(step), change, rtol=1e-3)
+    assert not model.updated(old, Point(step, None, -change))[1]
+
+
+@pytest.mark.quick(1)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_tall_logistic_regression_with_few_gram_matrices(dtype):
+    matrix, b = design(3000, 300)
+    f, signs = losses.Logistic(matrix.astype(dtype), np.sign(b)), np.sign(b)
+    sol = solve(f, prox.L1(2.0))
+    assert costs.update_pays(jaxprox.Problem(f, prox.L1(2.0)))
+    certified(sol, -signs * expit(-signs * (matrix @ np.asarray(sol.x))) @ matrix, 2.0)
+
+
+def test_no_round_spends_its_steps_below_rounding():
+    rng = np.random.default_rng(0)
+    matrix = np.c_[rng.integers(2015, 2021, 20_000), rng.random((20_000, 40)) < 0.1].astype(np.float32)
+    b = (matrix - matrix.mean(axis=0)) @ rng.normal(size=41) / 10 + rng.normal(size=20_000)
+    sol = solve(losses.LeastSquares(matrix, np.float32(b), intercept=True), (prox.L1(2.0), None))
+    assert sol.converged and sol.num_steps < 1000
 
 
 @pytest.fixture

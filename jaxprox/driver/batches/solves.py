@@ -20,6 +20,7 @@ from jaxprox.tracing.staging import collective_axes
 
 _BLOCK = 64  # lanes that are reviewed at a time after their working sets
 _ROUND = 16  # trials between two choices of the lanes to work on
+_SPLIT_ROUND = 64  # the same for split problems, which take many more
 
 
 def _quiet(job: Job) -> Job:
@@ -29,9 +30,10 @@ def _quiet(job: Job) -> Job:
 def _stepped(lanes: Lanes, runs: Run, width: int | None) -> Run:
     """The runs once each is due for a review."""
     jobs = lanes.tree(lanes.own)
+    length = _SPLIT_ROUND if jobs.is_split else _ROUND
 
     def advance(lanes: Lanes, runs: Run) -> Run:
-        return lanes.map(lambda job, run: loop.take_steps(_quiet(job), run, _ROUND), runs)
+        return lanes.map(lambda job, run: loop.take_steps(_quiet(job), run, length), runs)
 
     def trials(runs: Run) -> Array:
         return jnp.where(loop.is_stepping(runs), runs.state.num_trials.astype(jnp.float32), jnp.inf)

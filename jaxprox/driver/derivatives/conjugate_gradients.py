@@ -53,4 +53,4 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     )
 
 
-conjugate_gradients = solver(_start, _step)
+conjugate_gradients = solver(_start, _step, length=8)

@@ -12,7 +12,6 @@ from jaxprox.driver.derivatives.linearise import System
 from jaxprox.numerics import trees
 
 _SHARE = 1 / 4  # of the lanes in a round: they all need about as many steps
-_ROUND = 8  # steps between two choices of the lanes to work on
 
 
 class Limits(NamedTuple):
@@ -41,18 +40,19 @@ class Task(NamedTuple):
 
 
 def solver(
-    start: Callable[[Task], Any], step: Callable[[Task, Any], Any]
+    start: Callable[[Task], Any], step: Callable[[Task, Any], Any], length: int
 ) -> Callable[[System, Array, Limits, bool], Result]:
     """The solver with these iterates, which have a `solution`, its `square` residual, `steps` and `going`.
 
-    `step` must leave the first three as they are, once an iterate is no longer going.
+    `step` must leave the first three as they are, once an iterate is no longer going. A batch takes
+    `length` steps between two choices of the lanes to work on.
     """
 
     def alone(task: Task) -> Any:
         return lax.while_loop(lambda last: last.going, lambda last: step(task, last), start(task))
 
     def advance(lanes: Lanes, iterates: Any) -> Any:
-        return lax.fori_loop(0, _ROUND, lambda _, iterates: lanes.map(step, iterates), iterates)
+        return lax.fori_loop(0, length, lambda _, iterates: lanes.map(step, iterates), iterates)
 
     def steps(iterates: Any) -> Array:
         return jnp.where(iterates.going, iterates.steps.astype(jnp.float32), jnp.inf)

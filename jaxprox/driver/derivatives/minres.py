@@ -64,4 +64,4 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     )
 
 
-minres = solver(_start, _step)
+minres = solver(_start, _step, length=24)

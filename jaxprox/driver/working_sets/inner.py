@@ -23,6 +23,7 @@ _MODEL_SLACK = 1.5  # f may curve this many times more than its model: under 2, 
 _SHORTEST = 1e-6  # of a Newton step: a shorter one is not taken
 _USEFUL = 0.7  # a whole Newton step that leaves more of the residual has met the rounding
 _KEEP = 0.6  # an updated matrix serves until a step leaves more of the residual than this
+_STEPS_BELOW_ROUNDING = 64  # at least
 COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
 
 A = TypeVar("A", bound=AutoState)
@@ -47,6 +48,19 @@ class Goal(NamedTuple):
     def at_least(self, floor: Array) -> "Goal":
         """The goal, with no target below `floor`."""
         return self._replace(enough=jnp.maximum(self.enough, floor), final=jnp.maximum(self.final, floor))
+
+    def within_reach(self, state: State, metric: Metric) -> "Goal":
+        """The goal, with only as many steps again for the part below rounding, which may never be met."""
+        rounding, steps = rounding_of(state, metric), state.num_steps
+        below = self.enough < rounding
+        spare = jnp.where(below, steps + jnp.maximum(steps, _STEPS_BELOW_ROUNDING), self.spare)
+        final = jnp.where(below, self.enough, self.final)
+        return self._replace(enough=jnp.maximum(self.enough, rounding), final=final, spare=spare)
+
+
+def rounding_of(state: State, metric: Metric) -> Array:
+    """The residual that the rounding of x can cause."""
+    return trees.epsilon(state.x) * state.lipschitz * trees.norm(metric.weigh(state.x))
 
 
 def run_until(problem: Problem, state: A, goal: Goal) -> A:
@@ -108,7 +122,8 @@ def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last
     quadratic = model.Model(gram, metric, old.x, old.gradient, unit, problem.f.model_layout)
     local = problem.replace(f=quadratic)
     floor = (_MODEL_GAIN if problem.f.quadratic else _NEWTON_GAIN) * last.residual
-    end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, goal.at_least(floor))
+    own_goal = goal.at_least(floor).within_reach(state, metric)
+    end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, own_goal)
     new, extent = Point(end.x, problem.f.image(end.x)), metric.extent(old.x)
     modelled, size = sums(products(end.point.image, trees.sub(end.x, old.x)), products(extent, extent))
     fraction = _length(

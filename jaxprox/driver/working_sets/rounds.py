@@ -112,7 +112,7 @@ def _choose_size(
 def _goal(job: Job, run: Run, gain: Array) -> Goal:
     state, final, epsilon = run.state, run.target / 2, trees.epsilon(run.state.x)
     if job.tolerance.rtol is not None:  # a round that aimed below rounding would take all the steps it may
-        rounding = epsilon * state.lipschitz * trees.norm(state.metric.weigh(state.x))
+        rounding = inner.rounding_of(state, state.metric)
         floor = jnp.where(job.tolerance.relative(state) < epsilon, jnp.minimum(rounding, run.residual / 2), 0)
         final = jnp.maximum(final, floor)
     known = jnp.where(jnp.isfinite(run.residual), run.residual, state.origin.gradient)  # x0 may be infeasible
