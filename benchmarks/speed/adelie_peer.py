@@ -16,11 +16,10 @@ from benchmarks.speed.timing import Timing, measure
 def timed_path(
     setting: Setting, problem: Sparsity, weights: np.ndarray, error: Callable[[Any], float]
 ) -> Timing:
-    """The time of the path, with the Python that the setting names."""
-    A, b, weights = (part.astype(setting.dtype) for part in (problem.A, problem.b, weights))
+    """The time of the path in float64, which adelie needs, with the Python that the setting names."""
     times: dict[float, list[float]] = {}
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "problem.npz"), A=A, b=b, weights=weights, group=problem.group)
+        np.savez(Path(folder, "problem.npz"), A=problem.A, b=problem.b, weights=weights, group=problem.group)
         command = [str(setting.adelie), "-I", str(Path(__file__).with_name("adelie_process.py")), folder]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 

@@ -20,14 +20,14 @@ def main() -> None:
     groups = np.arange(0, A.shape[1], int(given["group"]))
     options = {
         "groups": groups,
-        "penalty": np.ones(len(groups), A.dtype),
+        "penalty": np.ones(len(groups)),
         "lmda_path": given["weights"] / len(b),
     }
     for line in sys.stdin:
         start = time.perf_counter()
         state = adelie.grpnet(
             A,
-            adelie.glm.gaussian(b, dtype=A.dtype.type),
+            adelie.glm.gaussian(b),
             tol=float(line) ** 2,  # it bounds the square of a change
             intercept=False,
             early_exit=False,

@@ -28,8 +28,8 @@ def _path_race(setting: Setting, name: str, problem: Sparsity) -> Race:
     error = partial(_worst_gap, problem, weights)
     time = partial(measure, error=error, accuracy=setting.gap)
     f = solvers.loss_of(problem, setting.dtype)
-    A, b = solvers.by_columns(problem, np.float64)  # in float32, celer takes minutes and misses the gap
-    options = {"alphas": weights / len(b), "max_iter": 100, "prune": 1}
+    A, b = solvers.by_columns(problem, np.float64)  # in float32, celer misses the gap
+    options = {"alphas": weights / len(b), **solvers.CELER}
     term: Any = prox.L1
     if problem.group > 1:
         term = partial(prox.GroupL1, groups=np.arange(A.shape[1]) // problem.group)

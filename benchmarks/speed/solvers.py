@@ -21,6 +21,7 @@ from benchmarks.speed.timing import Solver, least_time
 from jaxprox import losses, prox
 
 MOST_STEPS = 50_000
+CELER = {"max_iter": 100, "max_epochs": 2000, "prune": 1}  # more epochs take minutes to miss a tolerance
 
 
 def loss_of(problem: Sparsity, dtype: Any) -> Any:
@@ -94,9 +95,7 @@ def lasso_peers(problem: Sparsity, weight: float, dtype: Any) -> dict[str, Solve
         return lasso_path(A, b, alphas=[alpha], **made, **options)[1][:, 0]
 
     peers: dict[str, Solver] = {
-        "celer": lambda t: celer.celer_path(A, b, "lasso", alphas=[alpha], tol=t, max_iter=100, prune=1)[1][
-            :, 0
-        ],
+        "celer": lambda t: celer.celer_path(A, b, "lasso", alphas=[alpha], tol=t, **CELER)[1][:, 0],
         "skglm": lambda t: (
             skglm.Lasso(alpha, tol=t * unit, fit_intercept=False, max_iter=100).fit(A, b).coef_
         ),
