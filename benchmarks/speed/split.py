@@ -190,7 +190,7 @@ def qp_layer(setting: Setting) -> Iterator[Race]:
         return qpax.solve_qp_primal(Q, c, G[:0], u[:0], G, u, solver_tol=tolerance, target_kappa=tolerance)
 
     own, first, second = alternated(timed(ours), timed(osqp), timed(interior))
-    yield Race("128 QPs", own, {"JAXopt's OSQP": first, "qpax": second}, ("JAXopt's OSQP",))
+    yield Race("128 QPs", own, {"JAXopt's OSQP": first, "qpax": second})
 
 
 def pixels(setting: Setting) -> str:

@@ -5,6 +5,7 @@ import itertools
 import sys
 from pathlib import Path
 
+from benchmarks.pages import publish
 from benchmarks.trust import report, trial
 from benchmarks.trust.problems import (
     DTYPES,
@@ -29,7 +30,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.trust", description=__doc__)
     parser.add_argument("--count", type=int, default=100_000, help="the first N that pass the filters")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, help="a folder for trust.md")
+    parser.add_argument("--out", type=Path, help="a folder for trust.md; docs/figures updates the manual")
     for name, choices in FILTERS.items():
         parser.add_argument(f"--{name}", nargs="+", choices=choices, default=choices, help="default: all")
     parser.add_argument("--index", nargs="+", type=int, help="run just these problems, and describe each")
@@ -79,7 +80,7 @@ def main(arguments: list[str] | None = None) -> int:
     text = report.summary(verdicts, given.seed)
     print(text, end="")
     if given.out:
-        (given.out / "trust.md").write_text(text, encoding="utf-8")
+        publish(given.out, "trust", text)
     return 0 if report.passed(verdicts) else 1
 
 
