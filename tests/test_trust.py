@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks.trust import report
+from benchmarks.trust import report, split
 from benchmarks.trust.__main__ import main, parse, select
 from benchmarks.trust.problems import FORMS, KINDS, REGRESSIONS, SHAPES, configuration, generate
 from benchmarks.trust.reference import minimise, objective
@@ -158,3 +158,11 @@ def test_narrow_valleys_are_never_vouched_for_too_soon(numbers, capsys):
     """Each of these reaches a residual at the level of rounding while F is still too high."""
     main(["--processes", "1", "--index", *numbers])
     assert "- Wrong: 0" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [1_002_666, 1_003_452])
+def test_a_kinked_loss_with_tiny_multipliers_is_not_passed_early(index):
+    """Wide and nearly interpolating, so that a small |ŷ|·|Kx − z| hides a large g(Kx) − g(z)."""
+    verdict = split.verdict(0, index, configuration(index), {})
+    assert verdict.certified and not verdict.wrong

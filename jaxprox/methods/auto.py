@@ -98,10 +98,12 @@ class Auto(Method[AutoState]):
     def drop_momentum(self, oracle: Oracle, state: AutoState) -> AutoState:
         return state.replace(age=jnp.zeros_like(state.age))
 
-    def retargeted(self, problem: Problem, state: AutoState) -> AutoState:
-        """The momentum stays, since it is dropped anyway if it points uphill."""
-        kept = {name: getattr(state, name) for name in ("previous", "age", "restarts")}
-        return self.renewed(problem, state).replace(**kept)
+    def retargeted(self, problem: Problem, state: AutoState, hasty: Array) -> AutoState:
+        """Momentum that stays is still dropped if it points uphill."""
+        new = self.renewed(problem, state)
+        return new.replace(
+            previous=state.previous, age=jnp.where(hasty, state.age, 0), restarts=state.restarts
+        )
 
 
 def at_start(state: State) -> AutoState:

@@ -16,7 +16,7 @@ from jaxprox.scaling.metric import Metric, conformed, fitted_metric
 from jaxprox.splitting.augmented import Augmented, times_rows
 from jaxprox.splitting.residuals import certificate_at, measure, quick_norms
 from jaxprox.splitting.scales import Scales, measured_scales
-from jaxprox.splitting.schedule import FIRST_FACTOR, first_schedule, planned
+from jaxprox.splitting.schedule import FIRST_FACTOR, first_schedule, is_hasty, planned
 from jaxprox.splitting.state import SplitState
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.start import first_point
@@ -44,9 +44,9 @@ class AugmentedLagrangian(Node):
         x ≈ argmin f(x) + h(x) + Σ min over z of g(z) + (P/2)‖Kx + y/P − z‖²
         y ← y + P(Kx − z)
 
-    `inner` takes the steps of the first line. `schedule.py` decides when y and P
-    change. The errors of the subproblems have a finite sum and P stays within bounds, so for a convex problem
-    with multipliers and bounded iterates the method converges (Rockafellar, 1976; Eckstein, 2003).
+    `inner` takes the steps of the first line. `schedule.py` decides when y and P change. The errors of the
+    subproblems have a finite sum and P stays within bounds, so for a convex problem with multipliers and
+    bounded iterates the method converges (Rockafellar, 1976; Eckstein, 2003).
     """
 
     inner: Method[Any]
@@ -134,7 +134,9 @@ class AugmentedLagrangian(Node):
         elif metric.diagonal is None:  # some searches never lower L by themselves
             lipschitz *= jnp.minimum(change, 1)
         inner = state.inner.replace(metric=metric, lipschitz=lipschitz)
-        return state.replace(inner=self.inner.retargeted(subproblem(problem, state), inner))
+        return state.replace(
+            inner=self.inner.retargeted(subproblem(problem, state), inner, is_hasty(state.num_steps))
+        )
 
     def _prepared(self, problem: Problem, state: SplitState) -> SplitState:
         """The state on the subproblem that the last look has planned."""
@@ -162,7 +164,7 @@ class AugmentedLagrangian(Node):
         at = measure(augmented, scales, frozen.factors, inner, certificate, response, atol, quick_norms)
         halved = at.error <= frozen.record / 2
         fields = {
-            "schedule": planned(frozen.schedule, at),
+            "schedule": planned(frozen.schedule, at, inner.num_steps),
             "phase": jnp.zeros_like(state.phase),
             "residual": at.error,
             "record": jnp.where(halved, at.error, frozen.record),

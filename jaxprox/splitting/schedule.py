@@ -9,11 +9,15 @@ from jaxprox.splitting.residuals import Residuals
 
 FIRST_FACTOR = 4.0
 _LEAST_FACTOR, _MOST_FACTOR = 1e-8, 1e12  # convergence needs the penalties to stay away from zero
-_LEAD = 2.5  # a subproblem is solved once its relative residual is within this many times the infeasibility
+# Most problems are done quickest with loose subproblems. Those that are still running then need tight ones.
+_HASTY_STEPS = 256
+# A subproblem is solved once its relative residual is within this many times the infeasibility.
+_LEAD, _HASTY_LEAD = 1.0, 2.5
 _MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
 _SLOW, _SLOW_RAISE = 0.8, 1.5  # an infeasibility that falls no further than this also raises the penalty
-# It is cut if the infeasibility has fallen, and the residual lags far behind.
-_LAG, _FALL, _CUT = 10.0, 0.3, 0.5
+# It is cut if the infeasibility has fallen, and the residual lags far behind. Each cut needs a new fall:
+# without a penalty a subproblem may be unbounded, and x would run away.
+_LAG, _HASTY_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
 _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
 _SUSPECT_GROWTH = 10.0  # of the multipliers, with no progress: the constraints may have no common point
 
@@ -25,7 +29,7 @@ class Schedule(NamedTuple):
         factors: The ρ of each coupling for the next subproblem.
         solved: Whether the multipliers are to be updated before it.
         updates: How often they were.
-        primal: The relative infeasibilities at the last update.
+        primal: The relative infeasibilities at the last update or cut.
         record: The largest of those, when it had last halved.
         multipliers: The norm of the multipliers then.
     """
@@ -44,17 +48,23 @@ def first_schedule(factors: Array) -> Schedule:
     return Schedule(factors, jnp.asarray(False), jnp.zeros_like(factors[0]), unknown, unknown[0], unknown[0])
 
 
-def planned(last: Schedule, at: Residuals) -> Schedule:
+def is_hasty(steps: Array) -> Array:
+    """Whether subproblems are still solved loosely, and hand their momentum on."""
+    return steps < _HASTY_STEPS
+
+
+def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
     """The schedule after a look at the residuals."""
+    lead, lag = jnp.where(is_hasty(steps), _HASTY_LEAD, _LEAD), jnp.where(is_hasty(steps), _HASTY_LAG, _LAG)
     worst, size = jnp.max(at.primal), jnp.sum(at.multipliers)
     # Proving that there is no common point takes accurate subproblems, though the infeasibility stays large.
     growth = jnp.where(last.multipliers > 0, size / (_SUSPECT_GROWTH * last.multipliers), 1)
-    goal = jnp.minimum(_LEAD * worst, _SAFEGUARD / (last.updates + 1) ** _DECAY) / jnp.maximum(growth, 1)
+    goal = jnp.minimum(lead * worst, _SAFEGUARD / (last.updates + 1) ** _DECAY) / jnp.maximum(growth, 1)
     solved = (worst > 0) & (at.dual <= jnp.maximum(goal, jnp.sum(at.noise)))
 
     slow = jnp.where(at.primal > _SLOW * last.primal, _SLOW_RAISE, 1)
-    ease = jnp.where(at.primal > 0, jnp.minimum(_LEAD * at.primal / at.dual, _MOST_RAISE), 1)
-    lagging = (at.dual > _LAG * at.primal) & (at.primal > 0) & (at.primal < _FALL * last.primal)
+    ease = jnp.where(at.primal > 0, jnp.minimum(lead * at.primal / at.dual, _MOST_RAISE), 1)
+    lagging = (at.dual > lag * at.primal) & (at.primal > 0) & (at.primal < _FALL * last.primal)
     change = jnp.where(solved, jnp.maximum(ease, slow), jnp.where(lagging, _CUT, 1))
     # A penalty magnifies the rounding of x, which must stay below the residuals.
     change = jnp.fmin(change, jnp.maximum(jnp.maximum(worst, at.dual) / at.noise, _CUT))
@@ -63,7 +73,7 @@ def planned(last: Schedule, at: Residuals) -> Schedule:
         factors=jnp.clip(change * last.factors, _LEAST_FACTOR, _MOST_FACTOR),
         solved=solved,
         updates=last.updates + solved.astype(worst.dtype),
-        primal=jnp.where(solved, at.primal, last.primal),
+        primal=jnp.where(solved | lagging, at.primal, last.primal),
         record=jnp.where(halved, worst, last.record),
         multipliers=jnp.where(halved, size, last.multipliers),
     )

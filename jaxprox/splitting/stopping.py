@@ -21,6 +21,7 @@ from jaxprox.stopping.tolerance import MOST_GAP, STALLED_ROUNDINGS
 
 # Of the typical scale: a component in which everything tends to zero is measured against this.
 _FAINTEST = 0.01
+_GAP_MARGIN = 2  # along the edges of a polyhedron, x* may be several times as far from x as x0 is
 
 
 def response_at(problem: Problem, state: State, gradient: PyTree) -> tuple[PyTree, Array]:
@@ -91,7 +92,8 @@ def has_small_gap(
 ) -> Array:
     """Whether the residuals bound F(x) − F* by a small share of the change of F since x0.
 
-    The bound is residual·‖x − x*‖ + Σ|ŷ|·|Kx − z|. The way from x0 stands in for that distance.
+    The bound is residual·‖x − x*‖ + Σ|ŷ|·|Kx − z| + Σ|g(Kx) − g(z)|, where an infinite g(Kx) is left out.
+    The way from x0 stands in for that distance.
     """
     x, x0, metric = state.x, state.inner.origin.x, scales.metric(state.factors)
     way = trees.sub(x, x0)
@@ -106,5 +108,8 @@ def has_small_gap(
     fall = jnp.abs(first - last) + jnp.maximum(climb, 0)
     rounding = STALLED_ROUNDINGS * trees.epsilon(x) * (jnp.abs(first) + jnp.abs(last))
     residual = at.dual_share * norms(metric.standardise(certificate.residual))[0]
+    pairs = zip(problem.couplings, certificate.nearest, strict=True)
+    rises = [jnp.abs(c.term.value(c.forward(x)) - c.term.value(z)) for c, z in pairs]
+    missed += jnp.maximum(trees.total([jnp.nan_to_num(rise, posinf=0) for rise in rises]) - rounding, 0)
     gap = residual * jnp.sqrt(square) + jnp.max(at.primal_share) * missed
-    return (fall <= rounding) | (4 * square <= own) | (gap <= MOST_GAP * fall)
+    return (fall <= rounding) | (4 * square <= own) | (_GAP_MARGIN * gap <= MOST_GAP * fall)
