@@ -15,9 +15,10 @@ _HASTY_STEPS = 256
 _LEAD, _HASTY_LEAD = 1.0, 2.5
 _MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
 _SLOW, _SLOW_RAISE = 0.8, 1.5  # an infeasibility that falls no further than this also raises the penalty
-# It is cut if the infeasibility has fallen, and the residual lags far behind. Each cut needs a new fall:
-# without a penalty a subproblem may be unbounded, and x would run away.
+# It is cut if the infeasibility has fallen, and the residual lags far behind.
 _LAG, _HASTY_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
+# Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
+_FURTHER_FALL, _FIRST_PRIMAL = 0.8, 3.0
 _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
 _SUSPECT_GROWTH = 10.0  # of the multipliers, with no progress: the constraints may have no common point
 
@@ -29,7 +30,7 @@ class Schedule(NamedTuple):
         factors: The ρ of each coupling for the next subproblem.
         solved: Whether the multipliers are to be updated before it.
         updates: How often they were.
-        primal: The relative infeasibilities at the last update or cut.
+        primal: The relative infeasibilities at the last update, lowered at each cut since.
         record: The largest of those, when it had last halved.
         multipliers: The norm of the multipliers then.
     """
@@ -69,11 +70,12 @@ def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
     # A penalty magnifies the rounding of x, which must stay below the residuals.
     change = jnp.fmin(change, jnp.maximum(jnp.maximum(worst, at.dual) / at.noise, _CUT))
     halved = solved & (worst <= last.record / 2)
+    lowered = _FURTHER_FALL * jnp.minimum(last.primal, _FIRST_PRIMAL)
     return Schedule(
         factors=jnp.clip(change * last.factors, _LEAST_FACTOR, _MOST_FACTOR),
         solved=solved,
         updates=last.updates + solved.astype(worst.dtype),
-        primal=jnp.where(solved | lagging, at.primal, last.primal),
+        primal=jnp.where(solved, at.primal, jnp.where(lagging, lowered, last.primal)),
         record=jnp.where(halved, worst, last.record),
         multipliers=jnp.where(halved, size, last.multipliers),
     )
