@@ -1,7 +1,9 @@
 """Tests and docstring examples run on four simulated devices: by default in x64, and compiled quickly."""
 
 import collections
+import gc
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ _QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes
 _QUICK += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
+
+_MOST_MAPPINGS = 25_000
 
 _CASES = ("test_cases.py", "test_hard_cases.py", "test_units.py")
 """The files whose tests also run with x64 off wherever a parameter is np.float32 or np.complex64."""
@@ -83,3 +87,12 @@ def doctest_names(doctest_namespace):
     doctest_namespace.update(
         {name: getattr(jaxprox, name) for name in ("linops", "losses", "methods", "prox")}
     )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_mappings():
+    """Compiled code is mapped into memory in many pieces, and XLA aborts at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()

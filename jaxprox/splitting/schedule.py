@@ -10,11 +10,11 @@ from jaxprox.splitting.residuals import Residuals
 FIRST_FACTOR = 4.0
 _LEAST_FACTOR, _MOST_FACTOR = 1e-8, 1e12  # convergence needs the penalties to stay away from zero
 # Most problems are done quickest with loose subproblems. Those that are still running then need tight ones.
-_HASTY_STEPS = 256
+_HASTY_STEPS = 512
 # A subproblem is solved once its relative residual is within this many times the infeasibility.
 _LEAD, _HASTY_LEAD = 1.0, 2.5
 _MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
-_SLOW, _SLOW_RAISE = 0.8, 1.5  # an infeasibility that falls no further than this also raises the penalty
+_SLOW, _SLOW_RAISE = 0.8, 1.5  # the largest infeasibility also raises its own, if it falls no further
 # It is cut if the infeasibility has fallen, and the residual lags far behind.
 _LAG, _HASTY_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
 # Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
@@ -63,7 +63,7 @@ def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
     goal = jnp.minimum(lead * worst, _SAFEGUARD / (last.updates + 1) ** _DECAY) / jnp.maximum(growth, 1)
     solved = (worst > 0) & (at.dual <= jnp.maximum(goal, jnp.sum(at.noise)))
 
-    slow = jnp.where(at.primal > _SLOW * last.primal, _SLOW_RAISE, 1)
+    slow = jnp.where((at.primal > _SLOW * last.primal) & (at.primal == worst), _SLOW_RAISE, 1)
     ease = jnp.where(at.primal > 0, jnp.minimum(lead * at.primal / at.dual, _MOST_RAISE), 1)
     lagging = (at.dual > lag * at.primal) & (at.primal > 0) & (at.primal < _FALL * last.primal)
     change = jnp.where(solved, jnp.maximum(ease, slow), jnp.where(lagging, _CUT, 1))

@@ -128,3 +128,13 @@ def test_a_stored_state_still_opens_and_goes_on():
     sol = stored_problem(state, 20_000)
     assert state.num_steps == 20 and sol.converged and sol.num_steps > 20
     assert_allclose(sol.value, fresh.value, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_term_that_is_met_does_not_stiffen_the_others():
+    rng = np.random.default_rng(0)
+    tables = rng.normal(size=(40, 30, 5)).astype(np.float32)
+    targets = (tables @ rng.normal(size=5) + rng.normal(size=(40, 30))).astype(np.float32)
+    h = prox.TV(0.5) + prox.LinearConstraint(np.ones(5, np.float32), 0, 0) + prox.L1(0.1)
+    fit = jax.jit(lambda A, b: jaxprox.solve(losses.Quantile(A, b, 0.7, intercept=True), h).converged)
+    assert sum(map(bool, map(fit, tables, targets))) >= 38
