@@ -34,7 +34,7 @@ class Composed(WithoutProx):
     Examples:
         >>> h = prox.Composed(prox.L1(0.5), [[-1.0, 1.0]])  # ½|x₂ − x₁|
         >>> sol = jaxprox.solve(losses.LeastSquares(jnp.eye(2), [0.0, 3.0]), h)
-        >>> print(sol.x.round(3), sol.dual[0].round(3))
+        >>> print(np.asarray(sol.x).round(3), np.asarray(sol.dual[0]).round(3))
         [0.5 2.5] [0.5]
     """
 
@@ -105,7 +105,7 @@ class LinearConstraint(Composed):
     Examples:
         >>> h = prox.LinearConstraint([[1.0, 1.0]], -np.inf, 1.0)
         >>> sol = jaxprox.solve(losses.LeastSquares(jnp.eye(2), [1.0, 2.0]), h + prox.Box(0.25, 1.0))
-        >>> print(sol.x.round(3), sol.dual[0].round(3))
+        >>> print(np.asarray(sol.x).round(3), np.asarray(sol.dual[0]).round(3))
         [0.25 0.75] [1.25]
     """
 

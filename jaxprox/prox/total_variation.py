@@ -64,7 +64,7 @@ class TV(WithoutProx):
     Examples:
         >>> noisy = jnp.array([[0.0, 0.0, 1.0, 1.0], [0.0, 0.0, 1.0, 1.0]])
         >>> sol = jaxprox.solve(lambda x: jnp.sum((x - noisy) ** 2) / 2, prox.TV(0.2), noisy)
-        >>> print(sol.x[0].round(3))
+        >>> print(np.asarray(sol.x[0]).round(3))
         [0.1 0.1 0.9 0.9]
     """
 
