@@ -24,6 +24,7 @@ _SHORTEST = 1e-6  # of a Newton step: a shorter one is not taken
 _USEFUL = 0.7  # a whole Newton step that leaves more of the residual has met the rounding
 _KEEP = 0.6  # an updated matrix serves until a step leaves more of the residual than this
 _STEPS_BELOW_ROUNDING = 64  # at least
+_STEPS_FROM_ZERO = 256  # at most, since x = 0 does not show what the rounding will be
 COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
 
 A = TypeVar("A", bound=AutoState)
@@ -50,12 +51,15 @@ class Goal(NamedTuple):
         return self._replace(enough=jnp.maximum(self.enough, floor), final=jnp.maximum(self.final, floor))
 
     def within_reach(self, state: State, metric: Metric) -> "Goal":
-        """The goal, with only as many steps again for the part below rounding, which may never be met."""
+        """The goal, with only a quarter more steps for the part below rounding, which may never be met."""
         rounding, steps = rounding_of(state, metric), state.num_steps
         below = self.enough < rounding
-        spare = jnp.where(below, steps + jnp.maximum(steps, _STEPS_BELOW_ROUNDING), self.spare)
+        spare = jnp.where(below, steps + jnp.maximum(steps // 4, _STEPS_BELOW_ROUNDING), self.spare)
         final = jnp.where(below, self.enough, self.final)
-        return self._replace(enough=jnp.maximum(self.enough, rounding), final=final, spare=spare)
+        deadline = jnp.minimum(
+            self.deadline, jnp.where(rounding > 0, self.deadline, steps + _STEPS_FROM_ZERO)
+        )
+        return Goal(self.residual, jnp.maximum(self.enough, rounding), final, spare, deadline)
 
 
 def rounding_of(state: State, metric: Metric) -> Array:
