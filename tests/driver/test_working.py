@@ -140,7 +140,8 @@ def test_the_gram_matrix_of_dense_and_sparse_storage(centred):
         assert_allclose(gram, rows.T @ rows, atol=1e-4)
 
 
-def test_the_gram_matrix_of_a_tall_matrix_counts_each_row_once():
+def test_the_gram_matrix_of_a_tall_matrix_counts_each_row_once(monkeypatch):
+    monkeypatch.setattr("jaxprox.linops.dense.on_one_cpu", lambda: True)  # the tests have four devices
     rng = np.random.default_rng(0)
     matrix, roots = rng.normal(size=(200_003, 8)), np.zeros(200_003)
     roots[::997] = roots[-40_000::101] = 1
