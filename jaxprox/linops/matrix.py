@@ -9,6 +9,8 @@ from jaxprox.inputs.node import static
 from jaxprox.linops.linear_map import LinearMap
 from jaxprox.numerics.dtypes import HIGHEST, is_complex
 
+_MOST_VALUES = 16  # a column with more sizes of entry than about this is not discrete
+
 
 class Matrix(LinearMap):
     """An m×n matrix. It maps arrays of shape (n, *targets) to arrays of shape (m, *targets)."""
@@ -66,6 +68,10 @@ class Matrix(LinearMap):
         """The matrix with zeros for the entries that are not `is_moderate`, and a mask of their rows."""
         raise NotImplementedError
 
+    def is_discrete(self) -> Array:
+        """Whether its columns are known to be made of a few values, as signs, dummies and small counts are."""
+        return jnp.asarray(False)
+
     @property
     def can_take(self) -> bool:
         """Whether `take` is available."""
@@ -110,6 +116,9 @@ class Stack(Matrix):
     def work(self) -> int:
         return self.top.work + self.bottom.work
 
+    def is_discrete(self) -> Array:
+        return self.top.is_discrete()
+
     @property
     def can_take(self) -> bool:
         return self.top.can_take and self.bottom.can_take
@@ -130,6 +139,14 @@ def is_moderate(values: Array) -> Array:
     if not jnp.issubdtype(values.dtype, jnp.inexact):
         return jnp.ones(values.shape, bool)
     return jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.5 / 4
+
+
+def often_repeats(values: Array) -> Array:
+    """Whether nonzeros that follow each other along the first axis often have the same size."""
+    above, below = jnp.abs(values[:-1]), jnp.abs(values[1:])
+    paired = (above != 0) & (below != 0)
+    repeats, pairs = (jnp.sum(mask, dtype=jnp.float32) for mask in (paired & (above == below), paired))
+    return _MOST_VALUES * repeats > pairs
 
 
 def magnitudes_of(values: Array, power: int) -> Array:

@@ -14,7 +14,7 @@ from jaxprox.inputs.node import static
 from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.linops.entries import compressed, numbered, read_entries
-from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of
+from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of, often_repeats
 from jaxprox.numerics.dtypes import is_traced
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
@@ -94,6 +94,9 @@ class SparseMatrix(Matrix):
 
     def cleaned(self) -> tuple[Self, Array]:
         return self.without_faults(), self.faulty_rows()
+
+    def is_discrete(self) -> Array:
+        return often_repeats(self.by_column.values.T.ravel())
 
     def _room(self, count: int) -> int:
         """The chunks allowed to `count` columns. Selected columns tend to be much fuller than the average."""

@@ -1,10 +1,13 @@
 """Solves as layers: gradients in float32, of outputs of a solution that is not unique, and damped ones."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+from scipy.sparse import csr_array
 from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 
@@ -66,6 +69,36 @@ def test_a_tie_by_chance_is_differentiated_from_one_side():
     lanes = np.arange(len(codes))
     dictionaries[lanes, :, unused] = -dictionaries[lanes, :, used]
     assert np.isnan(run(dictionaries, signals)[0]).any(axis=1).mean() > 0.95
+
+
+def spread_of_solutions(D, b, weight, output):
+    """The range of ⟨output, x⟩ over the solutions of a lasso, by linear programming."""
+    x = cp.Variable(D.shape[1])
+    cp.Problem(cp.Minimize(cp.sum_squares(D @ x - b) / 2 + weight * cp.norm1(x))).solve(
+        "CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12
+    )
+    slopes = (b - D @ x.value) @ D / weight
+    tied = np.abs(slopes) > 1 - 1e-7
+    signed, costs = (D * np.sign(slopes))[:, tied], (output * np.sign(slopes))[tied]
+    return -sum(
+        linprog(sign * costs, A_eq=signed, b_eq=signed @ np.abs(x.value[tied])).fun for sign in (1, -1)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("values", "stored"), [([-1.0, 1.0], np.asarray), ([0.0, 1.0], csr_array)])
+def test_an_exact_tie_in_a_design_of_few_values_gives_nan(values, stored):
+    rng = np.random.default_rng(2)
+    D, signals, output = rng.choice(values, (10, 24)), 3 * rng.normal(size=(400, 10)), rng.normal(size=24)
+    spreads = np.array([spread_of_solutions(D, b, 0.0625, output) for b in signals])
+    A = stored(D.astype("f"))
+
+    def total(b):
+        return jaxprox.solve(losses.LeastSquares(A, b), prox.L1(0.0625)).x @ output.astype("f")
+
+    finite = np.isfinite(jax.jit(jax.vmap(jax.grad(total)))(signals.astype("f"))).all(axis=1)
+    assert np.sum(spreads > 1e-3) > 20 and not finite[spreads > 1e-3].any()
+    assert finite[spreads < 1e-7].mean() > 0.9
 
 
 @pytest.mark.slow

@@ -117,6 +117,7 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
 
     enough = epsilon**0.5 if solver.effort is None else solver.effort.enough
     reach = trees.norm(probe) / epsilon**2  # the result for a singular matrix is then its flat direction
+    rare = ties.are_rare(problem, at.x)
 
     def one_pass(last: _Pass) -> _Pass:
         stage, testing = last.stage, last.stage == _TEST
@@ -137,8 +138,8 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
         if solver.effort is not None:
             result = result._replace(reached=result.reached | (result.left <= enough))
         unique = result.reached
-        if ties.can_occur(problem, at.x):
-            unique |= ties.is_by_chance(problem, at, result.solution)
+        if rare is not None:
+            unique |= rare & ties.is_by_chance(problem, at, result.solution)
         kept = result.reached & ~testing
         correction = jnp.where(kept, solver.expanded(last.residual, result.solution), 0)
         solution = last.solution + correction

@@ -161,9 +161,10 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     saddle = frame.signs(x) is not None
     noise = _SADDLE_ROUNDINGS * epsilon * size / 2 if saddle else noise
     target = jnp.maximum(noise, _GAIN * before)
+    rare = ties.are_rare(problem, x)
 
     def is_crowded(iterate: _Iterate) -> Array:
-        return jnp.asarray(ties.can_occur(problem, x) and ties.excess(problem, frame, iterate.u) == 1)
+        return jnp.asarray(False) if rare is None else rare & (ties.excess(problem, frame, iterate.u) == 1)
 
     def step(last: _Progress) -> _Progress:
         rhs = jnp.where(last.tied, target * trees.scrambled(first.residual), -last.iterate.residual)

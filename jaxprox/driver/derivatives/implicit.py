@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.driver.derivatives import ties
 from jaxprox.driver.derivatives.checked import Effort, Solver, checked_solution, damped_solution
 from jaxprox.driver.derivatives.finish import finish
 from jaxprox.driver.derivatives.frame import Frame
@@ -22,6 +23,7 @@ from jaxprox.results.status import Status
 
 _LEAST_BUDGET = 1000  # steps for finishing: enough for a small problem that was started near its solution
 _MOST_PUSH = 1e-5  # of the subgradient: a variable with more of a margin is taken to stay at zero
+_MOST_TIE_PUSH = 1e-3  # the same, in a matrix whose ties are exact
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _OFF_THE_KINK = 32  # roundings of a subgradient
 _FAR = 1e-4  # of x: a finished point this far away would change the derivative of whatever uses x
@@ -108,6 +110,9 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
     end = finish(problem, frame, x, solved.smooth_value, budget)
     strongest = jnp.max(jnp.abs(frame.flatten(end.subgradient)), initial=0)
     push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(x) ** 0.5, _MOST_PUSH))
+    if (rare := ties.are_rare(problem, x)) is not None:  # an exact tie can hide behind the rounding of u
+        rounding = trees.epsilon(x) * trees.norm(frame.flatten(end.u))
+        push = jnp.where(rare, push, jnp.fmin(2 * (end.doubt + rounding) / strongest, _MOST_TIE_PUSH))
     if solved.certifies is not None:
         moved, size = norms(*(frame.flatten(frame.centred(z)) for z in (trees.sub(end.x, x), x)))
         x = trees.where(

@@ -3,7 +3,8 @@
 Once a lasso has a nonzero for each sample, any further column is a combination of those in use. If it is as
 good as they are, to within rounding, the solution looks as if it were not unique. That happens by chance in
 about one such problem in 10,000, which would end any training. It is a kink, and is differentiated from one
-side. Duplicate columns are no such chance: their tie involves only a few entries.
+side. Duplicate columns are no such chance: their tie involves only a few entries. Nor is a tie in a matrix
+of a few values, such as ±1, which is far more likely to be exact.
 """
 
 import math
@@ -28,6 +29,11 @@ def can_occur(problem: Problem, x: PyTree) -> bool:
         return False
     samples, columns = problem.f.stored_matrix.shape
     return _LEAST_SAMPLES <= samples <= columns
+
+
+def are_rare(problem: Problem, x: PyTree) -> Array | None:
+    """Whether the values of the matrix make an exact tie unlikely. It is None unless a tie `can_occur`."""
+    return ~problem.f.stored_matrix.is_discrete() if can_occur(problem, x) else None
 
 
 def excess(problem: Problem, frame: Frame, u: PyTree) -> Array:
