@@ -14,6 +14,7 @@ from jaxprox.tracing.devices import on_one_cpu
 
 _LONG_ROW, _LARGE = 1024, 2**20  # from here on, JAX 0.12 is four times quicker with the matrix on the left
 _CACHED, _LEAST_BLOCKS = 2**18, 6  # entries in a block of rows, and the fewest blocks that pay
+_ROWS_DRAWN, _LEAST_SAVING = 20, 3  # for each column, and the least factor by which they must be fewer
 _LEAST_SPREAD = 32  # in roundings of the mean: a column that varies less counts as constant
 
 
@@ -94,3 +95,22 @@ class DenseMatrix(Matrix):
             return total + of_rows(values, jnp.where(top + jnp.arange(height) < block * height, 0, own))
 
         return lax.fori_loop(0, blocks, add_block, jnp.zeros((len(scales),) * 2, jnp.float32))
+
+    @property
+    def samples_rows(self) -> bool:
+        return self.shape[0] >= _LEAST_SAVING * _ROWS_DRAWN * self.shape[1] and on_one_cpu()
+
+    def sampled_gram(self, roots: Array, scales: Array, means: Array | None) -> Array:
+        """Rows are drawn in proportion to their squared norms in B, so outliers and rare dummies are seen."""
+        if not self.samples_rows:
+            return self.gram(roots, scales, means)
+        (height, width), values = self.shape, self.values.astype(roots.dtype)
+        centred = values if means is None else values - means[None]
+        squares = jnp.sum((centred * scales[None, :width]) ** 2, axis=1) + jnp.sum(scales[width:] ** 2)
+        masses, count = roots**2 * squares, _ROWS_DRAWN * width
+        ends = jnp.cumsum(masses)
+        spacing = ends[-1] / count
+        marks = (jnp.arange(count, dtype=roots.dtype) + 0.5) * spacing
+        rows = jnp.minimum(jnp.searchsorted(ends, marks), height - 1)
+        drawn = jnp.where(masses[rows] > 0, jnp.sqrt(spacing / squares[rows]), 0)
+        return block_gram(values[rows], drawn, scales, means)

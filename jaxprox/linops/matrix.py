@@ -69,7 +69,7 @@ class Matrix(LinearMap):
         raise NotImplementedError
 
     def is_discrete(self) -> Array:
-        """Whether its columns are known to be made of a few values, as signs, dummies and small counts are."""
+        """Whether its columns are known to be made of a few values, such as signs or small counts."""
         return jnp.asarray(False)
 
     @property
@@ -100,6 +100,15 @@ class Matrix(LinearMap):
         With `means`, A stands for the matrix less those in each row, and then a column of ones.
         """
         raise NotImplementedError
+
+    @property
+    def samples_rows(self) -> bool:
+        """Whether `sampled_gram` is much quicker than `gram`."""
+        return False
+
+    def sampled_gram(self, roots: Array, scales: Array, means: Array | None) -> Array:
+        """An estimate of `gram`, from some of the rows."""
+        return self.gram(roots, scales, means)
 
 
 class Stack(Matrix):

@@ -121,9 +121,11 @@ class Multiple(Loss):
     def restrict(self, rows: Array) -> Self:
         return self.replace(loss=self.loss.restrict(rows))
 
-    def scaled_gram(self, x: PyTree, image: PyTree, scales: Array, means: Array | None) -> Array:
+    def scaled_gram(
+        self, x: PyTree, image: PyTree, scales: Array, means: Array | None, sampled: bool = False
+    ) -> Array:
         roots = jnp.sqrt(jnp.asarray(self.factor).astype(scales.dtype))
-        return self.loss.scaled_gram(x, image, roots * scales, means)
+        return self.loss.scaled_gram(x, image, roots * scales, means, sampled)
 
     def evaluate(self, x: PyTree, image: PyTree) -> Evaluation:
         value, slope = self.loss.evaluate(x, image)
@@ -272,8 +274,12 @@ class Sum(Loss):
     def has_gram(self) -> bool:
         return all(part.has_gram for part in self.parts)
 
-    def scaled_gram(self, x: PyTree, image: PyTree, scales: Array, means: Array | None) -> Array:
-        return trees.total(self._each(lambda part, own: part.scaled_gram(x, own, scales, means), image))
+    def scaled_gram(
+        self, x: PyTree, image: PyTree, scales: Array, means: Array | None, sampled: bool = False
+    ) -> Array:
+        return trees.total(
+            self._each(lambda part, own: part.scaled_gram(x, own, scales, means, sampled), image)
+        )
 
 
 def pooled(layout: Layout, first: Curvature, second: Curvature) -> Curvature:

@@ -214,11 +214,12 @@ class Smooth(Node):
         """Those φᵢ″."""
         return jax.jvp(lambda z: self.evaluate(x, z)[1](), (image,), (jnp.ones_like(image),))[1]
 
-    def scaled_gram(self, x: PyTree, image: PyTree, scales: Array, means: Array | None) -> Array:
-        """The Hessian in the form of `Matrix.gram`, without the samples in which f is concave."""
-        return self.stored_matrix.gram(
-            jnp.sqrt(jnp.maximum(self.second_derivatives(x, image), 0)), scales, means
-        )
+    def scaled_gram(
+        self, x: PyTree, image: PyTree, scales: Array, means: Array | None, sampled: bool = False
+    ) -> Array:
+        """The Hessian as `Matrix.gram` or `sampled_gram` has it, without the rows in which f is concave."""
+        gram = self.stored_matrix.sampled_gram if sampled else self.stored_matrix.gram
+        return gram(jnp.sqrt(jnp.maximum(self.second_derivatives(x, image), 0)), scales, means)
 
 
 def _differences(gradient: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:

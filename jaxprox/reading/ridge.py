@@ -51,7 +51,9 @@ class Ridge(Loss):
         linear, diagonal = layout.take(self.linear, rows), layout.take(self.diagonal, rows)
         return self.replace(linear=linear, diagonal=diagonal, arrangement=layout.packed)
 
-    def scaled_gram(self, x: PyTree, image: None, scales: Array, means: Array | None) -> Array:
+    def scaled_gram(
+        self, x: PyTree, image: None, scales: Array, means: Array | None, sampled: bool = False
+    ) -> Array:
         packed = self.arrangement.pack(trees.modulus(self.diagonal))
         if means is None:
             return jnp.diag((packed * scales**2).astype(jnp.float32))

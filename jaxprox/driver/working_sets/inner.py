@@ -25,6 +25,7 @@ _USEFUL = 0.7  # a whole Newton step that leaves more of the residual has met th
 _KEEP = 0.6  # an updated matrix serves until a step leaves more of the residual than this
 _STEPS_BELOW_ROUNDING = 64  # at least
 _STEPS_FROM_ZERO = 256  # at most, since x = 0 does not show what the rounding will be
+_KEPT, _ANEW, _FROM_ALL_ROWS = range(3)  # the matrix of a Newton step. A new one may come from a sample
 COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
 
 A = TypeVar("A", bound=AutoState)
@@ -86,14 +87,14 @@ def from_rest(problem: Problem, point: Point, metric: Metric, state: State, goal
 class Newton(NamedTuple):
     """Proximal Newton steps in progress. The state's point has its gradient.
 
-    Where updates pay, `gram` is the last model's matrix after one, and `kept` says whether to go on with it.
+    Where updates pay, `gram` is the last model's matrix after one, and `source` says which to use next.
     """
 
     state: State
     residual: Array
     useful: Array
     gram: Array | None = None
-    kept: Array | None = None
+    source: Array | None = None
 
 
 def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
@@ -141,10 +142,15 @@ def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last
     state = state.replace(point=new, **{name: getattr(end, name) for name in COUNTS})
     shortened = (fraction > 0) & (fraction < 1) & (residual > goal.final / _NEWTON_GAIN)
     useful = (residual < _USEFUL * last.residual) | shortened
-    if last.kept is None:
+    if last.source is None:
         return Newton(state, residual, useful)
     gram, sound = model.updated(quadratic, new)
-    return Newton(state, residual, useful | last.kept, gram, sound & (residual < _KEEP * last.residual))
+    # A sample may have missed a direction of low curvature, which then spoils every step.
+    missed = (
+        (last.source == _ANEW) & (residual >= _USEFUL * last.residual) & problem.f.stored_matrix.samples_rows
+    )
+    source = jnp.select([sound & (residual < _KEEP * last.residual), missed], [_KEPT, _FROM_ALL_ROWS], _ANEW)
+    return Newton(state, residual, useful | missed | (last.source == _KEPT), gram, source.astype(jnp.int32))
 
 
 def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> State:
@@ -158,8 +164,9 @@ def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal:
 
     def step(last: Newton) -> Newton:
         anew = partial(model.gram_at, problem, last.state.point, metric)
-        if last.kept is not None:
-            gram = lax.cond(last.kept, lambda: last.gram, anew)
+        if last.source is not None:
+            sampled = [partial(anew, sampled=True)] if problem.f.stored_matrix.samples_rows else []
+            gram = lax.switch(last.source, [lambda: last.gram, *sampled, anew])
         else:
             gram = anew() if exact is None else exact
         return _newton_step(
@@ -170,5 +177,5 @@ def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal:
     first = Newton(start, goal.residual, jnp.asarray(True))
     if costs.update_pays(problem):
         blank = jnp.zeros((trees.size(point.x),) * 2, jnp.float32)
-        first = first._replace(gram=blank, kept=jnp.asarray(False))
+        first = first._replace(gram=blank, source=jnp.asarray(_ANEW, jnp.int32))
     return lax.while_loop(going, step, first).state

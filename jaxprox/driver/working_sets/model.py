@@ -38,11 +38,19 @@ class Model(Loss):
     quadratic = True
     free_gradient = True
 
+    @property
+    def roots(self) -> Array:
+        """The factor that takes each centred variable to that of `gram`."""
+        return jnp.sqrt(_flat(self.arrangement, self.metric.diagonal))
+
+    def step_to(self, x: PyTree) -> Array:
+        """x − center, in the variables of `gram`."""
+        step = _flat(self.arrangement, self.metric.shear(trees.sub(x, self.center), 1))
+        return (step * (self.roots / self.unit)).astype(jnp.float32)
+
     def image(self, x: PyTree) -> PyTree:
-        layout = self.arrangement
-        roots = jnp.sqrt(_flat(layout, self.metric.diagonal))
-        step = _flat(layout, self.metric.shear(trees.sub(x, self.center), 1)) * (roots / self.unit)
-        pushed = jnp.matmul(step.astype(jnp.float32), self.gram, precision=HIGHEST).astype(step.dtype)
+        layout, roots = self.arrangement, self.roots
+        pushed = jnp.matmul(self.step_to(x), self.gram, precision=HIGHEST).astype(roots.dtype)
         pushed *= roots * self.unit
         packed = (pushed[:-1], pushed[-1]) if layout.intercept else pushed
         return self.metric.shear_dual(layout.unpack(packed), 1)
@@ -56,10 +64,10 @@ def _with_ridge(gram: Array) -> Array:
     return gram + _RIDGE * jnp.eye(len(gram), dtype=jnp.float32)
 
 
-def gram_at(problem: Problem, point: Point, metric: Metric) -> Array:
-    """The `gram` of the model at a point: the Hessian, plus a ridge."""
+def gram_at(problem: Problem, point: Point, metric: Metric, sampled: bool = False) -> Array:
+    """The `gram` of the model at a point: the Hessian, or an estimate if `sampled`, plus a ridge."""
     scales = lax.rsqrt(_flat(problem.f.model_layout, metric.diagonal))
-    return _with_ridge(problem.f.scaled_gram(point.x, point.image, scales, metric.means))
+    return _with_ridge(problem.f.scaled_gram(point.x, point.image, scales, metric.means, sampled))
 
 
 def updated(model: Model, new: Point) -> tuple[Array, Array]:
@@ -68,13 +76,8 @@ def updated(model: Model, new: Point) -> tuple[Array, Array]:
     The matrix is first scaled down if f curved less than it, as a loss does whose margins grow (Oren and
     Luenberger, 1974).
     """
-    layout, metric = model.arrangement, model.metric
-    roots = jnp.sqrt(_flat(layout, metric.diagonal))
-    step = _flat(layout, metric.shear(trees.sub(new.x, model.center), 1)) * (roots / model.unit)
-    change = (
-        _flat(layout, metric.shear_dual(trees.sub(new.gradient, model.gradient), -1)) / roots / model.unit
-    )
-    step, change = step.astype(jnp.float32), change.astype(jnp.float32)
+    change = _flat(model.arrangement, model.metric.shear_dual(trees.sub(new.gradient, model.gradient), -1))
+    step, change = model.step_to(new.x), (change / model.roots / model.unit).astype(jnp.float32)
     pushed = jnp.matmul(step, model.gram, precision=HIGHEST)
     modelled, seen = reductions.sums(step * pushed, step * change)
     ratio = seen / modelled
