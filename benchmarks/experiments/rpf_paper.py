@@ -1,12 +1,15 @@
 """The experiments of Sujanani and Monteiro's section 4, and one for A-REG, which has none there."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from benchmarks.experiments import inputs, reference
 from benchmarks.experiments.experiment import Entry, Instance, Settings
 from jaxprox import Problem, losses, methods, prox
+from jaxprox.extend import Oracle, Step
 
 # The counts of Table 5 for C = 1, 5 and 10, in the order of `_entries`. The paper's name for air05 is aa4.
 _TABLE_5 = {
@@ -19,6 +22,27 @@ _TABLE_5 = {
     ],
     "air04": [(339, 980, 1150, 3139, 5233), (342, 977, 1163, 5085, 5575), (903, 1342, 1257, 9270, 10956)],
 }
+_SEED, _SLACK = 777, 1e-6  # of the authors' program, github.com/asujanani6/RPF-FISTA
+
+
+class _SlackOracle(Oracle):
+    """An oracle for least squares, whose search lets f exceed its bound by the slack."""
+
+    def search(
+        self, trial: Callable[..., Any], *, decrease: Any = None, bound: Any = None, test: Any = None
+    ) -> Step:
+        def passes(at: Any, step: Step) -> Any:
+            change = step.point.image - at.y.image
+            return change @ change / 2 <= bound(step.lipschitz) / 2 * step.distance + _SLACK
+
+        return super().search(trial, decrease=decrease, test=passes)
+
+
+class _WithSlack(methods.RPFSFISTA):
+    """RPF-SFISTA with the line search of the authors' program."""
+
+    def iterate(self, oracle: Oracle, state: Any) -> Any:
+        return super().iterate(_SlackOracle(**vars(oracle)), state)
 
 
 def _entries(lipschitz: float) -> list[Entry]:
@@ -57,16 +81,18 @@ def ball_logistic(settings: Settings) -> list[Instance]:
 
 
 def ball_lasso(settings: Settings) -> list[Instance]:
-    """Section 4.2: twelve rows of Table 5. The quick size runs only the paper's two best methods."""
+    """Section 4.2: twelve rows of Table 5, from the authors' start. The quick size runs two methods."""
     instances = []
     for name, rows in _TABLE_5.items():
         label, A, b = inputs.covering(settings.data, name)
         f, gradient = losses.LeastSquares(A, b), reference.least_squares(A, b)
         entries = _entries(inputs.squared_norm(A))[: None if settings.paper else 2]
+        slack = [Entry("rpf_sfista, with slack", _WithSlack(initial_lipschitz=10.0))] * settings.paper
+        draws = np.random.RandomState(_SEED).rand(A.shape[1])  # the same numbers as MATLAB's
         for C, counts in zip((1, 5, 10), rows, strict=True):
-            problem, x0 = Problem(f, prox.L1Ball(C)), _in_ball(A.shape[1], C)
+            problem, project = Problem(f, prox.L1Ball(C)), reference.l1_ball(C)
             instance = Instance(
-                f"{label}, C = {C}", problem, x0, gradient, reference.l1_ball(C), entries, 1e-13
+                f"{label}, C = {C}", problem, project(draws, 1), gradient, project, entries + slack, 1e-13
             )
             published = {entry.label: n for entry, n in zip(entries, counts, strict=False) if settings.data}
             plotted = name == "air05" and C > 1

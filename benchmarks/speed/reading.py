@@ -35,7 +35,9 @@ def against_losses(setting: Setting) -> Iterator[Race]:
         f"{name}, logistic": Sparsity(*data, True)
         for name, data in problems.sparse_sets(setting.data).items()
     }
-    for name, problem in (single.dense_problems(setting) | texts).items():
+    A, b = problems.correlated(3000, 300)
+    tall = {"tall 3000×300, logistic": Sparsity(A, problems.labels(b), True)}
+    for name, problem in (single.dense_problems(setting) | tall | texts).items():
         loss = solvers.in_jax(problem, "loss", setting.dtype)
         plain = (
             _closing_over(problem, setting.dtype)

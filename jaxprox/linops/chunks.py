@@ -54,14 +54,17 @@ class Chunks(Node):
         terms = self._values_like(x) * pick(x, self.lines)[None]
         return scatter(terms.reshape(-1, *x.shape[1:]), self.positions.reshape(-1), self.length)
 
-    def select(self, lines: Array, room: int) -> Self:
-        """These lines, numbered from 0, in `room` chunks. Those at the end that do not fit are left empty."""
+    def select(self, lines: Array, room: int, skip: Array | None = None) -> Self:
+        """These lines, numbered from 0, in `room` chunks. Those at the end that do not fit are left empty.
+
+        With `skip`, the chunks follow on from that many, and lines may be cut at both ends.
+        """
         first = pick(self.starts, lines)
         counts = pick(self.starts, lines + 1) - first
         ends = jnp.cumsum(counts, dtype=jnp.int32)
-        slots = jnp.arange(room, dtype=jnp.int32)
+        slots = jnp.arange(room, dtype=jnp.int32) + (0 if skip is None else skip)
         owners = jnp.minimum(jnp.searchsorted(ends, slots, side="right").astype(jnp.int32), len(lines) - 1)
-        used = (slots < pick(ends, owners)) & (pick(ends, owners) <= room)
+        used = (slots < pick(ends, owners)) & (skip is not None or pick(ends, owners) <= room)
         sources = (slice(None), jnp.where(used, slots + pick(first + counts - ends, owners), 0))
         values = jnp.where(used[None], pick(self.values, sources), 0)
         positions = jnp.where(used[None], pick(self.positions, sources), self.length)

@@ -20,6 +20,8 @@ from jaxprox.numerics.dtypes import is_traced
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
 _VECTOR_COST = 60  # what a step spends on each column, beside the products
 _ALWAYS_DENSE, _MOST_DENSE = 2**20, 2**23  # entries of some columns, where those outnumber the stored ones
+_MOST_SCANNED, _FEW = 2**20, 16  # with more entries, a sixteenth of the columns is quicker to look up
+_WINDOW = 2048  # the chunks that are then read at a time
 _BLOCKS = 16  # the Gram matrix makes this share of the rows dense at a time
 
 
@@ -127,14 +129,25 @@ class SparseMatrix(Matrix):
         if not self._dense_for(count):
             taken = chunks.select(columns, self._room(count))
             return self.replace(by_column=taken, by_row=None, size=(self.size[0], count))
-        size, order = self.size[0] * count, jnp.arange(count, dtype=jnp.int32)
-        place = pick(jnp.full(self.size[1], size, jnp.int32).at[columns].set(order), chunks.lines)[None]
-        places = (chunks.positions * count + place).ravel()  # out of range for padding and other columns
-        table = (
-            jnp.zeros(size, chunks.values.dtype)
-            .at[places]
-            .add(chunks.values.ravel(), mode="drop", wrap_negative_indices=False)
-        )
+        size = self.size[0] * count
+
+        def added(table: Array, chunks: Chunks, owners: Array) -> Array:
+            places = (chunks.positions * count + owners[None]).ravel()  # out of range for padding
+            return table.at[places].add(chunks.values.ravel(), mode="drop", wrap_negative_indices=False)
+
+        def add_window(index: Array, table: Array) -> Array:
+            window = chunks.select(columns, _WINDOW, index * _WINDOW)
+            return added(table, window, window.lines)
+
+        table = jnp.zeros(size, chunks.values.dtype)
+        if chunks.values.size >= _MOST_SCANNED and _FEW * count <= self.size[1]:
+            wanted = jnp.sum(pick(jnp.diff(chunks.starts), columns), dtype=jnp.int32)
+            table = lax.fori_loop(0, -(-wanted // _WINDOW), add_window, table)
+        else:  # a pass over all entries, in which those of other columns fall out of range
+            order = (
+                jnp.full(self.size[1], size, jnp.int32).at[columns].set(jnp.arange(count, dtype=jnp.int32))
+            )
+            table = added(table, chunks, pick(order, chunks.lines))
         return DenseMatrix(table.reshape(-1, count)).replace(targets=self.targets)
 
     @property

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
@@ -147,6 +148,46 @@ def test_the_gram_matrix_of_a_tall_matrix_counts_each_row_once(monkeypatch):
     roots[::997] = roots[-40_000::101] = 1
     gram = jax.jit(linops.Dense.gram)(linops.Dense(matrix), roots, np.ones(8), None)
     assert_allclose(gram, matrix.T * roots @ matrix, atol=1e-3)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_sampled_gram_matrix_sees_outliers_and_rare_dummies(monkeypatch, centred):
+    monkeypatch.setattr("jaxprox.linops.dense.on_one_cpu", lambda: True)
+    rng = np.random.default_rng(0)
+    matrix = np.c_[
+        rng.lognormal(0, 3, (20_000, 4)), rng.random((20_000, 4)) < 2e-4, rng.normal(size=(20_000, 4))
+    ]
+    roots, means = rng.integers(0, 3, 20_000) / 2, matrix.mean(axis=0)
+    rows = (np.c_[matrix - means, np.ones(20_000)] if centred else matrix) * roots[:, None]
+    scales, stored = 1 / np.linalg.norm(rows, axis=0), linops.Dense(matrix)
+    assert stored.samples_rows
+    gram = jax.jit(linops.Dense.sampled_gram)(stored, roots, scales, means if centred else None)
+    ratios = scipy.linalg.eigvalsh(gram, (rows * scales).T @ (rows * scales))
+    assert ratios.min() > 0.5 and ratios.max() < 1.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_tall_fit_in_which_the_sample_misses_a_rare_level(monkeypatch, dtype):
+    monkeypatch.setattr("jaxprox.linops.dense.on_one_cpu", lambda: True)
+    rng = np.random.default_rng(0)
+    matrix = np.c_[np.eye(20)[rng.integers(0, 20, 30_000)], rng.normal(size=(30_000, 20))]
+    matrix[:10, :20] = 0  # the level that has no dummy
+    counts = rng.poisson(np.exp(matrix @ rng.normal(size=40) / 5))
+    f, h = losses.Poisson(matrix.astype(dtype), counts, intercept=True), (prox.L1(0.1), None)
+    sol = jax.jit(lambda f: jaxprox.solve(f, h))(f)
+    assert f.stored_matrix.samples_rows and costs.update_pays(jaxprox.Problem(f, h))
+    w, b = (np.asarray(part, float) for part in sol.x)
+    certified(sol, (np.exp(matrix @ w + b) - counts) @ matrix, 0.1, w)
+    assert sol.num_steps < 2000
+
+
+def test_a_few_columns_of_a_large_sparse_matrix():
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((3000, 4000), density=0.1, format="csc", rng=rng)
+    columns = np.int32(rng.permutation(4000)[:200])
+    taken = jax.jit(linops.Sparse.take)(linops.Sparse(matrix), columns)
+    assert_array_equal(taken.values, matrix[:, columns].toarray())
 
 
 def test_an_updated_gram_matrix_explains_the_last_step():

@@ -25,6 +25,7 @@ _USEFUL = 0.7  # a whole Newton step that leaves more of the residual has met th
 _KEEP = 0.6  # an updated matrix serves until a step leaves more of the residual than this
 _STEPS_BELOW_ROUNDING = 64  # at least
 _STEPS_FROM_ZERO = 256  # at most, since x = 0 does not show what the rounding will be
+_STEPS_ON_SAMPLES = 300
 _KEPT, _ANEW, _FROM_ALL_ROWS = range(3)  # the matrix of a Newton step. A new one may come from a sample
 COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
 
@@ -145,12 +146,20 @@ def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last
     if last.source is None:
         return Newton(state, residual, useful)
     gram, sound = model.updated(quadratic, new)
-    # A sample may have missed a direction of low curvature, which then spoils every step.
-    missed = (
-        (last.source == _ANEW) & (residual >= _USEFUL * last.residual) & problem.f.stored_matrix.samples_rows
-    )
-    source = jnp.select([sound & (residual < _KEEP * last.residual), missed], [_KEPT, _FROM_ALL_ROWS], _ANEW)
-    return Newton(state, residual, useful | missed | (last.source == _KEPT), gram, source.astype(jnp.int32))
+    source = jnp.where(sound & (residual < _KEEP * last.residual), _KEPT, _ANEW)
+    if problem.f.stored_matrix.samples_rows:  # a sample may miss a direction, which then spoils every step
+        missed = (last.source == _ANEW) & (residual >= _USEFUL * last.residual)
+        source, useful = jnp.where(missed, _FROM_ALL_ROWS, source), useful | missed
+    return Newton(state, residual, useful | (last.source == _KEPT), gram, source.astype(jnp.int32))
+
+
+def _rationed(last: Newton, goal: Goal) -> tuple[Newton, Goal]:
+    """Samples serve only the first steps of a solve. One that takes more is too ill-conditioned for them."""
+    assert last.source is not None
+    late = last.state.num_steps >= _STEPS_ON_SAMPLES
+    source = jnp.where(late & (last.source == _ANEW), _FROM_ALL_ROWS, last.source)
+    deadline = jnp.where(late | (source == _FROM_ALL_ROWS), goal.deadline, _STEPS_ON_SAMPLES)
+    return last._replace(source=source), goal._replace(deadline=jnp.minimum(deadline, goal.deadline))
 
 
 def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> State:
@@ -164,14 +173,15 @@ def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal:
 
     def step(last: Newton) -> Newton:
         anew = partial(model.gram_at, problem, last.state.point, metric)
-        if last.source is not None:
-            sampled = [partial(anew, sampled=True)] if problem.f.stored_matrix.samples_rows else []
-            gram = lax.switch(last.source, [lambda: last.gram, *sampled, anew])
-        else:
+        own = goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final))
+        if last.source is None:
             gram = anew() if exact is None else exact
-        return _newton_step(
-            problem, metric, gram, goal._replace(enough=jnp.maximum(goal.enough / 2, goal.final)), last
-        )
+        elif problem.f.stored_matrix.samples_rows:
+            last, own = _rationed(last, own)
+            gram = lax.switch(last.source, [lambda: last.gram, partial(anew, sampled=True), anew])
+        else:
+            gram = lax.cond(last.source == _KEPT, lambda: last.gram, anew)
+        return _newton_step(problem, metric, gram, own, last)
 
     start = state.common().replace(point=point, subgradient=None, metric=None)
     first = Newton(start, goal.residual, jnp.asarray(True))
