@@ -15,11 +15,11 @@ from benchmarks.experiments.measure import measure
 from benchmarks.pages import publish
 
 EXPERIMENTS = {
-    "ball_logistic": Experiment(rpf_paper.ball_logistic, "trials", "certificate"),
-    "ball_lasso": Experiment(rpf_paper.ball_lasso, "trials", "certificate"),
-    "simplex_qp": Experiment(rpf_paper.simplex_qp, "trials", "certificate"),
-    "box_qp": Experiment(rpf_paper.box_qp, "trials", "certificate"),
-    "a_reg": Experiment(rpf_paper.a_reg, "trials", "certificate"),
+    "ball_logistic": Experiment(rpf_paper.ball_logistic, "trials", "residual"),
+    "ball_lasso": Experiment(rpf_paper.ball_lasso, "trials", "residual"),
+    "simplex_qp": Experiment(rpf_paper.simplex_qp, "trials", "residual"),
+    "box_qp": Experiment(rpf_paper.box_qp, "trials", "residual"),
+    "a_reg": Experiment(rpf_paper.a_reg, "trials", "residual"),
     "elastic_logistic": Experiment(free_paper.elastic_logistic),
     "inpainting": Experiment(free_paper.inpainting),
     "super_resolution": Experiment(free_paper.super_resolution),

@@ -37,7 +37,7 @@ AUTO = Entry("auto", methods.Auto())
 class Instance:
     """A problem and the methods to run on it. `gradient` and `prox` repeat it in NumPy, for the check.
 
-    Every method stops when its certificate is at most `tolerance`·(1 + ‖∇f(x0)‖).
+    Every method stops when its residual is at most `tolerance`·(1 + ‖∇f(x0)‖).
     """
 
     label: str
@@ -62,4 +62,4 @@ class Experiment(NamedTuple):
 
     instances: Callable[[Settings], list[Instance]]
     cost: Literal["steps", "trials", "wall-clock units"] = "steps"
-    error: Literal["F − F*", "certificate"] = "F − F*"
+    error: Literal["F − F*", "residual"] = "F − F*"

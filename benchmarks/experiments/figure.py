@@ -12,7 +12,7 @@ from benchmarks.experiments.experiment import AUTO, Experiment, Instance
 from benchmarks.experiments.measure import Result, units
 from benchmarks.experiments.table import Measured
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
 def _panel(axes: Axes, experiment: Experiment, instance: Instance, results: list[Result]) -> None:
@@ -23,9 +23,9 @@ def _panel(axes: Axes, experiment: Experiment, instance: Instance, results: list
         entry, steps = result.entry, np.arange(1, curve.value.size + 1)
         colour = "black" if entry is AUTO else _COLOURS[index]
         cost = {"steps": steps, "trials": curve.trials, "wall-clock units": units(entry, steps, curve.trials)}
-        error = curve.residual if experiment.error == "certificate" else curve.value - least
+        error = curve.residual if experiment.error == "residual" else curve.value - least
         error = np.where(
-            error > (0 if experiment.error == "certificate" else 4e-15 * abs(least)), error, np.nan
+            error > (0 if experiment.error == "residual" else 4e-15 * abs(least)), error, np.nan
         )
         axes.semilogy(cost[experiment.cost], error, color=colour, linewidth=1.2, label=entry.label)
         if entry.bound:

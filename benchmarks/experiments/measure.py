@@ -11,11 +11,11 @@ import numpy as np
 import jaxprox
 from benchmarks.experiments.experiment import AUTO, Entry, Instance
 
-_MOST_RUNS, _ENOUGH_SECONDS = 5, 0.3
+_MOST_RUNS, _ENOUGH_SECONDS = 5, 2.0
 
 
 class Curve(NamedTuple):
-    """F, the certificate and the trials so far, after each step."""
+    """F, the residual and the trials so far, after each step."""
 
     value: np.ndarray
     residual: np.ndarray

@@ -100,38 +100,42 @@ def ball_lasso(settings: Settings) -> list[Instance]:
     return instances
 
 
-def _dense_quadratic(m: int, n: int, mu: float, lipschitz: float) -> tuple[np.ndarray, np.ndarray]:
-    """Q and c of τ₁‖DBx‖²/2 + τ₂‖Cx − d‖²/2, with τ₁ and τ₂ set to give about these extreme eigenvalues."""
+def _dense_quadratic(m: int, n: int, mu: float, lipschitz: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Q, c and the least eigenvalue of τ₁‖DBx‖²/2 + τ₂‖Cx − d‖²/2.
+
+    τ₁ and τ₂ make the largest eigenvalue `lipschitz`, and bring the least as near to `mu` as they can.
+    """
     rng = np.random.default_rng(0)
     DB, C, d = rng.uniform(1, 1000, (n, 1)) * rng.random((n, n)), rng.random((m, n)), rng.random(m)
     first, second = DB.T @ DB, C.T @ C
-    ratio = 1e-3 * np.trace(second) / np.trace(first)
-    for _ in range(20):
+    ratio, best = 1e-3 * np.trace(second) / np.trace(first), (np.inf, first, np.zeros(n), 0.0)
+    while best[0] > 0.1:
         Q = ratio * first + second
         low, high = np.linalg.eigvalsh(Q)[[0, -1]]
         shortfall = mu / lipschitz * high / low
-        if abs(shortfall - 1) < 0.1:
-            return lipschitz / high * Q, -lipschitz / high * (d @ C)
+        if abs(shortfall - 1) > 0.99 * best[0]:
+            break
+        best = abs(shortfall - 1), lipschitz / high * Q, -lipschitz / high * (d @ C), mu / shortfall
         ratio *= shortfall
-    raise ValueError(f"No weights give the condition number {lipschitz / mu:g} at {m} × {n}.")
+    return best[1:]
 
 
 def simplex_qp(settings: Settings) -> list[Instance]:
     """Section 4.3: a dense quadratic over the simplex, with the curvatures of a row of Table 7."""
     m, n = (1000, 5000) if settings.paper else (120, 600)
-    Q, c = _dense_quadratic(m, n, 1e-4, 1e3)
+    Q, c, mu = _dense_quadratic(m, n, 1e-4, 1e3)
     x0 = np.random.default_rng(1).random(n)
     problem, checks = (
         Problem(losses.Quadratic(Q, c), prox.Simplex()),
         (lambda x: Q @ x + c, lambda v, _: reference.simplex(v, 1)),
     )
-    return [Instance(f"{m} × {n}", problem, x0 / x0.sum(), *checks, _entries(1e3), 1e-8)]
+    return [Instance(f"{m} × {n}, μ = {mu:.1e}", problem, x0 / x0.sum(), *checks, _entries(1e3), 1e-8)]
 
 
 def box_qp(settings: Settings) -> list[Instance]:
     """Section 4.4: a dense quadratic over a box cut by a hyperplane, as in two rows of Table 9."""
     m, n = (500, 1000) if settings.paper else (100, 200)
-    Q, c = _dense_quadratic(m, n, 1e-2, 1e4)
+    Q, c, _ = _dense_quadratic(m, n, 1e-2, 1e4)
     x0, instances = np.random.default_rng(1).uniform(-5, 5, n), []
     for negative in (1, 10):
         a = np.where(np.arange(n) < n - negative, 1.0, -1.0)

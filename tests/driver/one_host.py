@@ -44,8 +44,8 @@ def join(port, number):
 
 def recipe():
     """The blocks of the manual that follow the one in which the processes join."""
-    page = (Path(__file__).parents[2] / "docs" / "batches.md").read_text("utf-8")
-    _, *blocks = re.findall(r"^```py\n(.*?)^```", page[page.index("### Several hosts") :], re.S | re.M)
+    page = (Path(__file__).parents[2] / "docs" / "devices.md").read_text("utf-8")
+    _, *blocks = re.findall(r"^```py\n(.*?)^```", page[page.index("## Several hosts") :], re.S | re.M)
     assert len(blocks) == 2 and not any("distributed" in block for block in blocks)
     return "".join(blocks)
 
