@@ -24,9 +24,7 @@ def _panel(axes: Axes, experiment: Experiment, instance: Instance, results: list
         colour = "black" if entry is AUTO else _COLOURS[index]
         cost = {"steps": steps, "trials": curve.trials, "wall-clock units": units(entry, steps, curve.trials)}
         error = curve.residual if experiment.error == "residual" else curve.value - least
-        error = np.where(
-            error > (0 if experiment.error == "residual" else 4e-15 * abs(least)), error, np.nan
-        )
+        error = np.where(error > (0 if experiment.error == "residual" else 4e-15 * abs(least)), error, np.nan)
         axes.semilogy(cost[experiment.cost], error, color=colour, linewidth=1.2, label=entry.label)
         if entry.bound:
             bound = entry.bound(steps.size, radius)
