@@ -135,7 +135,9 @@ def simplex_qp(settings: Settings) -> list[Instance]:
 def box_qp(settings: Settings) -> list[Instance]:
     """Section 4.4: a dense quadratic over a box cut by a hyperplane, as in two rows of Table 9."""
     m, n = (500, 1000) if settings.paper else (100, 200)
-    Q, c, _ = _dense_quadratic(m, n, 1e-2, 1e4)
+    Q, c, mu = _dense_quadratic(m, n, 1e-2, 1e4)
+    if abs(1e-2 / mu - 1) >= 0.1:
+        raise ValueError(f"No weights give the least curvature 0.01 at {m} × {n}; the nearest is {mu:g}.")
     x0, instances = np.random.default_rng(1).uniform(-5, 5, n), []
     for negative in (1, 10):
         a = np.where(np.arange(n) < n - negative, 1.0, -1.0)
