@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxprox.inputs.arrays import as_array
 from jaxprox.inputs.node import forwarded
-from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of, often_repeats
+from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of, repeats_in
 from jaxprox.numerics.dtypes import HIGHEST, without_wrapping
 from jaxprox.tracing.devices import on_one_cpu
 
@@ -72,8 +72,8 @@ class DenseMatrix(Matrix):
         sound = is_moderate(self.values)
         return self.replace(values=jnp.where(sound, self.values, 0)), ~jnp.all(sound, axis=1)
 
-    def is_discrete(self) -> Array:
-        return often_repeats(self.values)
+    def repeats(self) -> Array:
+        return jnp.sum(repeats_in(self.values), axis=0)
 
     def take(self, columns: Array) -> Self:
         places = jnp.broadcast_to(columns[None], (self.shape[0], len(columns)))  # with no transpose

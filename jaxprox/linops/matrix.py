@@ -10,6 +10,7 @@ from jaxprox.linops.linear_map import LinearMap
 from jaxprox.numerics.dtypes import HIGHEST, is_complex
 
 _MOST_VALUES = 16  # a column with more sizes of entry than about this is not discrete
+_MOST_WHOLE = 2**16  # in float32, larger numbers are often whole by chance
 
 
 class Matrix(LinearMap):
@@ -68,9 +69,12 @@ class Matrix(LinearMap):
         """The matrix with zeros for the entries that are not `is_moderate`, and a mask of their rows."""
         raise NotImplementedError
 
-    def is_discrete(self) -> Array:
-        """Whether its columns are known to be made of a few values, such as signs or small counts."""
-        return jnp.asarray(False)
+    def repeats(self) -> Array:
+        """A score for each column. Its sum over some columns is positive if they are known to be *discrete*.
+
+        That is, they are made of whole numbers, or of a few values.
+        """
+        return jnp.zeros(self.shape[1], jnp.float32)
 
     @property
     def can_take(self) -> bool:
@@ -125,8 +129,8 @@ class Stack(Matrix):
     def work(self) -> int:
         return self.top.work + self.bottom.work
 
-    def is_discrete(self) -> Array:
-        return self.top.is_discrete()
+    def repeats(self) -> Array:
+        return self.top.repeats()
 
     @property
     def can_take(self) -> bool:
@@ -150,12 +154,13 @@ def is_moderate(values: Array) -> Array:
     return jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.5 / 4
 
 
-def often_repeats(values: Array) -> Array:
-    """Whether nonzeros that follow each other along the first axis often have the same size."""
-    above, below = jnp.abs(values[:-1]), jnp.abs(values[1:])
-    paired = (above != 0) & (below != 0)
-    repeats, pairs = (jnp.sum(mask, dtype=jnp.float32) for mask in (paired & (above == below), paired))
-    return _MOST_VALUES * repeats > pairs
+def repeats_in(values: Array) -> Array:
+    """Each entry's part in `Matrix.repeats`. A nonzero repeats if it is whole, or the size of the last."""
+    sizes = jnp.abs(values).astype(jnp.float32)
+    above = jnp.pad(sizes[:-1], ((1, 0), (0, 0)))
+    whole = (sizes == jnp.floor(sizes)) & (sizes < _MOST_WHOLE)
+    scores = jnp.where(whole | (sizes == above), _MOST_VALUES - 1, jnp.where(above > 0, -1, 0))
+    return jnp.where(sizes > 0, scores, 0).astype(jnp.float32)
 
 
 def magnitudes_of(values: Array, power: int) -> Array:

@@ -117,8 +117,8 @@ class ShardedMatrix(Matrix):
     def cleaned(self) -> tuple[Self, Array]:
         return self.replace(blocks=self.blocks.without_faults()), self._concatenated(SparseMatrix.faulty_rows)
 
-    def is_discrete(self) -> Array:
-        return jnp.any(jax.vmap(SparseMatrix.is_discrete)(self.blocks))
+    def repeats(self) -> Array:
+        return jnp.sum(jax.vmap(SparseMatrix.repeats)(self.blocks), axis=0)
 
     def saves(self, count: int) -> bool:
         return self.blocks.saves(count)

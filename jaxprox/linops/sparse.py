@@ -14,7 +14,7 @@ from jaxprox.inputs.node import static
 from jaxprox.linops.chunks import Chunks, lay_out, pick, scatter
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.linops.entries import compressed, numbered, read_entries
-from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of, often_repeats
+from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of, repeats_in
 from jaxprox.numerics.dtypes import is_traced
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
@@ -97,8 +97,10 @@ class SparseMatrix(Matrix):
     def cleaned(self) -> tuple[Self, Array]:
         return self.without_faults(), self.faulty_rows()
 
-    def is_discrete(self) -> Array:
-        return often_repeats(self.by_column.values.T.ravel())
+    def repeats(self) -> Array:
+        chunks = self.by_column  # they may be one entry wide, so each is read as following the one before
+        scores = repeats_in(chunks.values.T.reshape(-1, 1)).reshape(-1, len(chunks.values))
+        return scatter(jnp.sum(scores, axis=1), chunks.lines, self.size[1])
 
     def _room(self, count: int) -> int:
         """The chunks allowed to `count` columns. Selected columns tend to be much fuller than the average."""

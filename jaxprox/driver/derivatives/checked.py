@@ -90,7 +90,9 @@ class _Pass(NamedTuple):
     sound: Array
 
 
-def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> tuple[Array, Array]:
+def checked_solution(
+    solver: Solver, apply: Map, rhs: Array, pushed: PyTree, repeats: Array | None
+) -> tuple[Array, Array]:
     """The solution of `apply(solution) = rhs`, and whether it is a derivative.
 
     One loop makes up to three passes, so that they share their code.
@@ -98,10 +100,12 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
     1. The *solve*.
     2. The *refinement*, if its residual is large. The correction estimates the error, and must be small. If
        the matrix proved singular, this pass instead solves afresh, to less accuracy.
-    3. The *test of uniqueness*, at the argument `pushed`, where each variable that is free to leave zero has
-       done so. A singular matrix cannot solve for a random right side. Reverse mode asks only that the output
-       be unique, so it takes its own right side, and skips the test if no variable has left zero. At a
+    3. The *test of uniqueness*, at the argument `pushed`, where each variable that is free to move has been
+       released. A singular matrix cannot solve for a random right side. Reverse mode asks only that the
+       output be unique, so it takes its own right side, and skips the test if no variable was released. At a
        saddle point the test is of x alone, since the multipliers need not be unique.
+
+    With `repeats`, a tie that is there by chance passes the test.
     """
     epsilon, problem, at, system = trees.epsilon(rhs), solver.problem, solver.at, solver.system
     wider, size = prox_jacobian(problem, at.frame, pushed), trees.norm(rhs)
@@ -117,7 +121,6 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
 
     enough = epsilon**0.5 if solver.effort is None else solver.effort.enough
     reach = trees.norm(probe) / epsilon**2  # the result for a singular matrix is then its flat direction
-    rare = ties.are_rare(problem, at.x)
 
     def one_pass(last: _Pass) -> _Pass:
         stage, testing = last.stage, last.stage == _TEST
@@ -138,8 +141,8 @@ def checked_solution(solver: Solver, apply: Map, rhs: Array, pushed: PyTree) -> 
         if solver.effort is not None:
             result = result._replace(reached=result.reached | (result.left <= enough))
         unique = result.reached
-        if rare is not None:
-            unique |= rare & ties.is_by_chance(problem, at, result.solution)
+        if repeats is not None:
+            unique |= ties.is_by_chance(problem, at, result.solution, repeats)
         kept = result.reached & ~testing
         correction = jnp.where(kept, solver.expanded(last.residual, result.solution), 0)
         solution = last.solution + correction

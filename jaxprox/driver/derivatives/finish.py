@@ -39,12 +39,14 @@ class Finished(NamedTuple):
         x: The point.
         u: The argument of the prox that gives it.
         subgradient: γ times a subgradient of h there.
+        residual: The normal map at u, as a vector of the frame.
         doubt: How far each entry of u may be from its exact value, on the vectors of the frame.
     """
 
     x: PyTree
     u: PyTree
     subgradient: PyTree
+    residual: Array
     doubt: Array
 
 
@@ -97,6 +99,7 @@ def _newton_step(
     limits: Limits,
     tied: Array,
     damping: Array | None,
+    repeats: Array | None,
 ) -> tuple[PyTree, Array, Array]:
     """The next u, whether it is the last, and the steps of the linear solve.
 
@@ -122,8 +125,8 @@ def _newton_step(
     straight = is_straight(one)
     aimless = straight & (length > limits.reach / 2)  # flat, with no kink: x is one of many solutions
     stays = aimless | ~jnp.isfinite(length)
-    if ties.can_occur(problem, last.x):
-        stays |= tied & ~((length > limits.reach / 2) & ties.is_by_chance(problem, at, move))
+    if repeats is not None:
+        stays |= tied & ~((length > limits.reach / 2) & ties.is_by_chance(problem, at, move, repeats))
     fraction = _first_kink(is_straight, ~(straight | stays), one)
     u = trees.where(stays, last.u, along(fraction))
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, u), rhs)
@@ -146,11 +149,14 @@ class _Progress(NamedTuple):
         return (~self.done | self.tied) & (self.budget > 0) & (self.steps > 0)
 
 
-def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array) -> Finished:
+def finish(
+    problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array, repeats: Array | None = None
+) -> Finished:
     """Newton steps from x, where f has this value. Their linear solves take at most `budget` steps in all.
 
     If they end with a larger residual, the result is x as it was. MINRES cannot follow a flat direction by
     itself, so at a saddle point the steps are damped. They then go about as far along one as u is large.
+    With `repeats`, they follow a tie that is there by chance to its end.
     """
     pull = frame.times_steps(gradient_of(problem, x))
     first = _evaluated(problem, frame, trees.sub(frame.centred(x), pull))
@@ -161,17 +167,16 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     saddle = frame.signs(x) is not None
     noise = _SADDLE_ROUNDINGS * epsilon * size / 2 if saddle else noise
     target = jnp.maximum(noise, _GAIN * before)
-    rare = ties.are_rare(problem, x)
 
     def is_crowded(iterate: _Iterate) -> Array:
-        return jnp.asarray(False) if rare is None else rare & (ties.excess(problem, frame, iterate.u) == 1)
+        return jnp.asarray(False) if repeats is None else ties.excess(problem, frame, iterate.u) == 1
 
     def step(last: _Progress) -> _Progress:
         rhs = jnp.where(last.tied, target * trees.scrambled(first.residual), -last.iterate.residual)
         rhs = jnp.where(last.going, rhs, 0)
         limits = Limits(jnp.where(last.tied, _TIE_ACCURACY, 1) * target, last.budget, size)
         damping = jnp.maximum(trees.norm(rhs) / size, epsilon) if saddle else None
-        u, done, steps = _newton_step(problem, frame, last.iterate, rhs, limits, last.tied, damping)
+        u, done, steps = _newton_step(problem, frame, last.iterate, rhs, limits, last.tied, damping, repeats)
         iterate = _evaluated(problem, frame, u)
         if saddle:  # a damped step may stop short of the kink that it heads for
             done &= trees.norm(iterate.residual) <= jnp.maximum(2 * target, epsilon * size)
@@ -184,4 +189,4 @@ def finish(problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Arra
     better = trees.norm(end.residual) <= before + 2 * _PROX_ROUNDINGS * epsilon * size
     end = trees.where(better, end, first)
     doubt = jnp.where(better & done & (left > 0), target, jnp.maximum(before, noise))
-    return Finished(end.x, end.u, end.subgradient, doubt)
+    return Finished(end.x, end.u, end.subgradient, end.residual, doubt)

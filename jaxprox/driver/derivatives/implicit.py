@@ -14,6 +14,7 @@ from jaxprox.driver.derivatives.finish import finish
 from jaxprox.driver.derivatives.frame import Frame
 from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, linearise
 from jaxprox.driver.derivatives.modes import Map, jvp_of_moving
+from jaxprox.driver.derivatives.release import released
 from jaxprox.driver.outcome import raise_unless
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
@@ -22,8 +23,6 @@ from jaxprox.problem.problem import Problem
 from jaxprox.results.status import Status
 
 _LEAST_BUDGET = 1000  # steps for finishing: enough for a small problem that was started near its solution
-_MOST_PUSH = 1e-5  # of the subgradient: a variable with more of a margin is taken to stay at zero
-_MOST_TIE_PUSH = 1e-3  # the same, in a matrix whose ties are exact
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _OFF_THE_KINK = 32  # roundings of a subgradient
 _FAR = 1e-4  # of x: a finished point this far away would change the derivative of whatever uses x
@@ -93,6 +92,7 @@ class _Linearisation(NamedTuple):
     pushed: PyTree
     sound: Array
     effort: Effort | None = None
+    repeats: Array | None = None
 
 
 def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]:
@@ -107,19 +107,15 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
         pushed = trees.axpy(trees.epsilon(x) ** 0.5, end.subgradient[0], end.u[0]), end.u[1]
         effort = Effort.of_saddle(solved.num_steps, solved.error)
         return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, effort), x
-    end = finish(problem, frame, x, solved.smooth_value, budget)
-    strongest = jnp.max(jnp.abs(frame.flatten(end.subgradient)), initial=0)
-    push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(x) ** 0.5, _MOST_PUSH))
-    if (rare := ties.are_rare(problem, x)) is not None:  # an exact tie can hide behind the rounding of u
-        rounding = trees.epsilon(x) * trees.norm(frame.flatten(end.u))
-        push = jnp.where(rare, push, jnp.fmin(2 * (end.doubt + rounding) / strongest, _MOST_TIE_PUSH))
+    repeats = ties.repeats_of(problem, x)
+    end = finish(problem, frame, x, solved.smooth_value, budget, repeats)
     if solved.certifies is not None:
         moved, size = norms(*(frame.flatten(frame.centred(z)) for z in (trees.sub(end.x, x), x)))
         x = trees.where(
             solved.certifies(end.x, frame.over_steps(end.subgradient), moved > _FAR * size), end.x, x
         )
-    pushed = trees.axpy(push, end.subgradient, end.u)
-    return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound), x
+    pushed = released(problem, frame, end, budget)
+    return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, repeats=repeats), x
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -129,7 +125,7 @@ def _fixed_point(throw: bool, problem: Problem, around: _Linearisation) -> PyTre
 
 @functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
 def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
-    problem, (at, pushed, sound, effort) = primals
+    problem, (at, pushed, sound, effort, repeats) = primals
     x, frame = _fixed_point(throw, *primals), at.frame
 
     def step(problem: Problem) -> tuple[PyTree, PyTree]:
@@ -149,7 +145,7 @@ def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any,
     def solution_of(solver: Solver, apply: Map, rhs: Array) -> Array:
         if at.damping is not None:
             return damped_solution(solver, rhs)
-        solution, certain = checked_solution(solver, apply, jnp.where(sound, rhs, 0), pushed)
+        solution, certain = checked_solution(solver, apply, jnp.where(sound, rhs, 0), pushed, repeats)
         certain &= sound | (trees.norm(rhs) == 0)
         if throw:
             certain = raise_unless(certain, lambda: _UNSOUND, ())

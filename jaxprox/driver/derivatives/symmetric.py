@@ -17,7 +17,8 @@ from jaxprox.tracing.staging import collective_axes
 _SPARE_ROWS = 8  # beyond the one nonzero for each sample that a unique lasso can have
 
 
-def _on_all(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> Result:
+def solve_on_all(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> Result:
+    """`solve_symmetric` with no choice of columns, which is less to compile."""
     system = linearise(problem, at)
     method = conjugate_gradients if system.signs is None else minres
     return method(system, system.signed(rhs), limits, bool(collective_axes(problem)))
@@ -28,7 +29,7 @@ def solve_symmetric(problem: Problem, at: Anchor, rhs: Array, limits: Limits) ->
     sparse = selection.is_sparse_model(problem, at.x) and costs.worthwhile(problem)
     sizes = costs.working_set_sizes(problem) if sparse else []
     if not sizes:
-        return _on_all(problem, at, rhs, limits)
+        return solve_on_all(problem, at, rhs, limits)
     frame, x, matrix = at.frame, at.x, problem.f.stored_matrix
     count = min(sizes[-1], max(sizes[0], matrix.shape[0] + _SPARE_ROWS))
     noise = jax.tree.map(lambda noise, leaf: noise.astype(leaf.dtype), trees.scrambled(x), x)
@@ -42,7 +43,7 @@ def solve_symmetric(problem: Problem, at: Anchor, rhs: Array, limits: Limits) ->
     own = Anchor(own_frame, subset.take(x), subset.take(at.u), at.damping)
     own_rhs = own_frame.flatten(subset.take(frame.unflatten(rhs, x)))
     # Both solves are in the program, and one of them takes no step. Under `vmap` a `cond` would run both.
-    near = _on_all(subset.restricted(x), own, jnp.where(small, own_rhs, 0), limits)
-    far = _on_all(problem, at, jnp.where(small, 0, rhs), limits)
+    near = solve_on_all(subset.restricted(x), own, jnp.where(small, own_rhs, 0), limits)
+    far = solve_on_all(problem, at, jnp.where(small, 0, rhs), limits)
     solution = frame.flatten(subset.put(own_frame.unflatten(near.solution, own.x), x)) + far.solution
     return Result(solution, near.reached & far.reached, near.steps + far.steps, near.left + far.left)
