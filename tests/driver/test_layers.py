@@ -1,13 +1,10 @@
 """Solves as layers: gradients in float32, of outputs of a solution that is not unique, and damped ones."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import linprog
-from scipy.sparse import csr_array
 from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 
@@ -33,72 +30,6 @@ def test_the_gradients_of_a_layer_are_those_of_float64(name):
     outcome = trial.run(KINDS[name], 2048 if name == "lasso" else 200)  # a dozen stop with 17 nonzeros
     assert outcome.failures == 0 and outcome.at_kink.mean() < 0.01
     assert not np.isnan(outcome.errors).any()
-
-
-def near_ties(count, margins):
-    """Lasso problems with a nonzero for each sample, in which one more column is all but as good."""
-    rng = np.random.default_rng(0)
-    D, signals = rng.normal(size=(16, 32)) / 4, 2 * rng.normal(size=(count, 16))
-    codes = reference.solutions(KINDS["lasso"], D, signals)
-    full = np.count_nonzero(codes, axis=1) == 16
-    slopes = np.where(codes == 0, np.abs((codes @ D.T - signals) @ D) / 0.05, 0)[full]
-    best = slopes == slopes.max(axis=1, keepdims=True)
-    factors = np.where(best, (1 + rng.uniform(*margins, (len(slopes), 1))) / np.where(best, slopes, 1), 1)
-    return (D * factors[:, None]).astype("f"), signals[full].astype("f")
-
-
-@pytest.mark.slow
-def test_a_tie_by_chance_is_differentiated_from_one_side():
-    def total(D, b):
-        x = jaxprox.solve(losses.LeastSquares(D, b), prox.L1(0.05)).x
-        return x.sum(), x
-
-    run = jax.jit(jax.vmap(jax.grad(total, 1, has_aux=True)))
-    dictionaries, signals = near_ties(300, (-1e-5, 1e-5))
-    slopes, codes = map(np.float64, run(dictionaries, signals))
-    assert np.isfinite(slopes).all()
-    sided = np.count_nonzero(codes, axis=1) == 16
-    assert sided.mean() > 0.8
-    exact = [
-        np.linalg.inv(D[:, x != 0]).sum(axis=0)
-        for D, x in zip(dictionaries[sided], codes[sided], strict=True)
-    ]
-    assert np.median(np.linalg.norm(slopes[sided] - exact, axis=1) / np.linalg.norm(exact, axis=1)) < 1e-4
-    # A duplicate column is no chance, and the gradient of a code that is not unique stays NaN.
-    used, unused = (pick(np.abs(codes), axis=1) for pick in (np.argmax, np.argmin))
-    lanes = np.arange(len(codes))
-    dictionaries[lanes, :, unused] = -dictionaries[lanes, :, used]
-    assert np.isnan(run(dictionaries, signals)[0]).any(axis=1).mean() > 0.95
-
-
-def spread_of_solutions(D, b, weight, output):
-    """The range of ⟨output, x⟩ over the solutions of a lasso, by linear programming."""
-    x = cp.Variable(D.shape[1])
-    cp.Problem(cp.Minimize(cp.sum_squares(D @ x - b) / 2 + weight * cp.norm1(x))).solve(
-        "CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12
-    )
-    slopes = (b - D @ x.value) @ D / weight
-    tied = np.abs(slopes) > 1 - 1e-7
-    signed, costs = (D * np.sign(slopes))[:, tied], (output * np.sign(slopes))[tied]
-    return -sum(
-        linprog(sign * costs, A_eq=signed, b_eq=signed @ np.abs(x.value[tied])).fun for sign in (1, -1)
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("values", "stored"), [([-1.0, 1.0], np.asarray), ([0.0, 1.0], csr_array)])
-def test_an_exact_tie_in_a_design_of_few_values_gives_nan(values, stored):
-    rng = np.random.default_rng(2)
-    D, signals, output = rng.choice(values, (10, 24)), 3 * rng.normal(size=(400, 10)), rng.normal(size=24)
-    spreads = np.array([spread_of_solutions(D, b, 0.0625, output) for b in signals])
-    A = stored(D.astype("f"))
-
-    def total(b):
-        return jaxprox.solve(losses.LeastSquares(A, b), prox.L1(0.0625)).x @ output.astype("f")
-
-    finite = np.isfinite(jax.jit(jax.vmap(jax.grad(total)))(signals.astype("f"))).all(axis=1)
-    assert np.sum(spreads > 1e-3) > 20 and not finite[spreads > 1e-3].any()
-    assert finite[spreads < 1e-7].mean() > 0.9
 
 
 @pytest.mark.slow

@@ -112,6 +112,10 @@ def _newton_step(
     move = rhs + system.descent(system.jacobian(result.solution))
     tangent, start = system.jacobian(move), problem.h.apply_prox(last.u, frame.steps)
     length, slope = norms(move, rhs)
+    flat = length > limits.reach / 2
+    if damping is None:  # the subgradient is constant along a flat direction, and changes only by its error
+        move = jnp.where(flat, tangent, move)
+        tangent = system.jacobian(move)
 
     def along(fraction: Array) -> PyTree:
         return trees.axpy(fraction, frame.unflatten(move, last.u), last.u)
@@ -123,10 +127,10 @@ def _newton_step(
 
     one = jnp.ones_like(length)
     straight = is_straight(one)
-    aimless = straight & (length > limits.reach / 2)  # flat, with no kink: x is one of many solutions
+    aimless = straight & flat  # with no kink, x is one of many solutions
     stays = aimless | ~jnp.isfinite(length)
     if repeats is not None:
-        stays |= tied & ~((length > limits.reach / 2) & ties.is_by_chance(problem, at, move, repeats))
+        stays |= tied & ~(flat & ties.is_by_chance(problem, at, move, repeats))
     fraction = _first_kink(is_straight, ~(straight | stays), one)
     u = trees.where(stays, last.u, along(fraction))
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, u), rhs)
