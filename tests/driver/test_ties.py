@@ -139,3 +139,16 @@ def test_a_tiny_weight_is_no_tie():
     clear = margins.min(axis=1) > 1e-4
     errors = np.linalg.norm(slopes - exact, axis=1) / np.linalg.norm(exact, axis=1)
     assert clear.mean() > 0.99 and errors[clear].max() < 0.02
+
+
+@pytest.mark.slow
+def test_a_row_with_no_multiplier_pins_nothing():
+    """Each solve starts at the end of a ray of solutions, where the row is met to within rounding."""
+
+    def first(start):
+        row = np.float32([3.1, 0.7])
+        h = prox.LinearConstraint(row, lower=jnp.sum(row * start))
+        return jaxprox.solve(lambda x: (x.sum() - start.sum()) ** 2, h, start).x[0]
+
+    starts = np.random.default_rng(0).normal(size=(300, 2)).astype("f")
+    assert np.isnan(jax.jit(jax.vmap(jax.grad(first)))(starts)).all()

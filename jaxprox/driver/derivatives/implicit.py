@@ -14,7 +14,7 @@ from jaxprox.driver.derivatives.finish import finish
 from jaxprox.driver.derivatives.frame import Frame
 from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, linearise
 from jaxprox.driver.derivatives.modes import Map, jvp_of_moving
-from jaxprox.driver.derivatives.release import released
+from jaxprox.driver.derivatives.release import released, released_at_saddle
 from jaxprox.driver.outcome import raise_unless
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
@@ -104,7 +104,7 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
     budget = jnp.where(solved.sound, jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
     if solved.error is not None:
         end = finish(problem, frame, x, solved.smooth_value, 4 * budget)
-        pushed = trees.axpy(trees.epsilon(x) ** 0.5, end.subgradient[0], end.u[0]), end.u[1]
+        pushed = released_at_saddle(problem, frame, end)
         effort = Effort.of_saddle(solved.num_steps, solved.error)
         return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, effort), x
     repeats = ties.repeats_of(problem, x)

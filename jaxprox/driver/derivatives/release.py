@@ -24,48 +24,62 @@ _GAIN = 1e-3  # what sharpening leaves of the residual
 _OVERSHOOT = 4  # times the way by which a variable would leave its bound
 
 
-def _sharpening(problem: Problem, at: Anchor, end: Finished, wanted: Array, budget: Array) -> Array:
+def _sharpening(problem: Problem, frame: Frame, end: Finished, wanted: Array, budget: Array) -> PyTree:
     """What a Newton step would add to the subgradient, or zero unless `wanted`.
 
     A margin has the rounding of x and of f's image, which can be far above that of the subgradient. A tied
     column is a combination of those in use, and so is its error, which this step takes off. Evaluating the
     gradient afterwards would bring the error back.
     """
+    at = Anchor(frame, end.x, end.u)
     system, rhs = linearise(problem, at), jnp.where(wanted, -end.residual, 0)
-    size, slope = norms(rhs, at.frame.flatten(end.subgradient))
+    size, slope = norms(rhs, frame.flatten(end.subgradient))
     limits = Limits(jnp.maximum(_GAIN * size, trees.epsilon(rhs) * slope), budget, jnp.zeros_like(size))
     result = solve_on_all(problem, at, system.jacobian(rhs), limits)
     move = rhs + system.descent(system.jacobian(result.solution))
-    return jnp.where(wanted & (result.left <= 1), move - system.jacobian(move), 0)
+    return frame.unflatten(jnp.where(wanted & (result.left <= 1), move - system.jacobian(move), 0), end.u)
 
 
-def _off_the_bounds(problem: Problem, frame: Frame, end: Finished, blur: Array) -> Array:
-    """A move that releases each variable whose multiplier is below about `blur`.
+def _blur(frame: Frame, end: Finished) -> Array:
+    """How large a margin of zero can look."""
+    left, size = norms(end.residual, frame.flatten(end.u))
+    return 2 * (end.doubt + left + trees.epsilon(size) * size)
 
-    A second difference of the prox is zero away from its kinks, and points to the side on which it moves.
-    Halving the subgradient leaves the kinks of a constraint in reach, and not those of a penalty.
+
+def _off_the_kinks(problem: Problem, frame: Frame, u: PyTree, blur: Array) -> PyTree:
+    """A move from each kink within about `blur` of u, to the side on which the prox moves.
+
+    A second difference of the prox points that way, and is zero away from the kinks.
     """
-    middle = trees.axpy(-0.5, end.subgradient, end.u)
-    shake = frame.unflatten(blur * trees.scrambled(end.residual), end.u)
+    flat = frame.flatten(u)
+    blur = jnp.minimum(blur, trees.epsilon(u) ** 0.5 * jnp.max(jnp.abs(flat), initial=0))
+    shake = frame.unflatten(blur * trees.scrambled(flat), u)
     above, centre, below = (
-        frame.flatten(problem.h.apply_prox(trees.axpy(side, shake, middle), frame.steps))
-        for side in (1, 0, -1)
+        frame.flatten(problem.h.apply_prox(trees.axpy(side, shake, u), frame.steps)) for side in (1, 0, -1)
     )
-    return _OVERSHOOT * jnp.clip((above - centre) + (below - centre), -blur, blur)
+    return frame.unflatten(_OVERSHOOT * jnp.clip((above - centre) + (below - centre), -blur, blur), u)
 
 
 def released(problem: Problem, frame: Frame, end: Finished, budget: Array) -> PyTree:
-    """The argument for a finished minimiser. A linear solve takes at most `budget` steps."""
-    u, subgradient, epsilon = frame.flatten(end.u), frame.flatten(end.subgradient), trees.epsilon(end.x)
-    strongest, largest = (jnp.max(jnp.abs(v), initial=0) for v in (subgradient, u))
-    blur = 2 * (end.doubt + trees.norm(end.residual) + epsilon * trees.norm(u))
-    # Chance ties are common under a penalty, so a push as wide as the blur would take many for exact ones.
-    pushes = (
-        jnp.fmin(2 * end.doubt / strongest, min(epsilon**0.5, _MOST_PUSH)),
-        jnp.fmin(blur / strongest, _MOST_BLUR),
+    """The argument for a finished minimiser. A linear solve takes at most `budget` steps.
+
+    A longer subgradient releases what a penalty holds. Chance ties are common there, so that push is narrow,
+    and the margins are sharpened for it. Half of the subgradient leaves only the kinks of bounds in reach.
+    """
+    subgradient, blur = frame.flatten(end.subgradient), _blur(frame, end)
+    strongest = jnp.max(jnp.abs(subgradient), initial=0)
+    push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(blur) ** 0.5, _MOST_PUSH))
+    narrow, wide, half = (
+        trees.axpy(share, end.subgradient, end.u)
+        for share in (push, jnp.fmin(blur / strongest, _MOST_BLUR), -0.5)
     )
-    narrow, wide = (trees.axpy(push, end.subgradient, end.u) for push in pushes)
-    blurred = kink_between(prox_jacobian(problem, frame, narrow), prox_jacobian(problem, frame, wide), u)
-    move = _sharpening(problem, Anchor(frame, end.x, end.u), end, blurred, budget)
-    move += _off_the_bounds(problem, frame, end, jnp.minimum(blur, epsilon**0.5 * largest))
-    return trees.add(narrow, frame.unflatten(move, end.u))
+    blurred = kink_between(*(prox_jacobian(problem, frame, u) for u in (narrow, wide)), subgradient)
+    sharp = trees.add(narrow, _sharpening(problem, frame, end, blurred, budget))
+    return trees.add(sharp, _off_the_kinks(problem, frame, half, blur))
+
+
+def released_at_saddle(problem: Problem, frame: Frame, end: Finished) -> PyTree:
+    """The same for a pair (x, y). A row is released where its multiplier is held, so y goes the other way."""
+    (x, y), subgradient = end.u, end.subgradient[0]
+    in_x, in_y = _off_the_kinks(problem, frame, (trees.axpy(-0.5, subgradient, x), y), _blur(frame, end))
+    return trees.add(trees.axpy(trees.epsilon(x) ** 0.5, subgradient, x), in_x), trees.sub(y, in_y)
