@@ -73,7 +73,9 @@ def released(problem: Problem, frame: Frame, end: Finished, budget: Array) -> Py
         trees.axpy(share, end.subgradient, end.u)
         for share in (push, jnp.fmin(blur / strongest, _MOST_BLUR), -0.5)
     )
-    blurred = kink_between(*(prox_jacobian(problem, frame, u) for u in (narrow, wide)), subgradient)
+    blurred = kink_between(
+        prox_jacobian(problem, frame, narrow), prox_jacobian(problem, frame, wide), subgradient
+    )
     sharp = trees.add(narrow, _sharpening(problem, frame, end, blurred, budget))
     return trees.add(sharp, _off_the_kinks(problem, frame, half, blur))
 
