@@ -33,7 +33,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.test
-	$(BIN)/python -m pytest -m notebooks tests/test_notebooks.py
+	$(PYTEST) -m notebooks tests/test_notebooks.py
 
 # For real data: make bench ARGS="--data FOLDER"
 bench: $(VENV)/.bench

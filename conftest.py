@@ -38,6 +38,7 @@ def pytest_configure(config):
     if not config.getoption("--xla-defaults"):
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICK}"
     os.environ.setdefault("MPLBACKEND", "Agg")
+    gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few of them are in cycles
     jax.config.update("jax_enable_x64", not config.getoption("--no-x64"))
     jax.config.update("jax_num_cpu_devices", 4)
 
