@@ -78,11 +78,11 @@ def sparse(D, b):
     return losses.LeastSquares(csr_array(D), b)
 
 
-def gradients(form, D, signals, h, output, starts=None):
+def gradients(form, D, signals, h, output, starts=None, **options):
     """The gradient of ⟨output, x⟩ in each signal."""
 
     def total(b, x0):
-        return jaxprox.solve(form(D.astype("f"), b), h, x0).x @ output.astype("f")
+        return jaxprox.solve(form(D.astype("f"), b), h, x0, **options).x @ output.astype("f")
 
     starts = np.zeros((len(signals), D.shape[1])) if starts is None else starts
     return np.float64(jax.jit(jax.vmap(jax.grad(total)))(signals.astype("f"), starts.astype("f")))
@@ -152,3 +152,14 @@ def test_a_row_with_no_multiplier_pins_nothing():
 
     starts = np.random.default_rng(0).normal(size=(300, 2)).astype("f")
     assert np.isnan(jax.jit(jax.vmap(jax.grad(first)))(starts)).all()
+
+
+@pytest.mark.slow
+def test_a_twin_at_the_bound_of_a_penalised_variable_is_found():
+    rng = np.random.default_rng(0)
+    D, codes = rng.normal(size=(10, 6)), rng.uniform(0.2, 0.8, (300, 6)) * [[1, *[100] * 5]]
+    D, starts = np.c_[D, D[:, 0]], np.c_[codes, np.ones(300)]
+    signals = starts @ D.T + 0.3 * np.linalg.pinv(D).sum(axis=0)  # these make each start a solution
+    h = prox.L1(0.3) + prox.Box(-1.0, np.float32([100] * 6 + [1]))
+    # The tolerance ends each solve before it can drift off the bound.
+    assert np.isnan(gradients(squares, D, signals, h, np.eye(7)[0], starts, atol=1e-2)).all()

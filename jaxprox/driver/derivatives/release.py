@@ -46,7 +46,7 @@ def _blur(frame: Frame, end: Finished) -> Array:
     return 2 * (end.doubt + left + trees.epsilon(size) * size)
 
 
-def _off_the_kinks(problem: Problem, frame: Frame, u: PyTree, blur: Array) -> PyTree:
+def _off_the_kinks(problem: Problem, frame: Frame, u: PyTree, blur: Array) -> Array:
     """A move from each kink within about `blur` of u, to the side on which the prox moves.
 
     A second difference of the prox points that way, and is zero away from the kinks.
@@ -57,31 +57,38 @@ def _off_the_kinks(problem: Problem, frame: Frame, u: PyTree, blur: Array) -> Py
     above, centre, below = (
         frame.flatten(problem.h.apply_prox(trees.axpy(side, shake, u), frame.steps)) for side in (1, 0, -1)
     )
-    return frame.unflatten(_OVERSHOOT * jnp.clip((above - centre) + (below - centre), -blur, blur), u)
+    return _OVERSHOOT * jnp.clip((above - centre) + (below - centre), -blur, blur)
+
+
+def _off_the_bounds(problem: Problem, frame: Frame, end: Finished) -> tuple[PyTree, PyTree]:
+    """A move that releases what a bound holds, but not what a penalty holds; and one off every kink.
+
+    The kinks of a constraint stay in reach at half of the subgradient. A bound on a penalised variable shows
+    as a move against the subgradient.
+    """
+    blur, half = _blur(frame, end), trees.axpy(-0.5, end.subgradient, end.u)
+    every, cones = (_off_the_kinks(problem, frame, u, blur) for u in (end.u, half))
+    bounds = jnp.where(every * frame.flatten(end.subgradient) < 0, every, cones)
+    return frame.unflatten(bounds, end.u), frame.unflatten(every, end.u)
 
 
 def released(problem: Problem, frame: Frame, end: Finished, budget: Array) -> PyTree:
     """The argument for a finished minimiser. A linear solve takes at most `budget` steps.
 
     A longer subgradient releases what a penalty holds. Chance ties are common there, so that push is narrow,
-    and the margins are sharpened for it. Half of the subgradient leaves only the kinks of bounds in reach.
+    and the margins are sharpened for it.
     """
-    subgradient, blur = frame.flatten(end.subgradient), _blur(frame, end)
+    subgradient = frame.flatten(end.subgradient)
     strongest = jnp.max(jnp.abs(subgradient), initial=0)
-    push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(blur) ** 0.5, _MOST_PUSH))
-    narrow, wide, half = (
-        trees.axpy(share, end.subgradient, end.u)
-        for share in (push, jnp.fmin(blur / strongest, _MOST_BLUR), -0.5)
-    )
-    blurred = kink_between(
-        prox_jacobian(problem, frame, narrow), prox_jacobian(problem, frame, wide), subgradient
-    )
-    sharp = trees.add(narrow, _sharpening(problem, frame, end, blurred, budget))
-    return trees.add(sharp, _off_the_kinks(problem, frame, half, blur))
+    push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(end.x) ** 0.5, _MOST_PUSH))
+    narrow = trees.axpy(push, end.subgradient, end.u)
+    wide = trees.axpy(jnp.fmin(_blur(frame, end) / strongest, _MOST_BLUR), end.subgradient, end.u)
+    near, far = (prox_jacobian(problem, frame, u) for u in (narrow, wide))
+    sharpening = _sharpening(problem, frame, end, kink_between(near, far, subgradient), budget)
+    return trees.add(trees.add(narrow, sharpening), _off_the_bounds(problem, frame, end)[0])
 
 
 def released_at_saddle(problem: Problem, frame: Frame, end: Finished) -> PyTree:
     """The same for a pair (x, y). A row is released where its multiplier is held, so y goes the other way."""
-    (x, y), subgradient = end.u, end.subgradient[0]
-    in_x, in_y = _off_the_kinks(problem, frame, (trees.axpy(-0.5, subgradient, x), y), _blur(frame, end))
-    return trees.add(trees.axpy(trees.epsilon(x) ** 0.5, subgradient, x), in_x), trees.sub(y, in_y)
+    (x, y), ((in_x, _), (_, in_y)) = end.u, _off_the_bounds(problem, frame, end)
+    return trees.add(trees.axpy(trees.epsilon(x) ** 0.5, end.subgradient[0], x), in_x), trees.sub(y, in_y)
