@@ -61,8 +61,7 @@ class Solver(NamedTuple):
 
     def expanded(self, rhs: Array, w: Array) -> Array:
         """The solution, from that of the symmetric system."""
-        inner = self.system.jacobian(w)
-        return rhs + (self.system.descent(inner) if self.reverse else inner)
+        return self.system.newton_move(rhs, w) if self.reverse else rhs + self.system.jacobian(w)
 
 
 def _limits(rhs: Array, accuracy: Array | float) -> Limits:

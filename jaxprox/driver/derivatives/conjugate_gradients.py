@@ -35,7 +35,8 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     image = task.system.symmetric(direction)
     curvature, extent = sums(products(direction, image), products(direction, direction))
     rayleigh = jnp.abs(curvature) / extent
-    usable = last.going & (rayleigh > _FLAT * trees.epsilon(image) * last.steepest)
+    flat, damping = _FLAT * trees.epsilon(image) * last.steepest, task.system.damping
+    usable = last.going & (rayleigh > (flat if damping is None else jnp.minimum(flat, damping / 2)))
     length = jnp.where(usable, last.square / curvature, 0)
     walk = jnp.where(last.going & ~usable, limits.reach * lax.rsqrt(extent), 0)
     residual = last.residual - length * image

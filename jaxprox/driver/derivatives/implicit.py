@@ -101,9 +101,9 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
     if solved.damping is not None:
         u = _argument_as_returned(problem, frame, solved)
         return _Linearisation(Anchor(frame, x, u, solved.damping), None, solved.sound), x
-    budget = jnp.where(solved.sound, jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
+    budget = jnp.where(solved.sound, 4 * jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
     if solved.error is not None:
-        end = finish(problem, frame, x, solved.smooth_value, 4 * budget)
+        end = finish(problem, frame, x, solved.smooth_value, budget)
         pushed = released_at_saddle(problem, frame, end)
         effort = Effort.of_saddle(solved.num_steps, solved.error)
         return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, effort), x
@@ -115,7 +115,7 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
             solved.certifies(end.x, frame.over_steps(end.subgradient), moved > _FAR * size), end.x, x
         )
     pushed = released(problem, frame, end, budget)
-    return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, repeats=repeats), x
+    return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound & end.settled, repeats=repeats), x
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -60,6 +60,10 @@ class System(NamedTuple):
         """Kv, where K = I − γ∇²f."""
         return v - self.hessian(v)
 
+    def newton_move(self, rhs: Array, w: Array) -> Array:
+        """The v with (I − KJ)v = rhs, from the w that solves the symmetric system for J·rhs."""
+        return rhs + self.descent(self.jacobian(w))
+
     def fixed_point(self, v: Array) -> Array:
         """(I − JK)v, in a form that does not cancel when γ∇²f is small."""
         return v - self.jacobian(v) + self.jacobian(self.hessian(v))

@@ -36,7 +36,7 @@ def _sharpening(problem: Problem, frame: Frame, end: Finished, wanted: Array, bu
     size, slope = norms(rhs, frame.flatten(end.subgradient))
     limits = Limits(jnp.maximum(_GAIN * size, trees.epsilon(rhs) * slope), budget, jnp.zeros_like(size))
     result = solve_on_all(problem, at, system.jacobian(rhs), limits)
-    move = rhs + system.descent(system.jacobian(result.solution))
+    move = system.newton_move(rhs, result.solution)
     return frame.unflatten(jnp.where(wanted & (result.left <= 1), move - system.jacobian(move), 0), end.u)
 
 
