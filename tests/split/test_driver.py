@@ -2,6 +2,7 @@
 
 import io
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -90,6 +91,19 @@ def test_an_absolute_tolerance_holds_for_both_residuals():
     assert 1e-7 < max(sol.residual, sol.infeasibility) <= 1e-3
     slope = (A @ np.asarray(sol.x) - B) @ A - np.diff(sol.dual[0][0], prepend=0)
     assert np.linalg.norm(np.where(sol.x == 0, 0, slope + 2 * np.sign(sol.x))) <= 1.0001 * sol.residual
+
+
+@pytest.mark.slow
+def test_lanes_that_share_a_constraint_matrix_are_solved_as_each_is_alone():
+    rng = np.random.default_rng(0)
+    (D, rows), targets = rng.normal(size=(2, 30, 24)), 3 * rng.normal(size=(6, 30))
+    h = prox.LinearConstraint(rows, upper=1.0)
+    sols = jax.jit(jax.vmap(lambda b: jaxprox.solve(losses.LeastSquares(D, b), h)))(targets)
+    assert np.all(sols.status == Status.CONVERGED.value) and sols.num_steps.max() < 2000
+    for b, found in zip(targets, sols.x, strict=True):
+        x = cp.Variable(24)
+        cp.Problem(cp.Minimize(cp.sum_squares(D @ x - b)), [rows @ x <= 1]).solve("CLARABEL")
+        assert_allclose(found, x.value, atol=1e-5)
 
 
 @pytest.mark.slow

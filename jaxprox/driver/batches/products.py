@@ -1,6 +1,6 @@
 """Dense products for many lanes on a CPU."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,12 @@ class _WithTranspose(Dense):
     """A matrix beside its transpose. XLA would otherwise transpose it anew for each batched product."""
 
     by_columns: Any
+
+    def replace(self, **changes: Any) -> Self:
+        """New values bring their own transpose."""
+        if "values" in changes:
+            changes = {"by_columns": changes["values"].T} | changes
+        return super().replace(**changes)
 
     def multiply(self, x: Array, transposed: bool) -> Array:
         if transposed:
