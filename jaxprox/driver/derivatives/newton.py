@@ -28,7 +28,9 @@ _DRIFT_ACCURACY = 0.25  # of the target
 _TIE_ACCURACY = 1e-4  # a random right side has more than this share along a flat direction
 _FAR = 2  # times u: how far a flat direction is searched for a kink
 _SHORT = 1e-3  # of u: a move along a flat direction that leaves the residual near its rounding
-_MOST_ARRIVALS = 4  # at a solution within rounding of a kink, the steps can cross it to and fro for ever
+_CLOSE = 1e-4  # of u: a step over which the curvature of F does not change
+_NEAR = 3e-3  # of u: the longest step that rounding can call for
+_MOST_ARRIVALS = 4  # rounding can keep the steps from getting shorter, or take them to and fro over a kink
 
 
 class Iterate(NamedTuple):
@@ -77,7 +79,7 @@ class Progress(NamedTuple):
         tied: Whether x has a nonzero too many all the same.
         budget: The steps of linear solves that are left.
         steps: The Newton steps that are left.
-        arrivals: The steps that reached the target, but crossed a kink.
+        arrivals: The short steps that were taken in full.
     """
 
     iterate: Iterate
@@ -134,23 +136,23 @@ def minimum_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> 
     slope, way, before = norms(rhs, tangent, residual)
     flat, stays = drifting & (damping * way > _FLAT * slope), ~last.going
     if repeats is not None:
-        tie = tied & (damping * way > accuracy) & ties.is_by_chance(problem, at, tangent, repeats)
+        tie = tied & (damping * way**2 > _FLAT * trees.inner(tangent, system.symmetric(tangent)))
+        tie &= ties.is_by_chance(problem, at, tangent, repeats)
         flat, stays = flat | tie, stays | (tied & ~tie)
         tangent = jnp.where(tied & (trees.inner(tangent, residual) > 0), -tangent, tangent)
     move = jnp.where(flat, tangent * (_FAR * size / way), move)  # the subgradient is constant along it
     line = Line.of(problem.h, frame, u, system.jacobian, move, PROX_ROUNDINGS * epsilon)
     iterate, length, bend = _taken(problem, line, last.slack * slope, goal, stays)
 
-    whole = (bend <= target) & result.reached & ~flat
-    arrived = whole & (damping * way <= target)
+    arrived = (bend <= target) & result.reached & ~(drifting | tied)
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, iterate.u), rhs)
     crossed &= length > line.rounding * size  # a shorter step is rounding
-    arrivals = last.arrivals + arrived
+    arrivals = last.arrivals + (arrived & (way <= _NEAR * size))
     done = (length == 0) | (tied & (length < _SHORT * size))
-    done |= arrived & (~crossed | (arrivals >= _MOST_ARRIVALS))
+    done |= arrived & (~crossed & (way <= _CLOSE * size) | (arrivals >= _MOST_ARRIVALS))
     return Progress(
         iterate,
-        jnp.where(whole & ~(arrived | crossed | done), damping * tangent, 0),
+        jnp.where(arrived & ~(crossed | done) & (damping * way > target), damping * tangent, 0),
         jnp.where(trees.norm(iterate.residual) < before, last.slack, last.slack / 4),
         done,
         done & ~tied & is_crowded(problem, frame, goal, iterate),
