@@ -1,4 +1,7 @@
-"""Tests and docstring examples run on four simulated devices: by default in x64, and compiled quickly."""
+"""Tests and docstring examples run in x64 on four simulated devices, and are compiled quickly.
+
+With `--no-x64` they run as most users do: in float32, on one device, where batches take paths of their own.
+"""
 
 import collections
 import gc
@@ -40,7 +43,7 @@ def pytest_configure(config):
     os.environ.setdefault("MPLBACKEND", "Agg")
     gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few of them are in cycles
     jax.config.update("jax_enable_x64", not config.getoption("--no-x64"))
-    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_num_cpu_devices", 1 if config.getoption("--no-x64") else 4)
 
 
 def pytest_report_header(config):

@@ -128,20 +128,6 @@ def test_a_twin_that_rests_at_zero_is_found(h, columns, solution):
 
 
 @pytest.mark.slow
-def test_a_tiny_weight_is_no_tie():
-    """F is then almost flat along many directions, and a solve ends with several nonzeros too many."""
-    rng = np.random.default_rng(2)
-    D, signals, output = rng.normal(size=(10, 24)), 3 * rng.normal(size=(1000, 10)), rng.normal(size=24)
-    slopes = gradients(squares, D, signals, prox.L1(1 / 256), output)
-    codes = np.array([lasso(D, b, 1 / 256) for b in signals])
-    exact = np.array([output[x != 0] @ np.linalg.pinv(D[:, x != 0]) for x in codes])
-    margins = np.where(codes == 0, 1 - 256 * np.abs((signals - codes @ D.T) @ D), np.abs(codes))
-    clear = margins.min(axis=1) > 1e-4
-    errors = np.linalg.norm(slopes - exact, axis=1) / np.linalg.norm(exact, axis=1)
-    assert clear.mean() > 0.99 and errors[clear].max() < 0.02
-
-
-@pytest.mark.slow
 def test_a_row_with_no_multiplier_pins_nothing():
     """Each solve starts at the end of a ray of solutions, where the row is met to within rounding."""
 

@@ -94,6 +94,7 @@ def test_an_absolute_tolerance_holds_for_both_residuals():
 
 
 @pytest.mark.slow
+@pytest.mark.float32(only=True)
 def test_lanes_that_share_a_constraint_matrix_are_solved_as_each_is_alone():
     rng = np.random.default_rng(0)
     (D, rows), targets = rng.normal(size=(2, 30, 24)), 3 * rng.normal(size=(6, 30))
@@ -103,7 +104,7 @@ def test_lanes_that_share_a_constraint_matrix_are_solved_as_each_is_alone():
     for b, found in zip(targets, sols.x, strict=True):
         x = cp.Variable(24)
         cp.Problem(cp.Minimize(cp.sum_squares(D @ x - b)), [rows @ x <= 1]).solve("CLARABEL")
-        assert_allclose(found, x.value, atol=1e-5)
+        assert_allclose(found, x.value, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -147,7 +147,7 @@ def minimum_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> 
     arrived = (bend <= target) & result.reached & ~(drifting | tied)
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, iterate.u), rhs)
     crossed &= length > line.rounding * size  # a shorter step is rounding
-    arrivals = last.arrivals + (arrived & (way <= _NEAR * size))
+    arrivals = last.arrivals + (arrived & (way <= _NEAR * size)).astype(jnp.int32)
     done = (length == 0) | (tied & (length < _SHORT * size))
     done |= arrived & (~crossed & (way <= _CLOSE * size) | (arrivals >= _MOST_ARRIVALS))
     return Progress(

@@ -1,0 +1,64 @@
+"""Gradients in float32 where a solve ends many kinks away from the solution, since F is almost flat."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxprox
+from jaxprox import prox
+from tests.driver.test_ties import lasso, squares
+
+pytestmark = [pytest.mark.float32(only=True), pytest.mark.slow]
+
+
+@jax.jit
+def gradients(D, signals, l1, l2, output, rtol=None):
+    def total(b):
+        h = prox.L1(l1) if l2 is None else prox.ElasticNet(l1, l2)
+        return jaxprox.solve(squares(D, b), h, jnp.zeros_like(output), rtol=rtol).x @ output
+
+    return jax.vmap(jax.grad(total))(signals)
+
+
+def errors(shape, common, count, l1, l2=None, rtol=None):
+    """The relative errors away from the kinks, against LARS. The columns have a `common` part."""
+    rng, (rows, columns) = np.random.default_rng(2), shape
+    D, signals, output = rng.normal(size=shape), 3 * rng.normal(size=(count, rows)), rng.normal(size=columns)
+    D = (1 - common) * D + common * rng.normal(size=(rows, 1))
+    D, signals, output = (array.astype("f") for array in (D, signals, output))
+    found = np.float64(gradients(D, signals, l1, l2, output, rtol))
+    D, signals = np.r_[D, (l2 or 0) ** 0.5 * np.eye(columns)], np.c_[signals, np.zeros((count, columns))]
+    codes = np.array([lasso(D, 1e6 * b, 1e6 * l1) / 1e6 for b in signals])  # LARS has an absolute tolerance
+    codes[np.abs(codes) < 1e-12] = 0
+    exact = np.array([output[x != 0] @ np.linalg.pinv(D[:, x != 0])[:, :rows] for x in codes])
+    margins = np.where(codes == 0, 1 - np.abs((signals - codes @ D.T) @ D) / l1, np.abs(codes))
+    clear = margins.min(axis=1) > 1e-4
+    assert clear.mean() > 0.99
+    return (np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1))[clear]
+
+
+@pytest.mark.parametrize(("common", "weight"), [(0, 1 / 4096), (0.8, 1 / 64)])
+def test_a_tiny_weight_is_no_tie(common, weight):
+    assert errors((10, 24), common, 600, weight).max() < 0.02
+
+
+def test_a_step_does_not_jump_over_a_narrow_threshold():
+    """Each signal is built so that its solution has one zero, with half of the weight as its margin."""
+    rng, weight = np.random.default_rng(0), 1 / 1024
+    D, output = np.float32(np.cumsum(rng.normal(size=(30, 24)), axis=1) / 3), np.float32(rng.normal(size=24))
+    signs = rng.choice([-1.0, 1.0], (100, 24))
+    codes = np.c_[np.zeros(100), (signs * rng.uniform(1, 5, signs.shape))[:, 1:]]
+    signals = codes @ D.T + weight * np.where(codes == 0, signs / 2, signs) @ np.linalg.pinv(np.float64(D))
+    exact = output[1:] @ np.linalg.pinv(np.float64(D[:, 1:]))
+    found = np.float64(gradients(D, np.float32(signals), weight, None, output))
+    assert np.linalg.norm(found - exact, axis=1).max() < 0.02 * np.linalg.norm(exact)
+
+
+def test_a_ridge_may_keep_more_nonzeros_than_samples():
+    assert errors((10, 24), 0.8, 300, 0.1, 1e-3).max() < 0.02
+
+
+def test_a_loose_tolerance_never_gives_the_derivative_of_another_support():
+    found = errors((100, 100), 0.5, 40, 0.1, rtol=0.05)
+    assert np.isfinite(found).any() and np.nanmax(found) < 0.02
