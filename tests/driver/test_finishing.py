@@ -7,13 +7,13 @@ import pytest
 
 import jaxprox
 from jaxprox import prox
-from tests.driver.test_ties import lasso, squares
+from tests.driver.test_ties import gradients, lasso, squares
 
 pytestmark = [pytest.mark.float32(only=True), pytest.mark.slow]
 
 
 @jax.jit
-def gradients(D, signals, l1, l2, output, rtol=None):
+def net_gradients(D, signals, l1, l2, output, rtol=None):
     def total(b):
         h = prox.L1(l1) if l2 is None else prox.ElasticNet(l1, l2)
         return jaxprox.solve(squares(D, b), h, jnp.zeros_like(output), rtol=rtol).x @ output
@@ -27,7 +27,7 @@ def errors(shape, common, count, l1, l2=None, rtol=None):
     D, signals, output = rng.normal(size=shape), 3 * rng.normal(size=(count, rows)), rng.normal(size=columns)
     D = (1 - common) * D + common * rng.normal(size=(rows, 1))
     D, signals, output = (array.astype("f") for array in (D, signals, output))
-    found = np.float64(gradients(D, signals, l1, l2, output, rtol))
+    found = np.float64(net_gradients(D, signals, l1, l2, output, rtol))
     D, signals = np.r_[D, (l2 or 0) ** 0.5 * np.eye(columns)], np.c_[signals, np.zeros((count, columns))]
     codes = np.array([lasso(D, 1e6 * b, 1e6 * l1) / 1e6 for b in signals])  # LARS has an absolute tolerance
     codes[np.abs(codes) < 1e-12] = 0
@@ -44,14 +44,15 @@ def test_a_tiny_weight_is_no_tie(common, weight):
 
 
 def test_a_step_does_not_jump_over_a_narrow_threshold():
-    """Each signal is built so that its solution has one zero, with half of the weight as its margin."""
-    rng, weight = np.random.default_rng(0), 1 / 1024
-    D, output = np.float32(np.cumsum(rng.normal(size=(30, 24)), axis=1) / 3), np.float32(rng.normal(size=24))
-    signs = rng.choice([-1.0, 1.0], (100, 24))
-    codes = np.c_[np.zeros(100), (signs * rng.uniform(1, 5, signs.shape))[:, 1:]]
-    signals = codes @ D.T + weight * np.where(codes == 0, signs / 2, signs) @ np.linalg.pinv(np.float64(D))
-    exact = output[1:] @ np.linalg.pinv(np.float64(D[:, 1:]))
-    found = np.float64(gradients(D, np.float32(signals), weight, None, output))
+    """Each solution has one zero, with half of the weight as its margin. The solve stops short of it."""
+    rng, weight = np.random.default_rng(0), 1 / 256
+    D, output = np.float64(np.float32(np.cumsum(rng.normal(size=(30, 24)), axis=1) / 3)), rng.normal(size=24)
+    signs = rng.choice([-1.0, 1.0], (20, 24))
+    codes = np.c_[np.zeros(20), (signs * rng.uniform(2, 5, signs.shape))[:, 1:]]
+    signals = codes @ D.T + weight * np.where(codes == 0, signs / 2, signs) @ np.linalg.pinv(D)
+    starts = codes + 10 * weight * signs[:, :1] * np.linalg.inv(D.T @ D)[0]
+    found = gradients(squares, D, signals, prox.L1(weight), output, starts, atol=20 * weight)
+    exact = output[1:] @ np.linalg.pinv(D[:, 1:])
     assert np.linalg.norm(found - exact, axis=1).max() < 0.02 * np.linalg.norm(exact)
 
 
