@@ -16,7 +16,7 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ARGS)
 
-# With x64 off, as JAX starts: the cases, the derivative laws and the examples.
+# With x64 off and one device, as JAX starts: the cases, the derivative laws and the examples.
 test-float32: $(VENV)/.test
 	$(PYTEST) --no-x64 $(ARGS)
 

@@ -106,7 +106,6 @@ def test_a_solve_and_its_gradient_never_gather_the_entries(kind, m, n, density):
 
 
 @pytest.mark.slow
-@pytest.mark.float32
 @both_kinds
 def test_a_batch_in_float32_with_uneven_blocks_and_a_hidden_fault(kind):
     A, b = design(203, 20, 0.3)

@@ -23,13 +23,13 @@ PROX_ROUNDINGS = 16  # of u: the error of a prox that sorts or factorises
 SADDLE_ROUNDINGS = 0.5  # the same at a saddle point, where most of u belongs to rows that are not active
 _LONGEST_PROX = 1e3  # times γ
 _DAMPING = 8  # in roundings: about the least curvature that a product with the Hessian can show
-_FLAT = 0.75  # of a drift: if a step leaves this much of it, F has no curvature along it
+_LEVEL = 0.75  # of the curvature along a move: if the damping is this much of it, F has none
 _DRIFT_ACCURACY = 0.25  # of the target
 _TIE_ACCURACY = 1e-4  # a random right side has more than this share along a flat direction
 _FAR = 2  # times u: how far a flat direction is searched for a kink
 _SHORT = 1e-3  # of u: a move along a flat direction that leaves the residual near its rounding
 _CLOSE = 1e-4  # of u: a step over which the curvature of F does not change
-_NEAR = 3e-3  # of u: the longest step that rounding can call for
+_MOST_EXCESS = 30  # times that length, or times the target: the most that rounding can call for
 _MOST_ARRIVALS = 4  # rounding can keep the steps from getting shorter, or take them to and fro over a kink
 
 
@@ -103,14 +103,14 @@ def is_crowded(problem: Problem, frame: Frame, goal: Goal, iterate: Iterate) -> 
 
 
 def _taken(
-    problem: Problem, line: Line, slack: Array, goal: Goal, stays: Array
+    problem: Problem, line: Line, slack: Array, goal: Goal, stays: Array, far: Array
 ) -> tuple[Iterate, Array, Array]:
     """The iterate just past the first kink, the length of the way there, and the bend of the whole move.
 
-    A long move that meets no kink is not taken, since x is then one of many solutions.
+    A move that goes `far` and meets no kink is not taken, since x is then one of many solutions.
     """
     length = trees.norm(line.move)
-    bend, far = line.bend(jnp.ones_like(length)), length > goal.size / 2
+    bend = line.bend(jnp.ones_like(length))
     slack = jnp.where(far & (bend <= slack), goal.target, jnp.maximum(slack, goal.target))
     stays |= (far & (bend <= slack)) | ~jnp.isfinite(length)
     fraction = line.first_kink(slack, ~stays & (bend > slack))
@@ -119,13 +119,14 @@ def _taken(
 
 
 def minimum_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> Progress:
-    """A step for the residual, for the drift if there is one, or else to the end of a tie.
+    """A step for the drift if there is one, and otherwise for the residual.
 
-    The slope along a tie is too slight to show. A random right side finds its direction.
+    The slope along a tie is too slight to show. So a first step stays, and gets a drift from a random right
+    side. A second one follows that to the end of the tie.
     """
     (target, size, repeats), (u, x, _, residual), tied = goal, last.iterate, last.tied
     epsilon, drifting = trees.epsilon(residual), jnp.any(last.drift != 0)
-    rhs = jnp.where(tied, target * trees.scrambled(residual), jnp.where(drifting, last.drift, -residual))
+    rhs = jnp.where(drifting, last.drift, jnp.where(tied, target * trees.scrambled(residual), -residual))
     rhs, damping = jnp.where(last.going, rhs, 0), jnp.full_like(size, _DAMPING * epsilon)
     at = Anchor(frame, x, u, damping)
     system = linearise(problem, at)
@@ -134,28 +135,31 @@ def minimum_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> 
     move = system.newton_move(rhs, result.solution)
     tangent = system.jacobian(move)
     slope, way, before = norms(rhs, tangent, residual)
-    flat, stays = drifting & (damping * way > _FLAT * slope), ~last.going
+    level = damping * way**2 > _LEVEL * trees.inner(tangent, rhs)
+    flat, stays = drifting & level, ~last.going
     if repeats is not None:
-        tie = tied & (damping * way**2 > _FLAT * trees.inner(tangent, system.symmetric(tangent)))
-        tie &= ties.is_by_chance(problem, at, tangent, repeats)
-        flat, stays = flat | tie, stays | (tied & ~tie)
+        stays |= tied & ~(flat & ties.is_by_chance(problem, at, tangent, repeats))
         tangent = jnp.where(tied & (trees.inner(tangent, residual) > 0), -tangent, tangent)
     move = jnp.where(flat, tangent * (_FAR * size / way), move)  # the subgradient is constant along it
     line = Line.of(problem.h, frame, u, system.jacobian, move, PROX_ROUNDINGS * epsilon)
-    iterate, length, bend = _taken(problem, line, last.slack * slope, goal, stays)
+    far = flat | (level & (way > _FAR * size))
+    iterate, length, bend = _taken(problem, line, last.slack * slope, goal, stays, far)
 
     arrived = (bend <= target) & result.reached & ~(drifting | tied)
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, iterate.u), rhs)
     crossed &= length > line.rounding * size  # a shorter step is rounding
-    arrivals = last.arrivals + (arrived & (way <= _NEAR * size)).astype(jnp.int32)
-    done = (length == 0) | (tied & (length < _SHORT * size))
-    done |= arrived & (~crossed & (way <= _CLOSE * size) | (arrivals >= _MOST_ARRIVALS))
+    excess = jnp.fmin(way / (_CLOSE * size), slope / target)
+    arrivals = last.arrivals + (arrived & (excess <= _MOST_EXCESS)).astype(jnp.int32)
+    done = jnp.isfinite(way) & ((length == 0) | (tied & (length < _SHORT * size)))
+    lags = damping * way > target
+    done |= arrived & (((excess <= 1) & ~crossed & ~(level & lags)) | (arrivals >= _MOST_ARRIVALS))
+    probed, lagging = tied & ~drifting & (way > 0), arrived & lags & ~(crossed | done)
     return Progress(
         iterate,
-        jnp.where(arrived & ~(crossed | done) & (damping * way > target), damping * tangent, 0),
+        jnp.where(probed | lagging, jnp.where(probed, target / way, damping) * tangent, 0),
         jnp.where(trees.norm(iterate.residual) < before, last.slack, last.slack / 4),
         done,
-        done & ~tied & is_crowded(problem, frame, goal, iterate),
+        probed | (done & ~tied & is_crowded(problem, frame, goal, iterate)),
         last.budget - result.steps,
         last.steps - 1,
         arrivals,
@@ -172,7 +176,8 @@ def saddle_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> P
     result = solve_symmetric(problem, at, system.jacobian(rhs), Limits(target, last.budget, size))
     move = system.newton_move(rhs, result.solution)
     line = Line.of(problem.h, frame, u, system.jacobian, move, SADDLE_ROUNDINGS * epsilon)
-    iterate, length, bend = _taken(problem, line, last.slack * slope, goal, ~last.going)
+    far = trees.norm(move) > size / 2
+    iterate, length, bend = _taken(problem, line, last.slack * slope, goal, ~last.going, far)
     crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, iterate.u), rhs)
     done = (length <= line.rounding * size) | ((bend <= last.slack * slope) & ~crossed)
     # The step may have stopped short of the kink that it heads for.
