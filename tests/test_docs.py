@@ -14,12 +14,15 @@ PAGES = {
 }
 
 
+def case(page):
+    """Every page runs with x64 off. The README, and a page with a mesh, also run in x64 on four devices."""
+    twice = page.name == "README.md" or any("mesh" in block for block in PAGES[page])
+    return pytest.param(page, id=page.name, marks=pytest.mark.float32(only=not twice))
+
+
 @pytest.mark.quick(1)
-@pytest.mark.float32
 @pytest.mark.lenient
-@pytest.mark.parametrize(
-    "page", [page for page, blocks in PAGES.items() if blocks], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [case(page) for page, blocks in PAGES.items() if blocks])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
