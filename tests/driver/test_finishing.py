@@ -38,9 +38,11 @@ def errors(shape, common, count, l1, l2=None, rtol=None):
     return (np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1))[clear]
 
 
-@pytest.mark.parametrize(("common", "weight"), [(0, 1 / 4096), (0.8, 1 / 64)])
-def test_a_tiny_weight_is_no_tie(common, weight):
-    assert errors((10, 24), common, 600, weight).max() < 0.02
+@pytest.mark.parametrize(
+    ("common", "count", "weight"), [(0, 1500, 1 / 256), (0, 600, 1 / 4096), (0.8, 600, 1 / 64)]
+)
+def test_a_tiny_weight_is_no_tie(common, count, weight):
+    assert errors((10, 24), common, count, weight).max() < 0.02
 
 
 def test_a_step_does_not_jump_over_a_narrow_threshold():
