@@ -57,11 +57,9 @@ def finish(
     before, slope, size, held = norms(first.residual, *map(frame.flatten, (pull, first.u, first.subgradient)))
     epsilon = trees.epsilon(x)
     if frame.signs(x) is None:
+        step = newton.minimum_step
         # In these variables √(2|f|) is the size of the terms that cancel in each entry of the gradient.
-        step, noise = (
-            newton.minimum_step,
-            epsilon * (slope + jnp.sqrt(jnp.abs(value) * first.residual.size / 2)),
-        )
+        noise = epsilon * (slope + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
         target = jnp.minimum(_GAIN * before, jnp.where(held > 0, _MARGIN * held, jnp.inf))
     else:
         step, noise, target = newton.saddle_step, newton.SADDLE_ROUNDINGS * epsilon * size / 2, _GAIN * before
