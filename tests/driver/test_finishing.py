@@ -62,6 +62,19 @@ def test_a_ridge_may_keep_more_nonzeros_than_samples():
     assert errors((10, 24), 0.8, 300, 0.1, 1e-3).max() < 0.02
 
 
+def test_a_ridge_that_rounding_blurs_gives_nan_and_no_wrong_number():
+    rng, ridges = np.random.default_rng(1), np.geomspace(1e-6, 1, 200, dtype="f")
+    D, b, output = (rng.normal(size=shape).astype("f") for shape in ((10, 24), 10, 24))
+
+    def total(b, ridge):
+        return jaxprox.solve(squares(D, b), prox.SquaredL2(ridge), jnp.zeros_like(output)).x @ output
+
+    found, D = jax.jit(jax.vmap(jax.grad(total), (None, 0)))(b, ridges), np.float64(D)
+    exact = np.array([np.linalg.solve(D @ D.T + ridge * np.eye(10), D @ output) for ridge in ridges])
+    error = np.linalg.norm(np.float64(found) - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert np.isfinite(error[ridges > 1e-3]).all() and np.nanmax(error) < 0.02
+
+
 def test_a_loose_tolerance_never_gives_the_derivative_of_another_support():
     found = errors((100, 100), 0.5, 40, 0.1, rtol=0.05)
     assert np.isfinite(found).any() and np.nanmax(found) < 0.02

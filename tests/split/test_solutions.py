@@ -55,6 +55,18 @@ def test_float32_agrees_with_cvxpy(name):
     compare(name, np.float32, 1e-4 + 9e-4 * (name == "trend_filtering"), 2e-2)
 
 
+@pytest.mark.float32(only=True)
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "finishes"), [("portfolio", True), ("trend_filtering", False)])
+def test_a_loose_tolerance_never_gives_the_derivative_of_other_active_rows(name, finishes):
+    ours, theirs = case(name, np.float32), case(name, np.float64)
+    probe = np.random.default_rng(1).normal(size=ours.size).astype("f")
+    slope = jax.jit(jax.grad(lambda theta: jaxprox.solve(*ours.ours(theta), rtol=0.1).x @ probe))
+    change = (theirs.reference(1.15 + 1e-4)[0] - theirs.reference(1.15 - 1e-4)[0]) / 2e-4
+    error = abs(float(slope(np.float32(1.15))) - change @ probe) / np.linalg.norm(change)
+    assert error < 0.02 or (np.isnan(error) and not finishes)
+
+
 def test_a_projection_on_a_halfspace_in_closed_form():
     """The row stands twice, so its multiplier is not unique. x is, and has derivatives in every parameter."""
 

@@ -24,6 +24,7 @@ _FINEST = 1e-12  # x itself is never more accurate
 _CONSISTENT = 2 / 3  # of its digits: how well a right side must lie in the range of a singular matrix
 _PROBE_ACCURACY = 1e-3  # times the part of a random vector that a null space would keep
 _MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more shows that rounding decided it
+_MOST_ROUNDING = 0.002  # of the right side and the solution's effect on f. A gradient has up to ten times that
 
 
 class Effort(NamedTuple):
@@ -79,6 +80,18 @@ def damped_solution(solver: Solver, rhs: Array) -> Array:
     limits = _limits(reduced, _finest(rhs))
     w = solve_symmetric(solver.problem, solver.at, reduced, limits).solution
     return solver.expanded(rhs, jnp.where(trees.all_finite(w), w, 0))
+
+
+def _outweighs_rounding(system: System, rhs: Array, solution: Array) -> Array:
+    """Whether the solution is not mostly along directions in which f is flat and h is almost flat.
+
+    J differs from the identity by the curvature of h, so it holds a slight one to few digits. A gradient in
+    f's data is then also a small difference of large terms. The residual shows neither error.
+    """
+    w = system.jacobian(solution)
+    size, extent = norms(rhs, w)
+    effect = jnp.sqrt(jnp.abs(trees.inner(w, system.curvature(w))))
+    return trees.epsilon(rhs) * extent <= _MOST_ROUNDING * (size + effect)
 
 
 class _Pass(NamedTuple):
@@ -158,4 +171,6 @@ def checked_solution(
     first = jnp.where(size == 0, _DONE, _SOLVE).astype(jnp.int32)
     start = _Pass(first, jnp.zeros_like(rhs), rhs, jnp.asarray(False), size == 0)
     end = lax.while_loop(lambda last: last.stage < _DONE, one_pass, start)
-    return end.solution, end.sound
+    if solver.effort is not None:  # free multipliers may be large, and x does not feel them
+        return end.solution, end.sound
+    return end.solution, end.sound & _outweighs_rounding(system, rhs, end.solution)

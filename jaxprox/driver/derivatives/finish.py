@@ -21,6 +21,7 @@ from jaxprox.problem.problem import Problem
 _MOST_STEPS = 50  # a solution is rarely more than two kinks away, unless F is almost flat
 _GAIN = 1e-3  # what the steps leave of the residual, unless rounding stops them sooner
 _MARGIN = 2e-6  # of the subgradient: the most that they leave, since it decides which variables are held
+_SADDLE_ERROR = 1e-6  # the same for a saddle point, as a relative residual of its solve
 _SLACK = 0.5  # at the start
 
 
@@ -45,24 +46,32 @@ class Finished(NamedTuple):
 
 
 def finish(
-    problem: Problem, frame: Frame, x: PyTree, value: Array, budget: Array, repeats: Array | None = None
+    problem: Problem,
+    frame: Frame,
+    x: PyTree,
+    value: Array,
+    budget: Array,
+    *,
+    repeats: Array | None = None,
+    error: Array | None = None,
 ) -> Finished:
     """Newton steps from x, where f has this value. Their linear solves take at most `budget` steps in all.
 
     If they end with a larger residual, the result is x as it was. With `repeats`, they follow a tie that is
-    there by chance to its end.
+    there by chance to its end. A saddle point comes with its relative residual, the `error`.
     """
     pull = frame.times_steps(gradient_of(problem, x))
     first = newton.evaluated(problem, frame, trees.sub(frame.centred(x), pull))
     before, slope, size, held = norms(first.residual, *map(frame.flatten, (pull, first.u, first.subgradient)))
     epsilon = trees.epsilon(x)
-    if frame.signs(x) is None:
+    if error is None:
         step = newton.minimum_step
         # In these variables √(2|f|) is the size of the terms that cancel in each entry of the gradient.
         noise = epsilon * (slope + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
         target = jnp.minimum(_GAIN * before, jnp.where(held > 0, _MARGIN * held, jnp.inf))
     else:
-        step, noise, target = newton.saddle_step, newton.SADDLE_ROUNDINGS * epsilon * size / 2, _GAIN * before
+        step, noise = newton.saddle_step, newton.SADDLE_ROUNDINGS * epsilon * size / 2
+        target = jnp.fmin(_GAIN, _SADDLE_ERROR / error) * before
     goal, done = newton.Goal(jnp.maximum(noise, target), size, repeats), before <= noise
     start = newton.Progress(
         first,

@@ -26,6 +26,7 @@ _LEAST_BUDGET = 1000  # steps for finishing: enough for a small problem that was
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _OFF_THE_KINK = 32  # roundings of a subgradient
 _FAR = 1e-4  # of x: a finished point this far away would change the derivative of whatever uses x
+_NEAR_SADDLE = 1e-4  # a relative residual that needs no finishing: the loosest that a default allows
 _UNSOUND = (
     "The solution has no certified derivative. Either the solve did not converge, or it is not unique "
     "(duplicate columns, or more free variables than samples), or too ill-conditioned for this dtype. "
@@ -103,12 +104,14 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
         return _Linearisation(Anchor(frame, x, u, solved.damping), None, solved.sound), x
     budget = jnp.where(solved.sound, 4 * jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
     if solved.error is not None:
-        end = finish(problem, frame, x, solved.smooth_value, budget)
+        end = finish(problem, frame, x, solved.smooth_value, budget, error=solved.error)
         pushed = released_at_saddle(problem, frame, end)
+        # Where many multipliers are all but free, as in total variation, the steps rarely settle.
+        sound = solved.sound & (end.settled | (solved.error <= _NEAR_SADDLE))
         effort = Effort.of_saddle(solved.num_steps, solved.error)
-        return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound, effort), x
+        return _Linearisation(Anchor(frame, end.x, end.u), pushed, sound, effort), x
     repeats = ties.repeats_of(problem, x)
-    end = finish(problem, frame, x, solved.smooth_value, budget, repeats)
+    end = finish(problem, frame, x, solved.smooth_value, budget, repeats=repeats)
     if solved.certifies is not None:
         moved, size = norms(*(frame.flatten(frame.centred(z)) for z in (trees.sub(end.x, x), x)))
         x = trees.where(

@@ -60,13 +60,13 @@ def _off_the_kinks(problem: Problem, frame: Frame, u: PyTree, blur: Array) -> Ar
     return _OVERSHOOT * jnp.clip((above - centre) + (below - centre), -blur, blur)
 
 
-def _off_the_bounds(problem: Problem, frame: Frame, end: Finished) -> tuple[PyTree, PyTree]:
+def _off_the_bounds(problem: Problem, frame: Frame, end: Finished, blur: Array) -> tuple[PyTree, PyTree]:
     """A move that releases what a bound holds, but not what a penalty holds; and one off every kink.
 
     The kinks of a constraint stay in reach at half of the subgradient. A bound on a penalised variable shows
     as a move against the subgradient.
     """
-    blur, half = _blur(frame, end), trees.axpy(-0.5, end.subgradient, end.u)
+    half = trees.axpy(-0.5, end.subgradient, end.u)
     every, cones = (_off_the_kinks(problem, frame, u, blur) for u in (end.u, half))
     bounds = jnp.where(every * frame.flatten(end.subgradient) < 0, every, cones)
     return frame.unflatten(bounds, end.u), frame.unflatten(every, end.u)
@@ -78,17 +78,17 @@ def released(problem: Problem, frame: Frame, end: Finished, budget: Array) -> Py
     A longer subgradient releases what a penalty holds. Chance ties are common there, so that push is narrow,
     and the margins are sharpened for it.
     """
-    subgradient = frame.flatten(end.subgradient)
+    subgradient, blur = frame.flatten(end.subgradient), _blur(frame, end)
     strongest = jnp.max(jnp.abs(subgradient), initial=0)
     push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(end.x) ** 0.5, _MOST_PUSH))
     narrow = trees.axpy(push, end.subgradient, end.u)
-    wide = trees.axpy(jnp.fmin(_blur(frame, end) / strongest, _MOST_BLUR), end.subgradient, end.u)
+    wide = trees.axpy(jnp.fmin(blur / strongest, _MOST_BLUR), end.subgradient, end.u)
     near, far = (prox_jacobian(problem, frame, u) for u in (narrow, wide))
     sharpening = _sharpening(problem, frame, end, kink_between(near, far, subgradient), budget)
-    return trees.add(trees.add(narrow, sharpening), _off_the_bounds(problem, frame, end)[0])
+    return trees.add(trees.add(narrow, sharpening), _off_the_bounds(problem, frame, end, blur)[0])
 
 
 def released_at_saddle(problem: Problem, frame: Frame, end: Finished) -> PyTree:
     """The same for a pair (x, y). A row is released where its multiplier is held, so y goes the other way."""
-    (x, y), ((in_x, _), (_, in_y)) = end.u, _off_the_bounds(problem, frame, end)
+    (x, y), ((in_x, _), (_, in_y)) = end.u, _off_the_bounds(problem, frame, end, _blur(frame, end))
     return trees.add(trees.axpy(trees.epsilon(x) ** 0.5, end.subgradient[0], x), in_x), trees.sub(y, in_y)
