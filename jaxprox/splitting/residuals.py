@@ -65,6 +65,7 @@ class Residuals(NamedTuple):
         primal: The relative infeasibility, each.
         dual_share: The share of the dual residual that neither `atol` nor a floor excuses.
         primal_share: The same for the infeasibility, each.
+        relative: The largest relative residual, as far as no floor excuses it. `atol` has no part in it.
         noise: The relative dual residual that the rounding of x causes through the penalty, each.
         scale: The scale of the dual residual.
         force: The size of the terms that cancel in it, which is at most that scale.
@@ -78,6 +79,7 @@ class Residuals(NamedTuple):
     primal: Array
     dual_share: Array
     primal_share: Array
+    relative: Array
     noise: Array
     scale: Array
     force: Array
@@ -156,11 +158,14 @@ def measure(
     spans = jnp.maximum(span, CANCELLED * terms)
     vanished = _VANISHED * epsilon * (multipliers + size) + zero * first_terms
     excused = jnp.where((held == 0) & (terms <= vanished), jnp.inf, epsilon / 2 * terms)
+    dual, dual_share = ratio(dual, scale), _beyond(floor, dual)
+    primal, primal_share = ratio(miss, spans), _beyond(excused, miss)
     return Residuals(
-        dual=ratio(dual, scale),
-        primal=ratio(miss, spans),
-        dual_share=jnp.minimum(_beyond(floor, dual), _beyond(atol, residual)),
-        primal_share=jnp.minimum(_beyond(excused, miss), _beyond(atol, infeasibility)),
+        dual=dual,
+        primal=primal,
+        dual_share=jnp.minimum(dual_share, _beyond(atol, residual)),
+        primal_share=jnp.minimum(primal_share, _beyond(atol, infeasibility)),
+        relative=trees.largest([dual * dual_share, primal * primal_share]),
         noise=ratio(epsilon * factors * stiffness, scale),
         scale=scale,
         force=force,

@@ -61,10 +61,16 @@ def test_float32_agrees_with_cvxpy(name):
 def test_a_loose_tolerance_never_gives_the_derivative_of_other_active_rows(name, finishes):
     ours, theirs = case(name, np.float32), case(name, np.float64)
     probe = np.random.default_rng(1).normal(size=ours.size).astype("f")
-    slope = jax.jit(jax.grad(lambda theta: jaxprox.solve(*ours.ours(theta), rtol=0.1).x @ probe))
+
+    @jax.jit
+    @jax.grad
+    def slope(theta, rtol, atol):
+        return jaxprox.solve(*ours.ours(theta), rtol=rtol, atol=atol).x @ probe
+
     change = (theirs.reference(1.15 + 1e-4)[0] - theirs.reference(1.15 - 1e-4)[0]) / 2e-4
-    error = abs(float(slope(np.float32(1.15))) - change @ probe) / np.linalg.norm(change)
-    assert error < 0.02 or (np.isnan(error) and not finishes)
+    for rtol, atol in (0.1, 0.0), (0.0, 0.1):
+        error = abs(float(slope(1.15, rtol, atol)) - change @ probe) / np.linalg.norm(change)
+        assert error < 0.02 or (np.isnan(error) and not finishes)
 
 
 def test_a_projection_on_a_halfspace_in_closed_form():

@@ -24,7 +24,7 @@ _FINEST = 1e-12  # x itself is never more accurate
 _CONSISTENT = 2 / 3  # of its digits: how well a right side must lie in the range of a singular matrix
 _PROBE_ACCURACY = 1e-3  # times the part of a random vector that a null space would keep
 _MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more shows that rounding decided it
-_MOST_ROUNDING = 0.002  # of the right side and the solution's effect on f. A gradient has up to ten times that
+_MOST_ROUNDING = 0.002  # of the right side plus the effect on f: a gradient errs by up to ten times that
 
 
 class Effort(NamedTuple):

@@ -10,8 +10,15 @@ from jax import Array
 
 from jaxprox.driver.derivatives import ties
 from jaxprox.driver.derivatives.frame import Frame
-from jaxprox.driver.derivatives.krylov import Limits
-from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, kink_between, linearise, prox_jacobian
+from jaxprox.driver.derivatives.krylov import Limits, Result
+from jaxprox.driver.derivatives.linearise import (
+    Anchor,
+    System,
+    gradient_of,
+    kink_between,
+    linearise,
+    prox_jacobian,
+)
 from jaxprox.driver.derivatives.path_search import Line
 from jaxprox.driver.derivatives.symmetric import solve_symmetric
 from jaxprox.numerics import trees
@@ -102,6 +109,13 @@ def is_crowded(problem: Problem, frame: Frame, goal: Goal, iterate: Iterate) -> 
     return jnp.asarray(False) if goal.repeats is None else ties.excess(problem, frame, iterate.u) == 1
 
 
+def _move(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> tuple[Array, System, Result]:
+    """The change of u that adds `rhs` to the linearised normal map, with its system and its linear solve."""
+    system = linearise(problem, at)
+    result = solve_symmetric(problem, at, system.jacobian(rhs), limits)
+    return system.newton_move(rhs, result.solution), system, result
+
+
 def _taken(
     problem: Problem, line: Line, slack: Array, goal: Goal, stays: Array, far: Array
 ) -> tuple[Iterate, Array, Array]:
@@ -129,10 +143,8 @@ def minimum_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> 
     rhs = jnp.where(drifting, last.drift, jnp.where(tied, target * trees.scrambled(residual), -residual))
     rhs, damping = jnp.where(last.going, rhs, 0), jnp.full_like(size, _DAMPING * epsilon)
     at = Anchor(frame, x, u, damping)
-    system = linearise(problem, at)
     accuracy = jnp.where(tied, _TIE_ACCURACY, jnp.where(drifting, _DRIFT_ACCURACY, 1)) * target
-    result = solve_symmetric(problem, at, system.jacobian(rhs), Limits(accuracy, last.budget, size))
-    move = system.newton_move(rhs, result.solution)
+    move, system, result = _move(problem, at, rhs, Limits(accuracy, last.budget, size))
     tangent = system.jacobian(move)
     slope, way, before = norms(rhs, tangent, residual)
     level = damping * way**2 > _LEVEL * trees.inner(tangent, rhs)
@@ -172,9 +184,7 @@ def saddle_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> P
     epsilon, rhs = trees.epsilon(residual), jnp.where(last.going, -residual, 0)
     slope = trees.norm(rhs)
     at = Anchor(frame, x, u, jnp.maximum(slope / size, epsilon))
-    system = linearise(problem, at)
-    result = solve_symmetric(problem, at, system.jacobian(rhs), Limits(target, last.budget, size))
-    move = system.newton_move(rhs, result.solution)
+    move, system, result = _move(problem, at, rhs, Limits(target, last.budget, size))
     line = Line.of(problem.h, frame, u, system.jacobian, move, SADDLE_ROUNDINGS * epsilon)
     far = trees.norm(move) > size / 2
     iterate, length, bend = _taken(problem, line, last.slack * slope, goal, ~last.going, far)

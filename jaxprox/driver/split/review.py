@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
         residual: The Euclidean norm of the dual residual.
         tolerance: The threshold for that.
         infeasibility: The Euclidean norm of all Kx − z.
-        relative: The largest relative residual.
+        relative: The largest relative residual, even if `atol` excuses it.
         multipliers: Each ŷ.
         nearest: Each z.
         balance: For each coupling, the ρ at which ŷ/ρ would be as large as the scale of z.
@@ -138,11 +138,11 @@ def review(job: Job, run: SplitRun) -> SplitRun:
         (steps >= run.limit, Status.MAX_STEPS.value),
     )
 
-    relative = at.dual * at.dual_share
-    tolerance = atol + jnp.where(relative > 0, at.residual * rtol / relative, at.residual)
-    balance = ratio(at.multipliers, at.spans)
+    dual = at.dual * at.dual_share
+    tolerance = atol + jnp.where(dual > 0, at.residual * rtol / dual, at.residual)
+    relative, balance = jnp.maximum(error, at.relative), ratio(at.multipliers, at.spans)
     best = Outcome(
-        x, inner.subgradient, at.residual, tolerance, at.infeasibility, error, *certificate[2:4], balance
+        x, inner.subgradient, at.residual, tolerance, at.infeasibility, relative, *certificate[2:4], balance
     )
     hopeful = state.residual <= run.target  # the look passed, and the review did not
     caution = jnp.where(
