@@ -10,22 +10,45 @@ import operator
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxprox.numerics.dtypes import PyTree, is_complex
 
 _SHORT = 4096  # from here on XLA has a vectorised kernel, whose rounding is smaller too
+_LEAST_ROW = 16  # entries of a lane: with fewer, that kernel is no quicker
+
+
+def _jointly(arrays: list[Array]) -> list[Array]:
+    first = arrays[0]
+    operands = arrays if len(arrays) > 1 else [first, first * first]  # XLA would split a lone sum again
+    zeros = [jnp.zeros((), first.dtype)] * len(operands)
+    totals = lax.reduce(operands, zeros, lambda a, b: list(map(operator.add, a, b)), range(first.ndim))
+    return totals[: len(arrays)]
+
+
+def _apart(arrays: list[Array]) -> list[Array]:
+    return [jnp.sum(array) for array in arrays]
+
+
+_by_lanes = custom_vmap(_jointly)
+
+
+@_by_lanes.def_vmap
+def _(count: int, mapped: list[list[bool]], arrays: list[Array]) -> tuple[list[Array], list[bool]]:
+    """The lanes of a batch may together be long enough for the vectorised kernel."""
+    add = _apart if max(array.size for array in arrays) >= _SHORT else _jointly
+    return jax.vmap(add, ([0 if own else None for own in mapped[0]],))(arrays), [True] * len(arrays)
+
+
+_short_sums = jax.jit(_by_lanes)  # traced once for each shape
 
 
 def _add_up(arrays: list[Array]) -> list[Array]:
     """The sum of each of these arrays of one shape and dtype."""
-    first = arrays[0]
-    if first.size >= _SHORT or first.size <= 1:
-        return [jnp.sum(array) for array in arrays]
-    operands = (
-        tuple(arrays) if len(arrays) > 1 else (first, first * first)
-    )  # XLA would split a lone sum again
-    zeros = (jnp.zeros((), first.dtype),) * len(operands)
-    return lax.reduce(operands, zeros, lambda a, b: tuple(map(operator.add, a, b)), range(first.ndim))
+    size = arrays[0].size
+    if size >= _SHORT or size <= 1:
+        return _apart(arrays)
+    return _short_sums(arrays) if size >= _LEAST_ROW else _jointly(arrays)
 
 
 def sums(*terms: PyTree) -> list[Array]:
@@ -36,7 +59,7 @@ def sums(*terms: PyTree) -> list[Array]:
             groups.setdefault((leaf.shape, leaf.dtype), []).append((index, leaf))
     parts: list[list[Array]] = [[] for _ in terms]
     for group in groups.values():
-        for (index, _), total in zip(group, _add_up([leaf for _, leaf in group]), strict=False):
+        for (index, _), total in zip(group, _add_up([leaf for _, leaf in group]), strict=True):
             parts[index].append(total)
     return [functools.reduce(operator.add, own) for own in parts]
 
