@@ -18,7 +18,7 @@ from benchmarks.speed import solvers
 from benchmarks.speed.problems import Data, Sparsity
 from benchmarks.speed.report import Race, table
 from benchmarks.speed.setting import Setting
-from benchmarks.speed.timing import Timing, alternated, least_time, measure
+from benchmarks.speed.timing import Timing, alternated, alternated_with_pauses, least_time, measure
 from jaxprox import losses, prox
 
 _SIDE, _FREQUENCIES = 8, 16
@@ -67,7 +67,8 @@ def _coding_race(setting: Setting, name: str, data: Data, weight: float) -> Race
         return Lasso(weight / len(A), precompute=A.T @ A, **options).fit(A, B.T).coef_
 
     lars = partial(spams.lasso, B.T, D=A, lambda1=weight)
-    ours, peer = alternated(time(partial(_codes, jnp.asarray(A), jnp.asarray(B), weight)), time(descent))
+    codes = partial(_codes, jnp.asarray(A), jnp.asarray(B), weight)
+    ours, peer = alternated_with_pauses(time(codes), time(descent))
     peers = {
         "scikit-learn": peer,
         "SPAMS": Timing(least_time(lars), 0, worst(lars().toarray().T) <= setting.gap),

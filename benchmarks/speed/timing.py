@@ -14,6 +14,7 @@ import numpy as np
 TOLERANCES = [10 ** (-k / 2) for k in range(2, 29)]
 _GIVE_UP = 20.0  # seconds for one run
 _TURNS = 1.0  # seconds of taking turns
+_PAUSED_TURNS = 3
 
 Solver = Callable[[float], Any]
 """Gives the solution for a tolerance in the solver's own sense."""
@@ -100,6 +101,12 @@ def alternated(*timings: Timing) -> list[Timing]:
             min(best, clock(t.call)[1]) if t.call else best for best, t in zip(least, timings, strict=True)
         ]
     return [dataclasses.replace(timing, warm=best) for timing, best in zip(timings, least, strict=True)]
+
+
+def alternated_with_pauses(*timings: Timing) -> list[Timing]:
+    """The same for solvers with threads of their own, which would slow the next one down."""
+    turns = [[least_time(t.call) if t.call else t.warm for t in timings] for _ in range(_PAUSED_TURNS)]
+    return [dataclasses.replace(t, warm=min(times)) for t, *times in zip(timings, *turns, strict=True)]
 
 
 def geometric_mean(values: Iterable[float]) -> float:
