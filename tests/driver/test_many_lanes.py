@@ -11,6 +11,8 @@ from scipy.special import expit
 
 import jaxprox
 from jaxprox import Status, losses, prox
+from jaxprox.driver.batches.working_sets import best_columns
+from jaxprox.numerics.reductions import sums
 from jaxprox.results.paths import FastPath
 from tests.driver.designs import design, violation
 from tests.sampling import sampled
@@ -26,6 +28,34 @@ def one_device(monkeypatch):
 
 def used_working_sets(sols):
     return bool(np.all(sols._paths & FastPath.WORKING_SETS.value))
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("columns", [100, 2048])
+def test_the_best_columns_are_those_of_a_stable_sort(columns):
+    values = np.float32([np.inf, 0, -0.0, np.nan, *np.geomspace(1e-30, 1e15, 60)])
+    scores = np.random.default_rng(0).choice(values, (5, columns))
+    scores[0, 7:] = 0
+    found = jax.vmap(lambda row: best_columns(row, 48))(scores)
+    assert np.array_equal(found, np.argsort(-np.where(scores > 0, scores, 0), kind="stable")[:, :48])
+
+
+@pytest.mark.parametrize("lanes", [2, 200])
+def test_lanes_have_their_own_sums_beside_a_shared_one(lanes):
+    own = np.random.default_rng(0).normal(size=(3, lanes, 4, 6))
+    own[1, 1, 2, 3] = np.nan
+    found = jax.vmap(jax.vmap(lambda x: sums(x, own[0, 0], x * x)))(own)
+    for total, terms in zip(found, np.broadcast_arrays(own, own[0, 0], own**2), strict=True):
+        assert_allclose(total, terms.sum(axis=(2, 3)), atol=1e-13)
+
+
+@pytest.mark.slow
+def test_narrow_rounds_reach_every_lane(one_device):
+    signals = np.random.default_rng(2).normal(size=(301, 24))
+    fit = lambda b: jaxprox.solve(losses.LeastSquares(A[:, ::8], b), method="fista", scaling=True)  # noqa: E731
+    sols = jax.jit(jax.vmap(fit))(signals)
+    assert sols.converged.all()
+    assert_allclose(sols.x, signals @ np.linalg.pinv(A[:, ::8]).T, atol=1e-5)
 
 
 @pytest.mark.float32

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxprox.driver.batches.lanes import Lanes
 from jaxprox.numerics.dtypes import PyTree
 
+SHARE = 1 / 8  # of the lanes in a round, by default
 _LEAST_WIDTH = 8  # lanes in a round: fewer make inefficient products
 
 
@@ -19,7 +20,7 @@ def in_rounds(
     advance: Callable[[Lanes, PyTree], PyTree],
     work_done: Callable[[PyTree], Array],
     report: Callable[[PyTree], None] | None = None,
-    share: float = 1 / 8,
+    share: float = SHARE,
     width: int | None = None,
 ) -> PyTree:
     """The carry of each lane once all have finished. Lanes that are split over devices stay where they are.

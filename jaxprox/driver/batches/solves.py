@@ -7,7 +7,7 @@ from jaxprox.driver import loop, progress
 from jaxprox.driver.batches import lean, working_sets
 from jaxprox.driver.batches.lanes import Lanes, with_rule
 from jaxprox.driver.batches.products import with_transposes
-from jaxprox.driver.batches.rounds import in_rounds
+from jaxprox.driver.batches.rounds import SHARE, in_rounds
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import rounds
@@ -21,6 +21,8 @@ from jaxprox.tracing.staging import collective_axes
 _BLOCK = 64  # lanes that are reviewed at a time after their working sets
 _ROUND = 16  # trials between two choices of the lanes to work on
 _SPLIT_ROUND = 64  # the same for split problems, which take many more
+_NARROW = 32  # lanes in a round on a CPU: enough for efficient products
+_MOST_ROUNDS = 32  # to reach every lane, since each choice looks at them all
 
 
 def _quiet(job: Job) -> Job:
@@ -28,9 +30,15 @@ def _quiet(job: Job) -> Job:
 
 
 def _stepped(lanes: Lanes, runs: Run, width: int | None) -> Run:
-    """The runs once each is due for a review."""
+    """The runs once each is due for a review.
+
+    A few hard lanes often take most of these steps. A CPU pays for each idle lane beside them, so its
+    rounds are narrow.
+    """
     jobs = lanes.tree(lanes.own)
     length = _SPLIT_ROUND if jobs.is_split else _ROUND
+    if width is None and on_one_cpu() and lanes.count * SHARE > _NARROW:
+        width = max(_NARROW, lanes.count // _MOST_ROUNDS)
 
     def advance(lanes: Lanes, runs: Run) -> Run:
         return lanes.map(lambda job, run: loop.take_steps(_quiet(job), run, length), runs)

@@ -40,6 +40,7 @@ _LOOSE_GAIN = 0.02  # on the residual, for a set that leaves violators out
 _TRIALS = 24  # more for each round that a lane has had, so that a hard one keeps its momentum
 _STRAGGLERS = 0.15  # the share of its lanes that a round does not wait for
 _PATIENCE = 3  # rounds without progress, after which a lane is left to the usual loop
+_ROWS = 16  # of a table of scores: XLA takes the maxima of such short columns with vector instructions
 _NONE = Point(None)  # between rounds a lane is at rest, and keeps no predecessor
 
 
@@ -116,10 +117,28 @@ def _ranked(task: _Task, iterate: Iterate, least: Array, idle: Array, count: Arr
     )
 
 
+def best_columns(scores: Array, count: int) -> Array:
+    """The places of the `count` highest scores, which are compared to three or four digits.
+
+    For many short lanes, repeated maxima are several times quicker than the heap of `top_k`. Each score
+    becomes a whole number in the same order, whose last bits hold its place.
+    """
+    mask = 2 ** (len(scores) - 1).bit_length() - 1
+    bits = lax.bitcast_convert_type(jnp.where(scores > 0, scores, 0), jnp.int32)
+    keys = (bits | mask) - jnp.arange(len(scores), dtype=jnp.int32)
+    keys = jnp.pad(keys, (0, -len(keys) % _ROWS), constant_values=-1).reshape(_ROWS, -1)
+
+    def next_below(last: Array, _: None) -> tuple[Array, Array]:
+        key = jnp.max(lax.optimization_barrier(jnp.max(jnp.where(keys < last, keys, -1), axis=0)))
+        return key, key
+
+    return mask - (lax.scan(next_below, jnp.int32(np.iinfo(np.int32).max), length=count)[1] & mask)
+
+
 def _on_columns(size: int, task: _Task, lane: Lane) -> tuple[Array, lean.Task, Array, Iterate]:
     """A lane's columns, and the task, the goal and the start on them."""
     point = lane.iterate.point
-    subset = selection.best_rows(task.lean.problem, lane.scores, size)
+    subset = selection.Subset(task.lean.problem, best_columns(lane.scores, size))
     small, x, order = subset.restricted(point.x), subset.take(point.x), len(task.gram)
     layout = small.f.model_layout
     rows = jnp.append(subset.rows, np.int32(order - 1)) if layout.intercept else subset.rows
