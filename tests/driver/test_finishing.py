@@ -45,6 +45,11 @@ def test_a_tiny_weight_is_no_tie(common, count, weight):
     assert errors((10, 24), common, count, weight).max() < 0.02
 
 
+def test_correlated_columns_do_not_magnify_the_error_of_a_newton_step():
+    """A large weight leaves few nonzeros, and the solve ends with a residual near its rounding."""
+    assert errors((40, 36), 0.67, 600, 4.0).max() < 1e-3
+
+
 def test_a_step_does_not_jump_over_a_narrow_threshold():
     """Each solution has one zero, with half of the weight as its margin. The solve stops short of it."""
     rng, weight = np.random.default_rng(0), 1 / 256

@@ -61,8 +61,12 @@ class System(NamedTuple):
         return v - self.hessian(v)
 
     def newton_move(self, rhs: Array, w: Array) -> Array:
-        """The v with (I − KJ)v = rhs, from the w that solves the symmetric system for J·rhs."""
-        return rhs + self.descent(self.jacobian(w))
+        """The v with (I − KJ)v = rhs, from the w that solves the symmetric system for J·rhs.
+
+        The residual of w is taken off again. K would multiply it by up to the number of correlated columns.
+        """
+        move = rhs + self.descent(self.jacobian(w))
+        return move - self.jacobian(move - w)
 
     def fixed_point(self, v: Array) -> Array:
         """(I − JK)v, in a form that does not cancel when γ∇²f is small."""
