@@ -42,9 +42,9 @@ def _on_support(
     The first does not depend on `level`. Taking off a level near τ first keeps the digits of a small result.
     """
     shifted = jnp.where(support, v - level * steps, 0)
-    excess = jnp.sum(shifted) - total
-    rise = excess / jnp.sum(jnp.where(support, steps, 0))
-    return shifted - rise * steps, rise, excess
+    excess, room = jnp.sum(shifted) - total, jnp.sum(jnp.where(support, steps, 0))
+    # At a vertex the share is exactly 1, so that the derivative is exactly zero.
+    return shifted - excess * (steps / room), excess / room, excess
 
 
 def _find_support(v: Array, steps: Array, total: Array) -> _Search:
