@@ -11,8 +11,10 @@ from benchmarks.layers.kinds import KINDS
 from benchmarks.pages import publish
 from benchmarks.speed.report import table
 
+_CORRELATIONS = (0.0, 0.8)
 _HEADER = [
     "Layer",
+    "Correlation",
     "Lanes",
     "At a kink",
     "NaN among those",
@@ -31,17 +33,22 @@ def main() -> None:
     given = parser.parse_args()
     if unknown := set(given.names) - set(KINDS):
         parser.error(f"unknown layer {', '.join(sorted(unknown))}; choose from {', '.join(KINDS)}")
-    outcomes = {name: trial.run(KINDS[name], given.count, given.seed) for name in given.names or KINDS}
+    outcomes = {
+        (name, correlation): trial.run(KINDS[name], given.count, given.seed, correlation)
+        for name in given.names or KINDS
+        for correlation in _CORRELATIONS
+    }
     rows = [
         [
             name,
+            correlation,
             f"{given.count:,}",
             outcome.at_kink.sum(),
             np.isnan(outcome.errors[outcome.at_kink]).sum(),
             outcome.failures,
             f"{outcome.errors[~outcome.at_kink].max():.1e}",
         ]
-        for name, outcome in outcomes.items()
+        for (name, correlation), outcome in outcomes.items()
     ]
     print(text := table(_HEADER, rows))
     if given.out:

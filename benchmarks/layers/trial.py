@@ -25,11 +25,16 @@ class Outcome(NamedTuple):
         return int(np.sum(~(self.errors <= MOST_ERROR) & ~self.at_kink))
 
 
-def run(kind: Kind, count: int, seed: int = 0) -> Outcome:
-    """Compares the gradients of ½‖x − target‖² in the dictionary, with default options in float32."""
+def run(kind: Kind, count: int, seed: int = 0, correlation: float = 0.0) -> Outcome:
+    """Compares the gradients of ½‖x − target‖² in the dictionary, with default options in float32.
+
+    Any two columns of the dictionary have this `correlation`.
+    """
     rng, (rows, columns) = np.random.default_rng(seed), kind.dictionary
     D, signals = rng.normal(size=kind.dictionary) / rows**0.5, kind.deviation * rng.normal(size=(count, rows))
-    data = [array.astype(np.float32) for array in (D, signals, rng.normal(size=columns))]
+    target, common = rng.normal(size=columns), rng.normal(size=(rows, 1)) / rows**0.5
+    D = (1 - correlation) ** 0.5 * D + correlation**0.5 * common
+    data = [array.astype(np.float32) for array in (D, signals, target)]
 
     def loss(D: Any, b: Any, target: Any) -> Any:
         def f(x: Any) -> Any:
