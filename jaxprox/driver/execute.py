@@ -39,7 +39,7 @@ def _solved(job: Job, run: Run) -> implicit.Solved:
     best, state = run.best, run.state
     frame = frame_of(job.problem, run.units.metric, state.lipschitz)
     sound = implicit.is_sound(run.status, best.relative)
-    solved = implicit.Solved(best.x, best.value, frame, sound, state.num_steps)
+    solved = implicit.Solved(best.x, best.value, frame, sound, state.num_steps, best.residual)
     if job.adjoint == "implicit":
         certifies = jax.tree_util.Partial(can_replace, lax.stop_gradient(job), run)
         return solved._replace(certifies=certifies if job.tolerance.rtol is None else None)
@@ -104,10 +104,10 @@ def with_read_problem(job: Job) -> Job:
 
 def _fields(job: Job, run: Run, unrolled: PyTree) -> dict[str, Any]:
     """The fields of the solution that depend on the kind of problem. `unrolled` is an unrolled x, or None."""
-    problem, written, x = job.problem, job.problem.as_written, unrolled
+    problem, written, x, residual = job.problem, job.problem.as_written, unrolled, run.best.residual
     if unrolled is None:
         solved = _solved(job, run)
-        x = implicit.minimiser(job.throw, problem, solved)
+        x, residual = implicit.minimiser(job.throw, problem, solved)
     x = problem.f.gauged(x) if problem.free_intercept else x
     if unrolled is None and problem.h.has_value:
         value = implicit.minimum(written, x, solved)
@@ -116,6 +116,7 @@ def _fields(job: Job, run: Run, unrolled: PyTree) -> dict[str, Any]:
     return {
         "x": x,
         "value": value,
+        "residual": lax.stop_gradient(residual),
         "state": job.method.returned(without_reading(problem, run.state)),
         "infeasibility": jnp.zeros_like(run.best.residual),
         "_advice": _advice(job, lax.stop_gradient(run)),
@@ -138,7 +139,6 @@ def _execute(job: Job) -> Solution:
             state.num_steps - (run.limit - job.max_steps), job.max_steps, best.residual, last=True
         )
     return Solution(
-        residual=best.residual,
         tolerance=best.tolerance,
         status=run.status,
         num_steps=state.num_steps,

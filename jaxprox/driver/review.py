@@ -134,17 +134,18 @@ def judged(
     return recovery.repaired(job, run, repair, going & wanted), trees.add(at.gradient, at.state.subgradient)
 
 
-def can_replace(job: Job, run: Run, x: PyTree, subgradient: PyTree, wanted: Array) -> Array:
-    """Whether a point that Newton steps took to the level of rounding can stand for the result of the run.
+def can_replace(job: Job, run: Run, x: PyTree, subgradient: PyTree, wanted: Array) -> tuple[Array, Array]:
+    """Whether a point that Newton steps finished can stand for the result of the run, and its residual.
 
-    It must pass the stopping rule, with a residual no larger than the one that the solution reports.
+    It must pass the stopping rule, and the tolerance that the solution reports. Its residual may be the
+    larger one, since both can be at the level of rounding.
     """
     problem = job.problem.as_written
     state = run.state.common().replace(point=problem.point(x), subgradient=subgradient)
     gradient, value = problem.gradient_at(state.point), problem.smooth_value(state.point)
     sizes = measure(run.units, state, gradient, x, True)
     sizes = sizes._replace(ceiling=gap_ceiling(run.units, state, gradient, value))
-    wanted &= sizes.euclidean.residual <= run.best.residual
+    wanted &= sizes.euclidean.residual <= jnp.maximum(run.best.tolerance, run.best.residual)
     at = Measurement(run.units, state, value, gradient, sizes, x, jnp.asarray(FIRST_WINDOW), wanted)
     probes = probe(problem, gradient, job.tolerance, at, wanted, False)
-    return wanted & (sizes.euclidean.residual <= probes.threshold)
+    return wanted & (sizes.euclidean.residual <= probes.threshold), sizes.euclidean.residual

@@ -215,9 +215,10 @@ def test_a_finished_point_replaces_the_result_only_if_it_passes_the_stopping_rul
     )
 
     @jax.jit
-    def replaces(x):
+    def replaces(x, residual):
         run = loop.run_alone(job)
-        run = run.replace(best=run.best._replace(residual=np.float32(1)))
-        return can_replace(job, run, x, jnp.zeros_like(x), jnp.asarray(True))
+        run = run.replace(best=run.best._replace(residual=residual))
+        return can_replace(job, run, x, jnp.zeros_like(x), jnp.asarray(True))[0]
 
-    assert replaces(exact) and not replaces(exact * np.float32([1, 1.01]))
+    assert replaces(exact, 1.0) and not replaces(exact * np.float32([1, 1.01]), 1.0)
+    assert replaces(exact, 0.0)  # the run's own residual may be the smaller one by rounding alone

@@ -76,7 +76,7 @@ def _as_minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     found = _finished(job)
 
     def solution_of(problem: Problem) -> PyTree:
-        return implicit.minimiser(False, with_read_problem(job.replace(problem=problem)).problem, found)
+        return implicit.minimiser(False, with_read_problem(job.replace(problem=problem)).problem, found).x
 
     change = jvp_of_moving(solution_of, primals[0], tangents[0])
     return as_minimiser(*primals), change[1]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox.driver.derivatives import ties
 from jaxprox.driver.derivatives.checked import Effort, Solver, checked_solution, damped_solution
-from jaxprox.driver.derivatives.finish import finish
+from jaxprox.driver.derivatives.finish import Finished, finish
 from jaxprox.driver.derivatives.frame import Frame
 from jaxprox.driver.derivatives.linearise import Anchor, gradient_of, linearise
 from jaxprox.driver.derivatives.modes import Map, jvp_of_moving
@@ -43,8 +43,9 @@ class Solved(NamedTuple):
         frame: The variables to differentiate in.
         sound: Whether x is accurate enough to have a derivative.
         num_steps: The steps that it took.
-        certifies: Whether a finished point may take the place of x, from that point, a subgradient of h
-            there, and whether the answer is wanted.
+        residual: The residual that the solution reports.
+        certifies: Whether a finished point may take the place of x, and its residual. It gets that point, a
+            subgradient of h there, and whether the answer is wanted.
         damping: For a damped derivative, what is added to the scaled Hessian.
         subgradient: For a damped derivative, one of h at x. It is NaN if none is known.
         error: For a saddle point, its relative residual.
@@ -55,7 +56,8 @@ class Solved(NamedTuple):
     frame: Frame
     sound: Array
     num_steps: Array
-    certifies: Callable[[PyTree, PyTree, Array], Array] | None = None
+    residual: Array | None = None
+    certifies: Callable[[PyTree, PyTree, Array], tuple[Array, Array]] | None = None
     damping: Array | None = None
     subgradient: PyTree = None
     error: Array | None = None
@@ -86,6 +88,23 @@ def _argument_as_returned(problem: Problem, frame: Frame, solved: Solved) -> PyT
     return u
 
 
+class Returned(NamedTuple):
+    """The x that a solve returns, and its residual if `Solved` has one."""
+
+    x: PyTree
+    residual: Array | None
+
+
+def _returned(solved: Solved, end: Finished) -> Returned:
+    """The finished point if it is far from the result and is certified, and otherwise that result."""
+    frame, given = solved.frame, Returned(solved.x, solved.residual)
+    if solved.certifies is None:
+        return given
+    moved, size = norms(*(frame.flatten(frame.centred(z)) for z in (trees.sub(end.x, solved.x), solved.x)))
+    certified, residual = solved.certifies(end.x, frame.over_steps(end.subgradient), moved > _FAR * size)
+    return trees.where(certified, Returned(end.x, residual), given)
+
+
 class _Linearisation(NamedTuple):
     """An anchor, the argument for the test of uniqueness unless it is damped, and whether x is sound."""
 
@@ -96,12 +115,12 @@ class _Linearisation(NamedTuple):
     repeats: Array | None = None
 
 
-def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]:
-    """Where to differentiate, and the x to return."""
-    frame, x = solved.frame, solved.x
+def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returned]:
+    """Where to differentiate, and what to return."""
+    frame, x, given = solved.frame, solved.x, Returned(solved.x, solved.residual)
     if solved.damping is not None:
         u = _argument_as_returned(problem, frame, solved)
-        return _Linearisation(Anchor(frame, x, u, solved.damping), None, solved.sound), x
+        return _Linearisation(Anchor(frame, x, u, solved.damping), None, solved.sound), given
     budget = jnp.where(solved.sound, 4 * jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
     if solved.error is not None:
         end = finish(problem, frame, x, solved.smooth_value, budget, error=solved.error)
@@ -109,16 +128,11 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, PyTree]
         # Where many multipliers are all but free, as in total variation, the steps rarely settle.
         sound = solved.sound & (end.settled | (solved.error <= _NEAR_SADDLE))
         effort = Effort.of_saddle(solved.num_steps, solved.error)
-        return _Linearisation(Anchor(frame, end.x, end.u), pushed, sound, effort), x
+        return _Linearisation(Anchor(frame, end.x, end.u), pushed, sound, effort), given
     repeats = ties.repeats_of(problem, x)
     end = finish(problem, frame, x, solved.smooth_value, budget, repeats=repeats)
-    if solved.certifies is not None:
-        moved, size = norms(*(frame.flatten(frame.centred(z)) for z in (trees.sub(end.x, x), x)))
-        x = trees.where(
-            solved.certifies(end.x, frame.over_steps(end.subgradient), moved > _FAR * size), end.x, x
-        )
-    pushed = released(problem, frame, end, budget)
-    return _Linearisation(Anchor(frame, end.x, end.u), pushed, solved.sound & end.settled, repeats=repeats), x
+    pushed, sound = released(problem, frame, end, budget), solved.sound & end.settled
+    return _Linearisation(Anchor(frame, end.x, end.u), pushed, sound, repeats=repeats), _returned(solved, end)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -160,16 +174,17 @@ def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any,
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def minimiser(throw: bool, problem: Problem, solved: Solved) -> PyTree:
-    """`solved.x`, as a function of the problem."""
-    return solved.x
+def minimiser(throw: bool, problem: Problem, solved: Solved) -> Returned:
+    """`solved.x`, as a function of the problem. A derivative may put the finished point in its place."""
+    return Returned(solved.x, solved.residual)
 
 
 @functools.partial(minimiser.defjvp, symbolic_zeros=True)
 def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple[Problem, Solved]) -> PyTree:
     around, returned = _prepared(*lax.stop_gradient(primals))
     x, change = _fixed_point_jvp(throw, (primals[0], around), tangents)
-    return trees.with_derivatives(returned, x), change
+    returned = returned._replace(x=trees.with_derivatives(returned.x, x))
+    return returned, Returned(change, trees.zeros_like(returned.residual))
 
 
 def moved_value(term: Any, u: PyTree, steps: PyTree, gradient: PyTree) -> Array:

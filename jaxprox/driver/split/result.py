@@ -40,7 +40,7 @@ def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
     problem, written = job.problem, job.problem.as_written
     if unrolled is None:
         solved = _solved(job, run)
-        x, multipliers = pair = implicit.minimiser(job.throw, saddle.saddle_problem(problem), solved)
+        x, multipliers = pair = implicit.minimiser(job.throw, saddle.saddle_problem(problem), solved).x
     else:
         x, multipliers = unrolled, run.best.multipliers
     x = problem.f.gauged(x) if problem.has_gauge else x
@@ -52,6 +52,7 @@ def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
     return {
         "x": x,
         "value": jnp.where(run.status == Status.INFEASIBLE.value, jnp.inf, value),
+        "residual": run.best.residual,
         "state": without_caches(lax.stop_gradient(run.state)),
         "dual": reported_multipliers(problem.couplings, multipliers, x),
         "infeasibility": run.best.infeasibility,
