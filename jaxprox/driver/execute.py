@@ -104,7 +104,8 @@ def with_read_problem(job: Job) -> Job:
 
 def _fields(job: Job, run: Run, unrolled: PyTree) -> dict[str, Any]:
     """The fields of the solution that depend on the kind of problem. `unrolled` is an unrolled x, or None."""
-    problem, written, x, residual = job.problem, job.problem.as_written, unrolled, run.best.residual
+    problem, written, x = job.problem, job.problem.as_written, unrolled
+    residual: Array | None = run.best.residual
     if unrolled is None:
         solved = _solved(job, run)
         x, residual = implicit.minimiser(job.throw, problem, solved)
