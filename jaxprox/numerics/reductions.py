@@ -27,7 +27,8 @@ def _jointly(arrays: list[Array]) -> list[Array]:
 
 
 def _apart(arrays: list[Array]) -> list[Array]:
-    return [jnp.sum(array) for array in arrays]
+    # Were a sum a constant, XLA could turn the (x/u)² of `norms` into x²/u², which leaves the range.
+    return [lax.optimization_barrier(jnp.sum(array)) for array in arrays]
 
 
 _by_lanes = custom_vmap(_jointly)
@@ -46,7 +47,9 @@ _short_sums = jax.jit(_by_lanes)  # traced once for each shape
 def _add_up(arrays: list[Array]) -> list[Array]:
     """The sum of each of these arrays of one shape and dtype."""
     size = arrays[0].size
-    if size >= _SHORT or size <= 1:
+    if size <= 1:
+        return [jnp.sum(array) for array in arrays]
+    if size >= _SHORT:
         return _apart(arrays)
     return _short_sums(arrays) if size >= _LEAST_ROW else _jointly(arrays)
 

@@ -50,6 +50,20 @@ def test_lanes_have_their_own_sums_beside_a_shared_one(lanes):
 
 
 @pytest.mark.slow
+@pytest.mark.float32(only=True)
+@pytest.mark.parametrize("start", [0.0, 1e-25])
+def test_a_start_that_the_compiler_knows_has_a_finite_norm(start):
+    def fit(b):
+        f = lambda x: jnp.sum((x - b) ** 2) / 2  # noqa: E731
+        return jaxprox.solve(f, prox.Custom(lambda v, step: v), jnp.full(100, start, "f"))
+
+    targets = np.linspace(1, 2, 128, dtype="f")
+    sols = jax.jit(jax.vmap(fit))(targets)
+    assert sols.converged.all()
+    assert_allclose(sols.x[:, 0], targets, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_narrow_rounds_reach_every_lane(one_device):
     signals = np.random.default_rng(2).normal(size=(301, 24))
     fit = lambda b: jaxprox.solve(losses.LeastSquares(A[:, ::8], b), method="fista", scaling=True)  # noqa: E731
