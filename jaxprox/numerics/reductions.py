@@ -27,8 +27,7 @@ def _jointly(arrays: list[Array]) -> list[Array]:
 
 
 def _apart(arrays: list[Array]) -> list[Array]:
-    # Were a sum a constant, XLA could turn the (x/u)² of `norms` into x²/u², which leaves the range.
-    return [lax.optimization_barrier(jnp.sum(array)) for array in arrays]
+    return [jnp.sum(array) for array in arrays]
 
 
 _by_lanes = custom_vmap(_jointly)
@@ -38,7 +37,9 @@ _by_lanes = custom_vmap(_jointly)
 def _(count: int, mapped: list[list[bool]], arrays: list[Array]) -> tuple[list[Array], list[bool]]:
     """The lanes of a batch may together be long enough for the vectorised kernel."""
     add = _apart if max(array.size for array in arrays) >= _SHORT else _jointly
-    return jax.vmap(add, ([0 if own else None for own in mapped[0]],))(arrays), [True] * len(arrays)
+    totals = jax.vmap(add, ([0 if own else None for own in mapped[0]],))(arrays)
+    # If XLA saw that all lanes have one sum, it could turn the (x/u)² of `norms` into x²/u², which overflows.
+    return [lax.optimization_barrier(total) for total in totals], [True] * len(arrays)
 
 
 _short_sums = jax.jit(_by_lanes)  # traced once for each shape
@@ -47,9 +48,7 @@ _short_sums = jax.jit(_by_lanes)  # traced once for each shape
 def _add_up(arrays: list[Array]) -> list[Array]:
     """The sum of each of these arrays of one shape and dtype."""
     size = arrays[0].size
-    if size <= 1:
-        return [jnp.sum(array) for array in arrays]
-    if size >= _SHORT:
+    if size >= _SHORT or size <= 1:
         return _apart(arrays)
     return _short_sums(arrays) if size >= _LEAST_ROW else _jointly(arrays)
 
