@@ -1,15 +1,19 @@
 """Arrays that are split over a mesh with explicit axes, or over the named axes of `shard_map` and `vmap`."""
 
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxprox.numerics.dtypes import PyTree, is_complex
 from jaxprox.tracing.jaxprs import Axes, varying_axes
+
+_FEW_CORES = 4  # independent factorisations can take up so many threads at once
 
 
 def explicit_mesh(types: Iterable[Any]) -> Any:
@@ -80,3 +84,15 @@ def agree(tree: PyTree, axes: tuple[Any, ...]) -> Array:
 def on_one_cpu() -> bool:
     """Whether a loop over lanes or rows costs nothing. An accelerator, or a mesh, needs one large product."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def without_deadlock(factorise: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+    """A LAPACK call that takes one lane at a time on a CPU with few cores. It must have no derivative.
+
+    In jaxlib a batched call holds one of XLA's threads while it waits for the others. If every thread
+    holds such a call, the program hangs.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not on_one_cpu() or cores > _FEW_CORES:
+        return factorise
+    return sequential_vmap(lambda matrix: factorise(matrix))  # JAX would trace the defaults of its options

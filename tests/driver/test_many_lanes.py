@@ -1,5 +1,6 @@
 """Batches large enough for lean steps, and for working sets on a shared Gram matrix."""
 
+import os
 import re
 
 import jax
@@ -141,6 +142,20 @@ def test_a_batch_on_working_sets_can_be_continued(one_device):
     sols = run(SIGNALS, run(SIGNALS, np.zeros((70, 520)), 4.0).state, 3.0)
     assert sols.converged.all()
     assert max(violation(x, (wide @ x - b) @ wide, 3.0) for x, b in zip(sols.x, SIGNALS, strict=True)) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("term", [prox.Nuclear(0.5), prox.PSDCone()], ids=["svd", "eigh"])
+def test_two_cores_get_no_batched_factorisation(term, one_device, monkeypatch):
+    """Two of those at once can hang."""
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+
+    def total(b):
+        return jaxprox.solve(lambda x: jnp.sum((x - b) ** 2), term, jnp.zeros((7, 7))).x.sum()
+
+    text = jax.jit(jax.vmap(jax.grad(total))).lower(np.ones((20, 7, 7))).as_text()
+    operands = re.findall(r"custom_call @lapack.*: \(tensor<(\w+)>", text)
+    assert set(operands) == {"7x7xf64"}
 
 
 @pytest.mark.quick(1)

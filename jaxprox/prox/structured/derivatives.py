@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.numerics.dtypes import HIGHEST, PyTree
+from jaxprox.tracing.devices import without_deadlock
 
 
 def change(x: Array) -> Array:
@@ -54,7 +55,7 @@ def diagonal(entries: Array, like: Array) -> Array:
     return jnp.diag(entries).astype(like.dtype)
 
 
-# The two matrix functions below take a Hermitian matrix whose value is diagonal, as it is in its own
+# The matrix functions below take a Hermitian matrix whose value is diagonal, as it is in its own
 # eigenbasis, but whose derivatives are not. Their rules divide by sums of eigenvalues and never by
 # differences, so repeated eigenvalues need no special case.
 
@@ -97,9 +98,21 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return root, _solve_sylvester(root, *tangents)
 
 
+@jax.custom_jvp
+def matrix_inverse(matrix: Array) -> Array:
+    """The inverse of a matrix whose value is diagonal."""
+    return diagonal(1 / jnp.diagonal(matrix).real, matrix)
+
+
+@matrix_inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = matrix_inverse(*primals)
+    return inverse, -product(inverse, *tangents, inverse)
+
+
 def factorised(factorise: Callable[[Array], PyTree], matrix: Array) -> PyTree:
     """The factors, with no derivative. A matrix that is not finite gives NaN, and never reaches LAPACK."""
     matrix = lax.stop_gradient(matrix)
     finite = jnp.all(jnp.isfinite(matrix))
-    factors = factorise(jnp.where(finite, matrix, 0))
+    factors = without_deadlock(factorise)(jnp.where(finite, matrix, 0))
     return jax.tree.map(lambda factor: jnp.where(finite, factor, jnp.nan), factors)

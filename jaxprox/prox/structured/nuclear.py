@@ -23,6 +23,7 @@ from jaxprox.prox.structured.derivatives import (
     derived_as,
     diagonal,
     factorised,
+    matrix_inverse,
     matrix_positive_part,
     matrix_root,
     product,
@@ -68,7 +69,7 @@ def _shrinkage(split: _Split, v: Array, threshold: Array) -> Array:
     resolved = split.resolved()
     ratio = 1 + jnp.where(resolved.threshold == split.threshold, change(threshold), 0) / resolved.threshold
     rotated, root = _root(resolved, v, ratio)
-    return v - trees.times(threshold, product(rotated, product(jnp.linalg.inv(root), split.right)))
+    return v - trees.times(threshold, product(rotated, product(matrix_inverse(root), split.right)))
 
 
 def _sum_above(split: _Split, v: Array) -> Array:
