@@ -212,6 +212,6 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     program = (
         "import sys, jax; before = dict(jax.config.values); import jaxprox.compat.jaxopt; "
         "assert before.items() <= jax.config.values.items(); "
-        "assert not {'matplotlib', 'tqdm', 'sklearn', 'jaxopt'} & set(sys.modules)"
+        "assert not {'matplotlib', 'tqdm', 'sklearn', 'jaxopt', 'optax'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

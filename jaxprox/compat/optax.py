@@ -1,17 +1,21 @@
 """Prox terms for stochastic training with Optax."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxprox.compat.apply import apply_term, as_arrays, read_step
 from jaxprox.inputs.arrays import as_variable
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.term import as_term
+
+if TYPE_CHECKING:  # Optax is imported on use, so that the JAXopt drop-in does not depend on it
+    import optax
 
 __all__ = ["ProximalState", "proximal"]
 
@@ -21,16 +25,6 @@ class ProximalState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     inner_state: optax.OptState
-
-
-def _build(optimizer: Any, learning_rate: Any) -> optax.GradientTransformationExtraArgs:
-    built = optimizer(learning_rate) if callable(optimizer) else optimizer
-    if not isinstance(built, optax.GradientTransformation):
-        raise TypeError(
-            "`optimizer` must be a GradientTransformation, or a function that makes one from the learning "
-            f"rate; got {type(built).__name__}. Write `proximal(optax.sgd, h, learning_rate)`."
-        )
-    return optax.with_extra_args_support(built)
 
 
 def proximal(
@@ -65,10 +59,18 @@ def proximal(
         >>> optax.apply_updates(params, updates).tolist()
         [2.0, 0.0]
     """
+    import optax
+
     term = as_term(h)
     if not callable(learning_rate):
         learning_rate = read_step(learning_rate, "learning_rate", "proximal")
-    inner = _build(optimizer, learning_rate)
+    built = optimizer(learning_rate) if callable(optimizer) else optimizer
+    if not isinstance(built, optax.GradientTransformation):
+        raise TypeError(
+            "`optimizer` must be a GradientTransformation, or a function that makes one from the learning "
+            f"rate; got {type(built).__name__}. Write `proximal(optax.sgd, h, learning_rate)`."
+        )
+    inner = optax.with_extra_args_support(built)
 
     def init(params: PyTree) -> ProximalState:
         if jax.tree.leaves(params):

@@ -20,7 +20,7 @@ from jaxprox.driver.run import Run
 from jaxprox.driver.split import result as split_result
 from jaxprox.driver.working_sets import costs
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.dtypes import PyTree, full_precision, held_exactly
 from jaxprox.problem.problem import Point
 from jaxprox.reading.read import is_familiar, read
 from jaxprox.results.paths import FastPath
@@ -64,9 +64,11 @@ def _advice(job: Job, run: Run) -> Array:
 
 
 @jax.jit
+@full_precision()
 def execute(job: Job) -> Solution:
     """The solution of a job."""
-    return partitioned(lambda job: per_device(_execute, job), jax.tree.map(jnp.asarray, job))
+    job = jax.tree.map(lambda leaf: held_exactly(jnp.asarray(leaf)), job)
+    return partitioned(lambda job: per_device(_execute, job), job)
 
 
 def launch(function: Callable[..., Any], job: Job, *more: Any) -> Any:

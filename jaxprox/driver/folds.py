@@ -63,11 +63,16 @@ class Folds(Node):
     count: int = static()
 
     def dealt(self, model: LinearModel) -> Self:
-        """The folds with their numbers. Dealing passes over samples of weight 0, as if they were deleted."""
+        """The folds with their numbers. Dealing passes over samples of weight 0, as if they were deleted.
+
+        The samples of a classifier are dealt one class after another, so that each fold gets its share of each.
+        """
         if self.numbers is not None:
             return self
-        turns = jnp.cumsum(_are_present(model.weights), dtype=jnp.int32) - 1
-        return self.replace(numbers=turns % self.count)
+        present, classes = _are_present(model.weights), model.classes()
+        order = jnp.arange(len(present)) if classes is None else jnp.argsort(classes, stable=True)
+        turns = jnp.cumsum(present[order], dtype=jnp.int32) - 1
+        return self.replace(numbers=jnp.zeros_like(turns).at[order].set(turns % self.count))
 
     def _weights(self, model: LinearModel, fold: Array) -> tuple[Array, Array]:
         """The weights of the samples outside a fold, and of those in it."""

@@ -16,6 +16,7 @@ from jaxprox.methods import _BY_NAME
 from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import needs_splitting
+from jaxprox.problem.variable import warn_if_kept_real
 from jaxprox.reading.read import with_sparse_layouts
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Status
@@ -184,6 +185,7 @@ def read_job(
     max_steps, length = _read_steps(max_steps, needed_by)
     resumed = is_state(x0, problem, method)
     problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
+    warn_if_kept_real(problem.f, x)
     if resumed and jax.tree.leaves(x)[0].dtype != jax.tree.leaves(x0.x)[0].dtype:
         raise ValueError(
             "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental import io_callback
 
 from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.results.solution import Solution
@@ -39,14 +40,14 @@ def _report(solution: Solution) -> tuple[Any, ...]:
 
 
 def on_host(function: Callable[..., None], *arrays: Array, optional: bool = False) -> Array:
-    """A true flag, whose computation calls `function` on the host, once for all lanes."""
+    """A true flag, whose computation calls `function` on the host, once for all lanes. It may raise or warn."""
 
     def call(*arrays: Any) -> Any:
         function(*arrays)
         return np.True_
 
     def callback(*arrays: Array) -> Array:
-        return jax.pure_callback(call, jax.ShapeDtypeStruct((), bool), *arrays)
+        return io_callback(call, jax.ShapeDtypeStruct((), bool), *arrays)
 
     # If one device alone raised, the others would wait for its flag until the process aborts.
     everywhere = functools.partial(on_every_device, callback)

@@ -104,6 +104,7 @@ def _restarted(job: Job, run: Run, repair: Repair) -> Run:
             point=problem.point(trees.towards(state.x, state.origin.x, _RETREAT)),
             subgradient=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), state.subgradient),
             checks_gradient=jnp.asarray(True),
+            retries=jnp.zeros_like(state.retries),
             status=jnp.full_like(state.status, RUNNING),
         )
         state = trees.where(repair.retreat, inside, state)

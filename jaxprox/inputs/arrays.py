@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox.inputs.paths import KeyPath, named
-from jaxprox.inputs.tables import first_bad_entry, table_fault
+from jaxprox.inputs.tables import first_bad_entry, is_table, read_table
 from jaxprox.numerics.dtypes import PyTree, in_precision, is_complex, is_inexact, is_traced, precision_of
 
 
@@ -17,7 +17,7 @@ def is_key(value: Any) -> bool:
 
 
 def as_array(value: Any, name: str, path: KeyPath = ()) -> Any:
-    """A JAX array as it is, and anything else numeric (list, NumPy, pandas) as a NumPy array.
+    """A JAX array as it is, and anything else numeric (list, NumPy, table) as a NumPy array.
 
     Errors call it the leaf at `path` of the argument `name`.
     """
@@ -31,8 +31,8 @@ def as_array(value: Any, name: str, path: KeyPath = ()) -> Any:
 
 
 def _as_numpy(value: Any, label: str) -> np.ndarray:
-    if fault := table_fault(value):
-        raise TypeError(f"{label} must hold numbers; {fault}")
+    if is_table(value):
+        value = read_table(value, label)
     if isinstance(value, np.ndarray) and np.ma.is_masked(value):
         raise ValueError(f"{label} is a masked array with masked entries. Fill or drop them first.")
     try:

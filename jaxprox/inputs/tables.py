@@ -1,50 +1,53 @@
-"""Candidate the column or the entry that keeps a table from being read as numbers."""
+"""Reading a data frame or a series of any library that Narwhals knows, such as pandas, polars or PyArrow."""
 
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 _CONVERT = "Convert it to numbers, as `pandas.get_dummies` does for categories, or drop it."
-_FILL = "Fill or drop them first."
+
+
+def is_table(value: Any) -> bool:
+    """Whether this is a data frame or a series."""
+    return nw.dependencies.is_into_dataframe(value) or nw.dependencies.is_into_series(value)
+
+
+def read_table(value: Any, label: str) -> np.ndarray:
+    """The entries of a table. A column that does not hold numbers raises an error that gives its name."""
+    try:
+        table = nw.from_native(value, eager_only=True, allow_series=True)
+    except nw.exceptions.DuplicateError:  # pandas lets columns share a name, and Narwhals does not
+        return read_table(value.set_axis(range(value.shape[1]), axis=1), label)
+    in_frame = isinstance(table, nw.DataFrame)
+    for column in table.iter_columns() if isinstance(table, nw.DataFrame) else [table]:
+        if fault := _fault(column, in_frame):
+            subject = "it" if column.name in (None, "") else f"column {column.name!r}"
+            raise TypeError(f"{label} must hold numbers; {subject} {fault}")
+    return table.to_numpy()
+
+
+def _fault(column: nw.Series[Any], in_frame: bool) -> str | None:
+    """Why a column cannot be read. NaN counts as a number, though pandas also calls it missing.
+
+    A series of numbered categories may be labels. In a frame, the numbers would pass for a measurement.
+    """
+    kind, native = column.dtype, getattr(column.to_native(), "dtype", column.dtype)
+    if kind.is_temporal() or (in_frame and kind in (nw.Categorical, nw.Enum)):
+        return f"has dtype {native}. {_CONVERT}"
+    if not (kind.is_numeric() or kind.is_boolean() or kind.is_nested()):
+        for item in column.drop_nulls().to_list():
+            if not _is_number(item):
+                return f"has dtype {native}, and holds {item!r}. {_CONVERT}"
+    nulls = column.filter(column.is_null()).to_list() if column.null_count() else []
+    missing = sum(not _is_number(item) for item in nulls)
+    return f"has missing values ({missing} of {len(column)}). Fill or drop them first." if missing else None
 
 
 def _is_number(item: Any) -> bool:
-    return isinstance(item, int | float | complex | np.bool_) or (
-        isinstance(item, np.number) and not isinstance(item, np.timedelta64)
+    return isinstance(item, int | float | complex | np.bool_ | np.number) and not isinstance(
+        item, np.timedelta64
     )
-
-
-def _is_plain(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
-
-
-def _column_fault(column: Any, in_table: bool) -> str | None:
-    """Categories that are numbers may be labels. As a feature, they would pass for a measurement."""
-    dtype = column.dtype
-    if dtype.kind in "mM" or (in_table and dtype.name == "category"):
-        return f"has dtype {dtype}. {_CONVERT}"
-    missing = np.asarray(column.isna())
-    if dtype.kind == "O":
-        for item in np.asarray(column, object)[~missing]:
-            if not _is_number(item):
-                return f"has dtype {dtype}, and holds {item!r}. {_CONVERT}"
-    if isinstance(dtype, np.dtype) or hasattr(dtype, "fill_value"):  # there, NaN is a float like any other
-        missing = np.array([not _is_number(item) for item in np.asarray(column, object)[missing]])
-    return f"has missing values ({missing.sum()} of {len(column)}). {_FILL}" if missing.any() else None
-
-
-def table_fault(value: Any) -> str | None:
-    """Why a pandas table or column cannot be read as numbers. None if it can, or if it is something else."""
-    if not hasattr(type(value), "isna") or not hasattr(value, "to_numpy"):
-        return None
-    if value.ndim == 1:
-        fault = None if _is_plain(value.dtype) else _column_fault(value, in_table=False)
-        name = getattr(value, "name", None)
-        return fault and f"{'it' if name is None else f'column {name!r}'} {fault}"
-    for place, (name, dtype) in enumerate(value.dtypes.items()):
-        if not _is_plain(dtype) and (fault := _column_fault(value.iloc[:, place], in_table=True)):
-            return f"column {name!r} {fault}"
-    return None
 
 
 def first_bad_entry(array: np.ndarray) -> str:

@@ -161,6 +161,10 @@ class LinearModel(Loss):
             require_real(x, type(self).__name__)
         return self.replace(A=self.A.bind(x[0] if self.intercept else x))
 
+    def classes(self) -> Array | None:
+        """The number of each sample's class, if the loss is that of a classifier."""
+        return None
+
     def restrict(self, rows: Array) -> Self:
         assert self.stored_matrix is not None
         return self.replace(A=self.stored_matrix.take(rows))

@@ -18,10 +18,17 @@ _LABELS = Range(
     lambda y: ((y == 1) | (y == 0) | (y == -1) | ~(abs(y) < np.inf)) & ~((y == 0) & (y == -1).any()),
     "labels in {0, 1} or in {−1, 1} (for others, pass `y == positive_label`)",
 )
+_PROPORTIONS = Range(
+    lambda y: _LABELS.holds(y) | ((y >= 0) & (y <= 1) & ~(y == -1).any()),
+    "labels in {0, 1} or in {−1, 1} (for others, pass `y == positive_label`), or proportions (for counts, "
+    "pass `y=successes / trials` and `weights=trials`)",
+)
 
 
 class Margin(LinearModel):
     """φ(z, y) = ψ(y·z) for labels ±1; 0 is read as −1. Subclasses write `_cost` (ψ), `_pressure` (−ψ′)."""
+
+    allowed_targets: ClassVar[Range] = _LABELS
 
     def __init__(
         self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
@@ -33,7 +40,10 @@ class Margin(LinearModel):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield self.target_rule(_LABELS)
+        yield self.target_rule(self.allowed_targets)
+
+    def classes(self) -> Array | None:
+        return (self.target > 0).astype(jnp.int32) if self.target.ndim == 1 else None
 
     def _penalty(self, z: Array, target: Array) -> Array:
         return self._cost(jnp.where(target == 0, -1, target) * z)
@@ -49,13 +59,22 @@ class Margin(LinearModel):
         raise NotImplementedError
 
 
+def _majority(target: Array) -> tuple[Array, Array]:
+    """The more frequent label as ±1, and the share of the other. A small loss then keeps all its digits."""
+    positive = target > 0.5
+    sign = jnp.where(positive, 1, -1).astype(target.dtype)
+    return sign, jnp.where(positive, 1 - target, jnp.where(target == -1, 0, target))
+
+
 class Logistic(Margin):
-    """f(x) = Σᵢ weightsᵢ·log(1 + exp(−yᵢ(Ax)ᵢ)).
+    """f(x) = Σᵢ weightsᵢ·log(1 + exp(−yᵢ(Ax)ᵢ)), for labels yᵢ = ±1.
+
+    For a proportion p of successes, the sample counts p times with the label 1 and 1 − p times with −1.
 
     Args:
         A: A dense array, a sparse matrix or an operator from `linops`.
-        y: The labels, in {−1, 1}, in {0, 1} or boolean.
-        weights: A weight for each sample. A 0/1 mask selects a fold.
+        y: The labels, in {−1, 1}, in {0, 1} or boolean, or proportions from 0 to 1.
+        weights: A weight for each sample. A 0/1 mask selects a fold. For proportions, the numbers of trials.
         intercept: Whether x is a pair of coefficients and intercept. A single `h` applies to the first alone.
         offset: A known term for each sample, which is added to Ax.
 
@@ -66,6 +85,7 @@ class Logistic(Margin):
     """
 
     twice_smooth: ClassVar[bool] = True
+    allowed_targets: ClassVar[Range] = _PROPORTIONS
 
     def __init__(
         self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
@@ -78,11 +98,13 @@ class Logistic(Margin):
         positive = jnp.maximum(self.target, 0)
         return jnp.log(self._mean_of(positive) / self._mean_of(1 - positive))
 
-    def _cost(self, margin: Array) -> Array:
-        return jax.nn.softplus(-margin)
+    def _penalty(self, z: Array, target: Array) -> Array:
+        sign, minority = _majority(target)
+        return jax.nn.softplus(-sign * z) + minority * sign * z
 
-    def _pressure(self, margin: Array) -> Array:
-        return jax.nn.sigmoid(-margin)
+    def _slope(self, z: Array, target: Array) -> Array:
+        sign, minority = _majority(target)
+        return sign * (minority - jax.nn.sigmoid(-sign * z))
 
     def _most_curvature(self) -> Scalar:
         return 0.25

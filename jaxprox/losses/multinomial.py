@@ -72,6 +72,9 @@ class Multinomial(LinearModel):
         yield from super().rules()
         yield self.target_rule(_SHARES)
 
+    def classes(self) -> Array:
+        return jnp.argmax(self.target, axis=1).astype(jnp.int32)
+
     def null_intercept(self) -> Array | None:
         return jnp.log(self._mean_of(self.target)) if self.offset is None else None
 

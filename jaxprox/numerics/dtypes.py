@@ -1,5 +1,7 @@
 """What kind of number an array holds, and the precision to compute in."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -81,3 +83,26 @@ def promote(data: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     data = in_precision(jnp.asarray(data), precision_of(x))
     dtype = data.dtype if is_complex(data) else x.dtype
     return data.astype(dtype), x.astype(dtype)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Inside this, a product is traced at full precision unless the user chose another. It also decorates.
+
+    By default a GPU rounds the factors of a float32 product to 11 bits, and a TPU to 8.
+    """
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        yield
+
+
+def held_exactly(array: jax.Array) -> jax.Array:
+    """A half-precision array, rounded to its dtype. Any other array as it is.
+
+    XLA may keep more bits of an intermediate result than its dtype has, for some of its uses and not for
+    others. A solve and its derivative would then see different data. XLA never drops `reduce_precision`.
+    """
+    if not jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.itemsize >= 4:
+        return array
+    limits = jnp.finfo(array.dtype)
+    wide = array.astype(jnp.float32)
+    return jax.lax.reduce_precision(wide, jnp.finfo(wide.dtype).nexp, limits.nmant).astype(array.dtype)

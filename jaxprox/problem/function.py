@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxprox.inputs.arrays import as_array, as_flag
 from jaxprox.inputs.node import static
 from jaxprox.inputs.paths import KeyPath, named
+from jaxprox.inputs.tables import is_table
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_complex, is_inexact, is_traced, without_wrapping
 from jaxprox.problem.smooth import Smooth
@@ -115,7 +116,7 @@ def _places(function: Any, args: tuple[Any, ...]) -> Iterator[tuple[Any, str, Ke
 
 
 def _is_table(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy")
+    return isinstance(leaf, np.ndarray) or is_table(leaf) or hasattr(leaf, "to_numpy")
 
 
 def _read(leaf: Any, name: str, path: KeyPath) -> Any:

@@ -1,5 +1,6 @@
 """Choosing the shape and precision of the variable."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxprox.inputs.arrays import as_array, read_variable
 from jaxprox.inputs.modules import check_parameters
-from jaxprox.numerics.dtypes import PyTree, in_precision, is_complex, is_inexact, precision_of
+from jaxprox.numerics.dtypes import PyTree, in_precision, is_complex, is_inexact, is_traced, precision_of
 from jaxprox.problem.loss import Loss
 
 
@@ -47,10 +48,29 @@ def starting_point(f: Loss, x0: PyTree) -> PyTree:
         if is_complex(f) and not stated:
             x = jax.tree.map(lambda leaf: leaf.astype(f.dtype), x)
         real = precision_of(f)
-    elif stated or not jax.config.read("jax_enable_x64"):
+    elif stated or not jax.config.jax_enable_x64:
         real = _widest(stated)
     else:
         with jax.numpy_dtype_promotion("standard"):
             traced = f.bind(jax.tree.map(lambda leaf: in_precision(leaf, np.float64), x))
         real = _widest([leaf for leaf in jax.tree.leaves(traced) if _states_dtype(leaf) and leaf.ndim])
     return jax.tree.map(lambda leaf: in_precision(leaf, real), x)
+
+
+def _is_complex_data(leaf: Any) -> bool:
+    """A purely imaginary number, as in exp(1j·θ), is part of a formula and not data."""
+    if not np.iscomplexobj(leaf):
+        return False
+    return is_traced(leaf) or np.ndim(leaf) > 0 or np.real(leaf) != 0
+
+
+def warn_if_kept_real(f: Loss, x: PyTree) -> None:
+    """Warns if the bound loss `f` has complex data and x has no complex leaf."""
+    complex_data = any(map(_is_complex_data, jax.tree.leaves(f))) if f.dtype is None else is_complex(f)
+    if complex_data and not any(map(is_complex, jax.tree.leaves(x))):
+        warnings.warn(
+            "The data of `f` are complex and `x0` is real, so the solve finds the best real x. For a complex "
+            "x, pass a complex `x0`. If x should be real, filter out this `numpy.exceptions.ComplexWarning`.",
+            np.exceptions.ComplexWarning,
+            stacklevel=4,
+        )

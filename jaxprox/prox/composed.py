@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.inputs.arrays import as_array, as_number
@@ -11,7 +12,7 @@ from jaxprox.inputs.node import forwarded
 from jaxprox.inputs.parameters import require_real
 from jaxprox.inputs.paths import is_leaf
 from jaxprox.linops.matrix import Matrix
-from jaxprox.linops.operator import as_operator
+from jaxprox.linops.operator import Dense, Operator, as_operator
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coupling import Coupling, require_convex
@@ -21,6 +22,20 @@ from jaxprox.prox.bounds import Box
 from jaxprox.prox.pieces import indicator
 
 _MARGIN = {32: 1e-3, 64: 1e-5}  # of the size of a row: more than a converged solve leaves
+
+
+def _read_operator(K: Any, name: str) -> Any:
+    """`as_operator`, which also takes a matrix with no rows: a term of that has no effect."""
+    if callable(K) and not isinstance(K, Operator):
+        raise TypeError(
+            f"`{name}` must be a matrix or an operator from `jaxprox.linops`; got {type(K).__name__}. If the "
+            "function is linear, wrap it in `linops.FromFunction`. A nonlinear function cannot be a "
+            "constraint: add a smooth penalty on its violation to `f`, or linearise it and solve repeatedly."
+        )
+    shape = getattr(K, "shape", ())
+    if not isinstance(K, Operator) and len(shape) == 2 and shape[0] == 0 < shape[1]:
+        return Dense(np.zeros((1, shape[1]), np.float32)).replace(values=np.zeros(shape, np.float32))
+    return as_operator(K, name)
 
 
 class Composed(WithoutProx):
@@ -51,7 +66,7 @@ class Composed(WithoutProx):
                 f"Composed: `term` must be a term from `jaxprox.prox`; got {type(self.term).__name__}. "
                 "Write `Composed(term, K)`, with the matrix second."
             )
-        self.term, self.K = as_term(self.term), as_operator(self.K, "K")
+        self.term, self.K = as_term(self.term), _read_operator(self.K, "K")
         require_convex(self.term)
 
     def _links(self, x: PyTree) -> tuple[Link, ...]:
@@ -99,6 +114,7 @@ class LinearConstraint(Composed):
 
     Args:
         A: A matrix or an operator, as for `Composed`. A vector is one row.
+            With no rows, there is no constraint.
         lower: A scalar, or a bound for each row. −∞ means no bound.
         upper: Likewise, with ∞ for no bound. Equal bounds make an equation.
 
@@ -113,7 +129,7 @@ class LinearConstraint(Composed):
         if isinstance(A, list | tuple) or (hasattr(A, "ndim") and not hasattr(A, "tocoo") and A.ndim == 1):
             A = as_array(A, "A")
             A = A.reshape(1, -1) if A.ndim == 1 else A
-        self.K = as_operator(A)
+        self.K = _read_operator(A, "A")
         bounds = {"lower": as_number(lower, "lower"), "upper": as_number(upper, "upper")}
         rows = self.K.output_shape
         for name, bound in bounds.items():

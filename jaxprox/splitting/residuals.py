@@ -142,7 +142,7 @@ def measure(
         )
         active = trees.multiply(trees.modulus(z), jax.tree.map(jnp.sign, trees.modulus(y)))
         load, held = sums(jax.tree.map(jnp.divide, columns.diagonal, metric.diagonal), active)
-        return [*sizes, jnp.sqrt(load / trees.size(y)), held]
+        return [*sizes, jnp.sqrt(load / max(trees.size(y), 1)), held]
 
     each = zip(*map(of_coupling, range(len(augmented.couplings))), strict=True)
     miss, span, multipliers, terms, first_terms, stiffness, gain, held = map(jnp.stack, each)

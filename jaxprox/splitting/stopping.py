@@ -69,7 +69,7 @@ def component_error(
         if misses is not None:
             terms = jax.tree.map(jnp.sqrt, coupling.row_sums(products(x, x), x))
             sizes = times_rows(roots, trees.add(terms, trees.modulus(certificate.nearest[place])))
-            faint = _FAINTEST * at.spans[place] / trees.size(y) ** 0.5
+            faint = _FAINTEST * at.spans[place] / max(trees.size(y), 1) ** 0.5
             allowed = coupling.components(jax.tree.map(lambda leaf, faint=faint: leaf + faint, sizes))
             errors.append(at.primal_share[place] * _worst(misses, allowed))  # type: ignore[arg-type]
 

@@ -12,7 +12,7 @@ from jaxprox.inputs.arrays import as_flag
 from jaxprox.inputs.node import Node, is_valid, scalar, static
 from jaxprox.inputs.ranges import POSITIVE
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree, Scalar, is_traced
+from jaxprox.numerics.dtypes import PyTree, Scalar, full_precision, is_traced
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.problem.term import needs_splitting
 from jaxprox.results.status import Status
@@ -71,6 +71,7 @@ class Method(Node, Generic[S]):
 
     # What a user calls.
 
+    @full_precision()
     def init(self, problem: Problem, x0: PyTree = None) -> S:
         """The state at `x0`, which may be left out if the loss knows its shape."""
         problem, x = problem.prepare(x0)
@@ -78,6 +79,7 @@ class Method(Node, Generic[S]):
         point = first_point(problem, x)
         return self.start(problem, point, measured_metric(problem, point.x) if self.scales else Metric())
 
+    @full_precision()
     def step(self, problem: Problem, state: S) -> S:
         """The state after one step. If no step can be found, x stays and the state records why."""
         problem, method = problem.bind(state.x), self._in_precision(state.x)
@@ -151,8 +153,11 @@ class Method(Node, Generic[S]):
         return method._begun(problem, unless_empty(problem, state, valid))
 
     def renewed(self, problem: Problem, state: S) -> S:
-        """The method begun anew, from the point, the metric and the L of `state`. The counts go on."""
-        common = state.common().replace(retries=jnp.zeros_like(state.retries), restarts=state.restarts + 1)
+        """The method begun anew, from the point, the metric and the L of `state`. The counts go on.
+
+        So does an unfinished search: only an accepted step clears `retries`, which bounds the rejected trials.
+        """
+        common = state.common().replace(restarts=state.restarts + 1)
         return state.replace(**vars(self._in_precision(state.x)._begun(problem, common)))
 
     def retargeted(self, problem: Problem, state: S, hasty: Array) -> S:

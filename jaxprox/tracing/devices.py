@@ -87,12 +87,14 @@ def on_one_cpu() -> bool:
 
 
 def without_deadlock(factorise: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
-    """A LAPACK call that takes one lane at a time on a CPU with few cores. It must have no derivative.
+    """A LAPACK call that takes one lane at a time if it runs on a CPU with few cores. It has no derivative.
 
     In jaxlib a batched call holds one of XLA's threads while it waits for the others. If every thread
     holds such a call, the program hangs.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not on_one_cpu() or cores > _FEW_CORES:
+    split_over_cpus = jax.default_backend() == "cpu" and jax.device_count() > 1  # a loop would gather them
+    if split_over_cpus or cores > _FEW_CORES:
         return factorise
-    return sequential_vmap(lambda matrix: factorise(matrix))  # JAX would trace the defaults of its options
+    in_turn = sequential_vmap(lambda matrix: factorise(matrix))  # JAX would trace the defaults of its options
+    return lambda matrix: lax.platform_dependent(matrix, cpu=in_turn, default=factorise)

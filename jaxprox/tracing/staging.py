@@ -5,16 +5,21 @@ variable that has changed, and compile again for each new closure. Tracing on ev
 programs instead, does neither.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxprox.inputs.node import Node, static
-from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.tracing.devices import as_traced, explicit_mesh, sealed, vary
 from jaxprox.tracing.jaxprs import Axes, Part, Program, array_type, declare_varying, trace, varying_axes
+
+_seen: set[int] = set()  # the hashes of the programs so far: only a new one is traced twice
 
 
 class Staged(Node):
@@ -60,6 +65,18 @@ class Staged(Node):
         return [*map(jnp.asarray, as_traced(self.program, self.mesh, self.program.types, *values))]
 
 
+def _warn_unless_equal(program: Program, again: Program) -> None:
+    """Two traces of one function that differ mean a compilation at every call, unless a `jit` encloses it."""
+    if program != again and not is_traced(lax.iota(np.int32, 1)):  # under `jit`, every result is traced
+        warnings.warn(
+            "jaxprox cannot tell that two traces of this function are the same program, so every call will "
+            "compile again. The usual causes are `lax.custom_root`, a callback or a custom rule that is "
+            "defined inside the function, or a custom primitive. Call the solve inside your own `jax.jit`.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 def stage(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Staged, PyTree]:
     """Traces `function` afresh on arguments like `examples`. Returns it with the shapes of its result."""
 
@@ -79,6 +96,9 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Staged, P
     apart = varying_axes(constants) - program.collective
     if apart != assumed or varying_axes(examples) & program.collective:
         program, constants, shapes = traced(apart, program.collective)
+    if hash(program) not in _seen:
+        _seen.add(hash(program))
+        _warn_unless_equal(program, traced(apart, program.collective)[0])
     mesh = explicit_mesh(program.types[: len(constants)]) or jax.sharding.get_abstract_mesh()
     layout = jax.tree.structure(examples), jax.tree.structure(shapes)
     return Staged(constants, program, *layout, mesh, apart), shapes

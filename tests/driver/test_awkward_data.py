@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxprox
 from jaxprox import linops, losses, prox
 from jaxprox.problem.smooth import check_shapes
+from tests import nnx
 
 
 @pytest.mark.parametrize(("entry", "total"), [(np.uint8(200), 400), (np.True_, 2)])
@@ -38,7 +38,9 @@ def test_modules_are_compared_by_their_shapes():
 
 
 @pytest.mark.quick(1)
-@pytest.mark.parametrize("form", [lambda module: module, nnx.state], ids=["module", "state"])
+@pytest.mark.parametrize(
+    "form", [lambda module: module, lambda module: nnx.state(module)], ids=["module", "state"]
+)
 def test_groups_may_be_labelled_by_a_module(form):
     x0 = form(layer())
     groups = jax.tree.map(lambda leaf: np.full(leaf.shape, leaf.ndim), x0)

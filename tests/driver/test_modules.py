@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
 from jaxprox import prox, solve
+from tests import nnx
 from tests.driver.support import compilations, ended, regression
 
 pytestmark = pytest.mark.lenient

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
 from jax import lax
 from jax.experimental import sparse
+
+from tests import nnx
 
 M, N, K = 14, 9, 3
 _rng = np.random.default_rng(0)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.experimental import sparse
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -18,6 +17,7 @@ import jaxprox
 from jaxprox import Problem, losses, methods, prox, solve
 from jaxprox.compat import jaxopt
 from jaxprox.reading import read
+from tests import nnx
 from tests.driver.support import attempt, ended, l1_residual, regression
 from tests.reading.catalogue import NEAR_MISSES, squares
 from tests.sampling import sampled

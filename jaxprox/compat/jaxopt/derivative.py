@@ -20,7 +20,7 @@ from jaxprox.driver.derivatives.modes import jvp_of_moving
 from jaxprox.driver.execute import execute, with_read_problem
 from jaxprox.driver.job import Job
 from jaxprox.driver.outcome import on_host
-from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.problem.problem import Problem
 from jaxprox.prox import Custom
 from jaxprox.reading.read import shows_matrix
@@ -71,6 +71,7 @@ def as_minimiser(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array) 
 
 
 @functools.partial(as_minimiser.defjvp, symbolic_zeros=True)
+@full_precision()
 def _as_minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
     job = _finishing_job(*lax.stop_gradient(primals))
     found = _finished(job)

@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.tracing.devices import on_one_cpu
 
 
@@ -109,6 +109,7 @@ def with_rule(
     The lanes of nested `vmap`s are merged, unless that would copy more for a lane than its result holds, as
     for a matrix that only one of them maps. Then each outer lane is a batch of its own.
     """
+    alone, together = full_precision()(alone), full_precision()(together)  # JAX traces a rule later
     one, several = custom_vmap(alone), custom_vmap(together)
 
     def all_mapped(result: PyTree) -> tuple[PyTree, PyTree]:

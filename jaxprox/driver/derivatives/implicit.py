@@ -17,7 +17,7 @@ from jaxprox.driver.derivatives.modes import Map, jvp_of_moving
 from jaxprox.driver.derivatives.release import released, released_at_saddle
 from jaxprox.driver.outcome import raise_unless
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
 from jaxprox.results.status import Status
@@ -141,6 +141,7 @@ def _fixed_point(throw: bool, problem: Problem, around: _Linearisation) -> PyTre
 
 
 @functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
+@full_precision()
 def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
     problem, (at, pushed, sound, effort, repeats) = primals
     x, frame = _fixed_point(throw, *primals), at.frame
@@ -180,6 +181,7 @@ def minimiser(throw: bool, problem: Problem, solved: Solved) -> Returned:
 
 
 @functools.partial(minimiser.defjvp, symbolic_zeros=True)
+@full_precision()
 def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple[Problem, Solved]) -> PyTree:
     around, returned = _prepared(*lax.stop_gradient(primals))
     x, change = _fixed_point_jvp(throw, (primals[0], around), tangents)
@@ -205,6 +207,7 @@ def minimum(problem: Problem, x: PyTree, solved: Solved) -> Array:
 
 
 @functools.partial(minimum.defjvp, symbolic_zeros=True)
+@full_precision()
 def _minimum_jvp(primals: tuple[Problem, PyTree, Solved], tangents: tuple[Problem, PyTree, Solved]) -> PyTree:
     problem, x, solved = primals
     frame, x = solved.frame, trees.with_derivatives(solved.x, x)

@@ -16,7 +16,7 @@ from jaxprox.driver.derivatives.linearise import gradient_of
 from jaxprox.driver.derivatives.modes import jvp_of_moving
 from jaxprox.inputs.node import forwarded, static
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.problem.coupling import Coupling
 from jaxprox.problem.loss import Loss
 from jaxprox.problem.problem import Point, Problem
@@ -100,6 +100,7 @@ def minimum(problem: Problem, pair: PyTree, solved: implicit.Solved) -> Array:
 
 
 @functools.partial(minimum.defjvp, symbolic_zeros=True)
+@full_precision()
 def _minimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
     problem, pair, solved = primals
     frame, pair = solved.frame, trees.with_derivatives(solved.x, pair)

@@ -83,8 +83,6 @@ class _Reader(NamedTuple):
 
     def program(self, program: Any) -> tuple[Any, Hashable]:
         jaxpr = opened(program)
-        if jaxpr.is_high:  # its operations are Python objects, with rules of any kind
-            return program, object()
         numbers = {variable: i for i, variable in enumerate(inputs_of(program))}
         key: list[Hashable] = [tuple(types_of(numbers)), tuple(map(_constant_key, constants_of(program)))]
 
@@ -126,6 +124,8 @@ class _Reader(NamedTuple):
     def equation(self, equation: Any) -> tuple[dict[str, Any], Hashable]:
         """The parameters to change, and the key of them all."""
         name, parameters = equation.primitive.name, equation.params
+        if name == "call_hi_primitive":
+            return {}, self.operation(parameters["_prim"])
         if name not in RULES:
             return self._replace(jitted=self.jitted or name == "jit").parameters(parameters)
         try:
@@ -135,6 +135,17 @@ class _Reader(NamedTuple):
             if self.inside and not self.jitted:
                 raise
             return {}, tuple((key, object_key(parameters[key], 0)) for key in sorted(parameters))
+
+    def operation(self, operation: Any) -> Hashable:
+        """The key of a "hijax" primitive: a Python object whose methods are its rules.
+
+        Those of JAX's own, such as that of `searchsorted`, depend on its parameters alone. A user's method, or
+        a function among the parameters, may read anything.
+        """
+        own = type(operation).__module__.startswith("jax.")
+        if not own or any(map(callable, jax.tree.leaves(operation.params))):
+            return Identity(operation)
+        return type(operation), *operation.out_avals_flat, self.parameters(operation.params)[1]
 
     def custom_call(self, equation: Any) -> tuple[dict[str, Any], Hashable]:
         name, parameters = equation.primitive.name, equation.params

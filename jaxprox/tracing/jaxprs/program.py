@@ -1,12 +1,14 @@
 """A traced function that can be a key of the compilation cache."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr, get_opaque_trace_state
 
+from jaxprox.numerics.dtypes import full_precision
 from jaxprox.tracing.jaxprs.axes import axes_of, exchange_first, varying_axes
 from jaxprox.tracing.jaxprs.comparison import comparable
 from jaxprox.tracing.jaxprs.constants import hoist, lift
@@ -70,6 +72,21 @@ def is_outermost() -> bool:
     return bool(get_opaque_trace_state() == outermost)
 
 
+@contextlib.contextmanager
+def _classic_rules() -> Iterator[None]:
+    """Turns off JAX's new form of `custom_jvp`, which computes the same but cannot be compared."""
+    if not getattr(jax.config, "jax_custom_jvp3", False):
+        yield
+        return
+    jax.config.update("jax_custom_jvp3", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_custom_jvp3", True)
+
+
+@full_precision()
+@_classic_rules()
 def trace(function: Callable[..., Any], *types: Any) -> tuple[Program, list[Any], Any]:
     """Traces `function` afresh. Returns its program, the constants for that, and the shapes of its result."""
     traced, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*types)
