@@ -112,6 +112,10 @@ class Adapter(Method[AdapterState]):
             status=jnp.where(trees.all_finite(own.x), state.status, Status.NON_FINITE.value),
         )
 
+    def renewed(self, problem: Problem, state: AdapterState) -> AdapterState:
+        assert self.first is not None
+        return state.replace(own=Point(self.first(problem.replace(mode="nested"), state.x)))
+
     def certified(self, problem: Problem, state: AdapterState) -> State:
         """The proof: one proximal gradient step from x. The object's residual only says when to look."""
         return ISTA().step(problem.replace(mode="nested"), state.replace(point=problem.point(state.x)))

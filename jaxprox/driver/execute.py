@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxprox.driver import progress
+from jaxprox.driver import late_scaling, progress
 from jaxprox.driver.adapter import Adapter
 from jaxprox.driver.batches import solves
 from jaxprox.driver.caches import without_reading
@@ -26,12 +27,11 @@ from jaxprox.reading.read import is_familiar, read
 from jaxprox.results.paths import FastPath
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Advice
-from jaxprox.scaling.metric import fitted_metric, mismatch
+from jaxprox.scaling.metric import BADLY_SCALED, fitted_metric, mismatch
+from jaxprox.stepping import boundary
 from jaxprox.tracing.compiling import compiled_quickly
 from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device, without_common_derivatives
-
-_BADLY_SCALED = 100  # a ratio of curvatures that can cost an accelerated method ten times the steps
 
 
 def _solved(job: Job, run: Run) -> implicit.Solved:
@@ -56,10 +56,10 @@ def _advice(job: Job, run: Run) -> Array:
     """What to tell the user, if the steps did not fit the scales of the variables."""
     scales = run.units.metric
     left = mismatch(scales, run.state.metric)
-    advice = jnp.where(left > _BADLY_SCALED, Advice.SCALE_VARIABLES.value, Advice.NONE.value)
+    advice = jnp.where(left > BADLY_SCALED, Advice.SCALE_VARIABLES.value, Advice.NONE.value)
     if not job.method.scales:
         curable = mismatch(scales, fitted_metric(lax.stop_gradient(job.problem), scales)) < left**0.5
-        advice = jnp.where(curable & (left > _BADLY_SCALED), Advice.SCALE_STEPS.value, advice)
+        advice = jnp.where(curable & (left > BADLY_SCALED), Advice.SCALE_STEPS.value, advice)
     return advice.astype(jnp.int32)
 
 
@@ -79,14 +79,16 @@ def launch(function: Callable[..., Any], job: Job, *more: Any) -> Any:
 def _paths(job: Job, run: Run) -> Array:
     """The `FastPath`s that the run took."""
     problem, state = job.problem, run.state
-    by_columns = problem.f.stored_matrix is not None and state.metric.diagonal is not None
+    late = late_scaling.has_happened(job, state)
+    scaled = late if job.scales_late else state.metric.diagonal is not None
     taken = {
         FastPath.CACHED_PRODUCTS: bool(jax.tree.leaves(state.point.image)),
         FastPath.CACHED_GRADIENT: problem.f.quadratic,
-        FastPath.COLUMN_SCALING: by_columns,
-        FastPath.CENTRING: state.metric.means is not None,
+        FastPath.COLUMN_SCALING: scaled & (problem.f.stored_matrix is not None),
+        FastPath.CENTRING: scaled & (state.metric.means is not None),
+        FastPath.LATE_SCALING: late,
     }
-    paths = jnp.asarray(sum(path.value for path, used in taken.items() if used), jnp.int32)
+    paths = trees.total([jnp.where(used, np.int32(path), 0) for path, used in taken.items()])
     if run.in_rounds is None:
         return paths
     rounds = FastPath.WORKING_SETS | (FastPath.GRAM_MODEL if costs.uses_model(problem, state.x) else 0)
@@ -116,11 +118,13 @@ def _fields(job: Job, run: Run, unrolled: PyTree) -> dict[str, Any]:
         value = implicit.minimum(written, x, solved)
     else:
         value = written.objective(Point(x, written.f.image(x)))
+    state = late_scaling.without_room(job, job.method, problem, run.state)
     return {
-        "x": x,
+        "x": boundary.settled(problem, state, x),
         "value": value,
         "residual": lax.stop_gradient(residual),
-        "state": job.method.returned(without_reading(problem, run.state)),
+        "state": job.method.returned(without_reading(problem, state)),
+        "num_steps": state.num_steps,
         "infeasibility": jnp.zeros_like(run.best.residual),
         "_advice": _advice(job, lax.stop_gradient(run)),
         "_paths": _paths(job, run),
@@ -144,7 +148,6 @@ def _execute(job: Job) -> Solution:
     return Solution(
         tolerance=best.tolerance,
         status=run.status,
-        num_steps=state.num_steps,
         num_trials=state.num_trials,
         aux=job.problem.as_written.f.aux(fields["x"]),
         history=run.history,

@@ -39,6 +39,8 @@ class Job(Node):
     """A checked request. `start` is x0, or the state to go on from if `resumed`.
 
     `length` is `max_steps` as a Python integer where arrays or loops of that length are needed.
+    `scales_late` is explained in `late_scaling.py`. With `last_iterate`, the result is the method's last
+    point even if an earlier one was better.
     """
 
     problem: Problem
@@ -52,6 +54,13 @@ class Job(Node):
     progress: bool = static(default=False)
     throw: bool = static(default=False)
     length: int | None = static(default=None)
+    scales_late: bool = static(default=False)
+    last_iterate: bool = static(default=False)
+
+    @property
+    def has_watchdog(self) -> bool:
+        """Whether the run may fall back on an earlier point. That needs the values of F."""
+        return self.problem.h.has_value and not self.last_iterate and self.adjoint != "unrolled"
 
     @property
     def is_split(self) -> bool:
@@ -99,6 +108,12 @@ def read_method(method: Any, options: dict[str, Any]) -> Method[Any]:
             "Pass them to its constructor."
         )
     return method if isinstance(method, Method) else Adapter(method)
+
+
+def is_bare_name(method: Any, options: dict[str, Any]) -> bool:
+    """Whether the user named a published method, and gave no option that refers to the unscaled variables."""
+    tied = any(options.get(name) is not None for name in ("scaling", "lipschitz", "mu_f", "mu_h"))
+    return isinstance(method, str) and method != "auto" and not tied
 
 
 def _read_steps(max_steps: Any, needed_by: str | None) -> tuple[Any, int | None]:
@@ -171,6 +186,7 @@ def read_job(
     tolerance: Tolerance,
     max_steps: Any,
     adjoint: Adjoint,
+    bare_name: bool = False,
     **flags: Any,
 ) -> Job:
     """Checks the arguments of `solve`, before anything is compiled."""
@@ -183,6 +199,10 @@ def read_job(
         "`history=True`" if flags["history"] else '`adjoint="unrolled"`' if adjoint == "unrolled" else None
     )
     max_steps, length = _read_steps(max_steps, needed_by)
+    counts_steps = needed_by or (not is_traced(tolerance.rtol) and tolerance.rtol == 0)
+    flags["scales_late"] = (
+        bare_name and not counts_steps
+    )  # a user who studies the steps gets the published ones
     resumed = is_state(x0, problem, method)
     problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
     warn_if_kept_real(problem.f, x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver import monitor, recovery
+from jaxprox.driver import monitor, recovery, watchdog
 from jaxprox.driver.job import Job
 from jaxprox.driver.resume import first_state, new_state
 from jaxprox.driver.review import judged, review
@@ -47,11 +47,13 @@ def _first_run(job: Job, state: State, units: Units) -> Run:
     state = state.replace(status=jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value))
     unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
     tolerance = state.number(job.tolerance.atol) + job.tolerance.relative(state) * state.origin.gradient
+    start = Candidate(state.x, unknown, unknown, tolerance, unknown, unknown)
     return Run(
         state=state,
         status=jnp.full((), RUNNING, jnp.int32),
         residual=unknown,
-        best=Candidate(state.x, unknown, unknown, tolerance, unknown, unknown),
+        best=start,
+        lowest=watchdog.at_start(job, state, units, start),
         target=jnp.fmax(tolerance, near_underflow(tolerance)),
         deadline=jnp.minimum(state.num_steps + FIRST_WINDOW, limit),
         limit=limit,
@@ -64,8 +66,13 @@ def _first_run(job: Job, state: State, units: Units) -> Run:
 
 
 def is_due(state: State, target: Array, deadline: Array) -> Array:
-    """Whether the steps should pause. An unfinished search keeps the residual of the step before."""
-    return (state.residual <= target) | (state.num_steps >= deadline) | ~state.running
+    """Whether the steps should pause. An unfinished search keeps the residual of the step before.
+
+    A review leaves an infinite residual, which meets no target. So a step is accepted between any two reviews,
+    and `max_steps` bounds the loops around this one too.
+    """
+    met = (state.residual <= target) & (state.residual < jnp.inf)
+    return met | (state.num_steps >= deadline) | ~state.running
 
 
 def is_stepping(run: Run) -> Array:
@@ -100,7 +107,7 @@ def _between_measurements(job: Job) -> Run:
     def stretch(carry: tuple[Run, PyTree, Array]) -> tuple[Run, PyTree, Array]:
         run, certificate, first = carry
         x, guess = trees.where(first, (point.x, ones), (run.state.x, Metric(run.units.metric.diagonal)))
-        metric = measure(x, guess)
+        metric = measure(x, guess, recovery.least_scales(run, certificate))
         run = lax.cond(
             first, start, lambda metric: recovery.remeasured(job, run, metric, certificate), metric
         )
@@ -112,7 +119,7 @@ def _between_measurements(job: Job) -> Run:
         return run, certificate, jnp.asarray(False)
 
     ones = Metric(jax.tree.map(jnp.ones_like, trees.modulus(point.x)))
-    blank = trees.zeros_like(start.eval_shape(measure.eval_shape(point.x, ones)))
+    blank = trees.zeros_like(start.eval_shape(measure.eval_shape(point.x, ones, ones.diagonal)))
     carry = blank, trees.zeros_like(point.x), jnp.asarray(True)
     return lax.while_loop(lambda carry: carry[2] | (carry[0].status == RUNNING), stretch, carry)[0]
 
@@ -132,7 +139,7 @@ def run_alone(job: Job) -> Run:
     """The whole solve."""
     if _is_small(job):
         job = job.replace(problem=job.problem.replace(mode="single"))
-    if not (job.resumed or job.is_split or job.problem.f.constant_hessian):
+    if recovery.remeasures(job) and not (job.resumed or job.is_split):
         return _between_measurements(job)
     return lax.while_loop(
         lambda run: run.status == RUNNING, lambda run: reviewed(job, take_steps(job, run)), begin(job)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxprox.driver.execute import execute, launch
-from jaxprox.driver.job import Job, is_state, read_job, read_method
+from jaxprox.driver.job import Job, is_bare_name, is_state, read_job, read_method
 from jaxprox.driver.outcome import announce
 from jaxprox.driver.solve import solve
 from jaxprox.inputs.arrays import as_array, read_variable
@@ -65,7 +65,8 @@ def read_path(
     flags = {name: given[name] for name in ("history", "progress", "throw")}
     if is_state(x0, problem, method):
         raise TypeError("`x0` is a state, and a path cannot continue from one. Pass `sol.x`.")
-    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], **flags)
+    bare_name = is_bare_name(given["method"], given["options"])
+    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], bare_name, **flags)
     real = trees.real_dtype(job.start)
     values = jax.tree.map(lambda leaf: in_precision(leaf, real) if is_inexact(leaf) else leaf, values)
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)

@@ -2,24 +2,27 @@
 
 - The curvature of f may change on the way, so the scales are measured again each time the steps double.
 - A search may be left with an L so large that its steps round to nothing. It gets a smaller one.
-- A step may end where f is finite and its gradient is not. The run retreats from there.
+- A step may end where f is finite and its gradient is not, or the run may converge to a point that the
+  watchdog finds too high. It then goes back to its lowest point.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.driver import late_scaling
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.results.status import RUNNING
-from jaxprox.scaling.curvature import measured_metric
+from jaxprox.scaling.curvature import lipschitz_in, measured_metric
 from jaxprox.scaling.metric import Metric, conformed, fitted_metric, mismatch
+from jaxprox.stepping import boundary
 from jaxprox.stepping.state import State, origin_at
 from jaxprox.stopping.probes import Measurement, ProbeResult
 
@@ -27,15 +30,15 @@ _FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement c
 _WORTH_A_RESTART = 4  # the factor by which a new metric must change the ratios of the step sizes
 _LEAST_RATIO = 0.1  # of the curvature at x to L: below this, L is too large by more than chance
 _HOPELESS_RATIO = 1e-3  # a search would need a hundred steps to lower L this far by itself
-_RETREAT = 1 / 16  # of the way back to x0
 
 
 class Repair(NamedTuple):
-    """Whether to `lower` L, by `factor`, and whether to `retreat`."""
+    """Whether to `lower` L, by `factor`, and whether to `retreat`, perhaps because ∇f is `singular` at x."""
 
     lower: Array
     factor: Array
     retreat: Array
+    singular: Array
 
 
 def is_overestimate(probes: ProbeResult) -> Array:
@@ -43,37 +46,72 @@ def is_overestimate(probes: ProbeResult) -> Array:
     return probes.curvature_ratio < _LEAST_RATIO
 
 
-def diagnose(job: Job, run: Run, at: Measurement, probes: ProbeResult, stalled: Array) -> Repair:
-    """The repairs that could save this run. A search that climbs back to its old L is not helped again."""
-    state, no = run.state, jnp.asarray(False)
-    if not job.method.searches:
-        return Repair(no, probes.curvature_ratio, no)
-    # A method that runs as published keeps its L for as long as it moves at all.
-    hopeless = job.method.scales & (probes.curvature_ratio < _HOPELESS_RATIO)
-    lower = (hopeless | (stalled & is_overestimate(probes))) & (state.lipschitz < run.lowered_from / 2)
-    if job.problem.f.convex or job.problem.f.quadratic:  # their searches already see the slope at each trial
-        return Repair(lower, probes.curvature_ratio, no)
-    retreat = ~jnp.isfinite(at.sizes.euclidean.gradient) & ~state.checks_gradient
-    retreat &= (state.num_steps > 0) & (state.num_steps < run.limit) & trees.all_finite(state.x)
-    return Repair(lower, probes.curvature_ratio, retreat)
+def diagnose(
+    job: Job, run: Run, at: Measurement, probes: ProbeResult, stalled: Array, strayed: Array
+) -> Repair:
+    """The repairs that could save this run. A search that climbs back to its old L is not helped again.
+
+    `strayed` says that x is stationary, and too high for the watchdog.
+    """
+    state, lower, singular = run.state, jnp.asarray(False), jnp.asarray(False)
+    if job.method.searches:
+        # A method that runs as published keeps its L for as long as it moves at all.
+        scaled = job.method.scales | late_scaling.has_happened(job, state)
+        hopeless = scaled & (probes.curvature_ratio < _HOPELESS_RATIO)
+        lower = (hopeless | (stalled & is_overestimate(probes))) & (state.lipschitz < run.lowered_from / 2)
+        singular = boundary.is_singular(job.problem, state, at.gradient)
+    retreat = (singular | strayed) & (state.num_steps < run.limit)
+    return Repair(lower & ~retreat, probes.curvature_ratio, retreat, singular)
+
+
+def may_stray(job: Job) -> bool:
+    """Whether a stationary point can be too high. That of a convex F is a minimiser."""
+    return job.has_watchdog and not (job.problem.f.convex and job.problem.h.is_convex)
+
+
+def remeasures(job: Job) -> bool:
+    """Whether the scales are measured again during the run."""
+    return job.scales_late or not job.problem.f.constant_hessian
 
 
 def next_remeasure(job: Job, steps: Array) -> Array | None:
     """The next power of two. A resumed run so measures at the same steps as one that was not interrupted."""
-    if job.problem.f.constant_hessian:
+    if not remeasures(job):
         return None
-    return jnp.maximum(_FIRST_REMEASURE, jnp.left_shift(jnp.ones_like(steps), 32 - lax.clz(steps)))
+    first = late_scaling.PUBLISHED_STEPS if job.problem.f.constant_hessian else _FIRST_REMEASURE
+    return jnp.maximum(first, jnp.left_shift(jnp.ones_like(steps), 32 - lax.clz(steps)))
 
 
 def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -> State:
-    """The state at rest in a new metric, if its steps are scaled and `measured` differs enough."""
-    if not job.method.searches or state.metric.diagonal is None:
+    """The state at rest in a new metric, if its steps are scaled and `measured` differs enough.
+
+    A method that scales late takes its first metric here.
+    """
+    problem, method = job.problem, job.method
+    if state.metric.diagonal is None or not (method.searches or job.scales_late):
         return state
-    metric = fitted_metric(job.problem, conformed(measured, state.metric))
+    metric = fitted_metric(problem, conformed(measured, state.metric))
+    due = method.searches & (mismatch(metric, state.metric) > _WORTH_A_RESTART)
+    if job.scales_late:
+        late = late_scaling.is_wanted(job, state, measured) & (
+            state.num_steps >= late_scaling.PUBLISHED_STEPS
+        )
+        due = late | (due & late_scaling.has_happened(job, state))
+    lipschitz = (
+        state.number(1) if method.searches else lipschitz_in(metric, state.lipschitz, problem, state.x)
+    )
     origin = origin_at(metric, state.origin.x, first_gradient)
-    fresh = state.replace(metric=metric, origin=origin, lipschitz=state.number(1))
-    fresh = job.method.renewed(job.problem, fresh)
-    return trees.where(mismatch(metric, state.metric) > _WORTH_A_RESTART, fresh, state)
+    fresh = method.renewed(problem, state.replace(metric=metric, origin=origin, lipschitz=lipschitz))
+    return trees.where(due, fresh, state)
+
+
+def least_scales(run: Run, certificate: PyTree) -> PyTree:
+    """The floor for the next measurement: a variable that has no residual keeps at least its present scale.
+
+    It has no use for longer steps. And f may be flat in it only for now, as in the weights of a unit that a
+    network has switched off: steps that suit that flatness would throw it far away once the unit returns.
+    """
+    return jax.tree.map(lambda v, d: jnp.where(v == 0, d, 0), certificate, run.units.metric.diagonal)
 
 
 def remeasured(job: Job, run: Run, metric: Metric, certificate: PyTree) -> Run:
@@ -95,28 +133,35 @@ def remeasured(job: Job, run: Run, metric: Metric, certificate: PyTree) -> Run:
     )
 
 
-def _restarted(job: Job, run: Run, repair: Repair) -> Run:
-    problem, state = job.problem, run.state
-    factor = jnp.where(repair.lower, jnp.maximum(repair.factor, trees.epsilon(state.x)), 1)
-    state = state.replace(lipschitz=factor * state.lipschitz)
-    if not (problem.f.convex or problem.f.quadratic):
-        inside = state.replace(
-            point=problem.point(trees.towards(state.x, state.origin.x, _RETREAT)),
-            subgradient=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), state.subgradient),
-            checks_gradient=jnp.asarray(True),
-            retries=jnp.zeros_like(state.retries),
-            status=jnp.full_like(state.status, RUNNING),
-        )
-        state = trees.where(repair.retreat, inside, state)
-    forgotten = jnp.where(repair.retreat, jnp.inf, run.best.scaled)
+def _retreated(job: Job, run: Run, singular: Array) -> Run:
+    """The run at its lowest point. It is reviewed after one step, which has no momentum and so lowers F.
+
+    That step's point becomes the lowest, so the run cannot repeat itself, even if rounding raised F.
+    """
+    state, unknown = run.state, run.state.number(jnp.inf)
+    x = state.origin.x if run.lowest is None else run.lowest.point.x
     return run.replace(
-        state=job.method.renewed(problem, state),
-        lowered_from=jnp.where(repair.lower, run.state.lipschitz, run.lowered_from),
-        best=run.best._replace(scaled=forgotten),
+        state=boundary.resumed(state.moved_to(job.problem, x), singular),
+        lowest=run.lowest and run.lowest._replace(objective=unknown),
+        best=run.best._replace(scaled=unknown),
+        mark=run.mark._replace(record=unknown),
+        target=unknown,
     )
 
 
-def _when(needed: Array, change: Callable[[Run], Run], run: Run) -> Run:
+def _restarted(job: Job, run: Run, repair: Repair) -> Run:
+    state = run.state
+    factor = jnp.where(repair.lower, jnp.maximum(repair.factor, trees.epsilon(state.x)), 1)
+    run = run.replace(
+        state=state.replace(lipschitz=factor * state.lipschitz),
+        lowered_from=jnp.where(repair.lower, state.lipschitz, run.lowered_from),
+    )
+    if may_stray(job) or boundary.may_be_singular(job.problem):
+        run = trees.where(repair.retreat, _retreated(job, run, repair.singular), run)
+    return run.replace(state=job.method.renewed(job.problem, run.state))
+
+
+def when(needed: Array, change: Callable[[Any], Any], run: Any) -> Any:
     """`change` if it is needed. Unlike `lax.cond`, this does no work under `vmap` unless a lane needs it."""
     history, run = run.history, run.replace(history=None)
     run = lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), change(c[1])), (needed, run))[1]
@@ -125,8 +170,8 @@ def _when(needed: Array, change: Callable[[Run], Run], run: Run) -> Run:
 
 def repaired(job: Job, run: Run, repair: Repair, going: Array) -> Run:
     """The run after the repairs that are due, if it is `going` on."""
-    if job.method.searches:
-        run = _when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
+    if job.method.searches or may_stray(job):
+        run = when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
     if run.remeasure is None:
         return run
     # A run that is over halfway to its tolerance at the first measurement will likely end before the next.
@@ -144,6 +189,7 @@ def with_fresh_scales(job: Job, run: Run, certificate: PyTree, wanted: Array | b
     """The run after a measurement, if one is due and `wanted`."""
 
     def measured(run: Run) -> Run:
-        return remeasured(job, run, measured_metric(job.problem, run.state.x, run.units.metric), certificate)
+        metric = measured_metric(job.problem, run.state.x, run.units.metric, least_scales(run, certificate))
+        return remeasured(job, run, metric, certificate)
 
-    return run if run.remeasure is None else _when(must_remeasure(run) & wanted, measured, run)
+    return run if run.remeasure is None else when(must_remeasure(run) & wanted, measured, run)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver import recovery
+from jaxprox.driver import late_scaling, recovery
 from jaxprox.driver.caches import has_caches, is_point, with_reading
 from jaxprox.driver.job import Job
 from jaxprox.inputs.node import is_valid
@@ -95,10 +95,11 @@ def _resumed(job: Job) -> tuple[State, Units]:
     problem, state = job.problem, _continued(job)
     frozen, origin = lax.stop_gradient((problem, state.origin))
     metric = measured_metric(problem, state.x, state.metric)
+    state = late_scaling.with_room(job, state, metric)
     point = frozen.point(origin.x)
     gradient = frozen.gradient_at(point)
     rescaled = recovery.rescaled(job, state, metric, gradient)
-    state = trees.where(is_same_gradient(origin, gradient), state, rescaled)
+    state = trees.where(is_same_gradient(origin, gradient) & (not job.scales_late), state, rescaled)
     # A state of format 1 has lost its x0. The norm of the gradient there still bounds the scaled one.
     least = origin.gradient * lax.rsqrt(metric.bounds()[1])
     first = jnp.fmax(trees.norm(metric.standardise(gradient)), least)
@@ -110,7 +111,7 @@ def new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Units]:
     problem = job.problem
     first = trees.norm(metric.standardise(problem.gradient_at(point)))
     units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))
-    return job.method.start(problem, point, metric), units
+    return late_scaling.with_room(job, job.method.start(problem, point, metric), metric), units
 
 
 def first_state(job: Job) -> tuple[State, Units]:

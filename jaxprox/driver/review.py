@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.driver import recovery
+from jaxprox.driver import late_scaling, recovery, watchdog
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
 from jaxprox.numerics import trees
@@ -114,15 +114,23 @@ def judged(
     latest = _candidate(at, probes)
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 
+    passes, lowest, too_high = latest.residual <= latest.tolerance, run.lowest, jnp.asarray(False)
+    if lowest is not None:
+        lowest, too_high = watchdog.observe(lowest, run.units, latest, watchdog.objective(job, latest))
+    strayed = recovery.may_stray(job) & passes & too_high
+
     stalled = at.stalled & ~probes.moving
-    repair = recovery.diagnose(job, run, at, probes, stalled)
-    stuck = (stalled & ~repair.lower) | probes.underflow
-    latest = trees.where(stuck & ~probes.underflow & (latest.residual > latest.tolerance), best, latest)
+    repair = recovery.diagnose(job, run, at, probes, stalled, strayed)
+    stalled &= ~repair.lower & ~late_scaling.is_ahead(job, state, run.units.metric, run.limit)
+    stuck = stalled | probes.underflow
+    latest = trees.where(stalled & ~probes.underflow & (latest.residual > latest.tolerance), best, latest)
     status = _verdict(state, latest, run.limit, stuck, _reason_to_stop(job, state, probes))
-    status = jnp.where(repair.retreat, RUNNING, status)
+    status = jnp.where(repair.retreat, RUNNING, jnp.where(strayed, Status.MAX_STEPS.value, status))
     if at.state is not state:  # without a verdict in its favour, return the method's own iterate
         own = latest._replace(x=state.x, value=problem.smooth_value(problem.point(state.x)))
         latest = trees.where(status == Status.MAX_STEPS.value, own, latest)
+    if lowest is not None:
+        latest = trees.where(too_high & (status != Status.CONVERGED.value), lowest.point, latest)
 
     going = status == RUNNING
     run = _scheduled(run, at, latest, best).replace(
@@ -130,6 +138,7 @@ def judged(
         status=status,
         residual=latest.residual,
         best=trees.where(going, best, latest),
+        lowest=lowest,
     )
     return recovery.repaired(job, run, repair, going & wanted), trees.add(at.gradient, at.state.subgradient)
 

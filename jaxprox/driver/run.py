@@ -34,6 +34,14 @@ class Candidate(NamedTuple):
     relative: Array
 
 
+class Lowest(NamedTuple):
+    """The point with the least F that the stopping rule has seen, F there, and the first finite F."""
+
+    point: Candidate
+    objective: Array
+    first: Array
+
+
 class Mark(NamedTuple):
     """The step, x and the least scaled residual when the present window of steps began."""
 
@@ -50,6 +58,7 @@ class Run(Node):
         status: RUNNING, or the verdict.
         residual: The residual at the last review.
         best: The best point seen so far, and in the end the point to return.
+        lowest: The watchdog's record, if the job has one.
         target: The estimate of the residual at which the stopping rule looks next.
         deadline: The step at which it looks anyway, and asks whether there was progress.
         limit: The last step allowed.
@@ -65,6 +74,7 @@ class Run(Node):
     status: Array
     residual: Array
     best: Candidate
+    lowest: Lowest | None
     target: Array
     deadline: Array
     limit: Array

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxprox.driver.execute import execute, launch
-from jaxprox.driver.job import Adjoint, read_job, read_method
+from jaxprox.driver.job import Adjoint, is_bare_name, read_job, read_method
 from jaxprox.driver.outcome import announce
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Problem
@@ -40,7 +40,9 @@ def solve(
         x0: A pytree of real or complex arrays, which may be infeasible. It is optional if the loss knows the
             shape. The `state` of an earlier solution continues that run.
         args: Further arguments of a plain function.
-        method: The name of a method, an object from `methods`, or your own with `init` and `step`.
+        method: The name of a method, an object from `methods`, or your own with `init` and `step`. A
+            named method that is still slow after 1,000 steps may go on in scaled variables, unless you
+            pass `scaling=False`.
         rtol: The relative tolerance. Default: 1e-9 in float64 and 1e-6 in float32, or as near as
             rounding allows. A problem with terms that have no prox settles for less once progress is slow.
         atol: The absolute tolerance. With `rtol=0.0` it is the only one.
@@ -64,7 +66,6 @@ def solve(
     """
     problem = Problem(f, h, args=args, has_aux=has_aux)
     flags = {"history": history, "progress": progress, "throw": throw}
-    job = read_job(
-        problem, x0, read_method(method, options), Tolerance(rtol, atol), max_steps, adjoint, **flags
-    )
+    bare_name, method = is_bare_name(method, options), read_method(method, options)
+    job = read_job(problem, x0, method, Tolerance(rtol, atol), max_steps, adjoint, bare_name, **flags)
     return announce(launch(execute, job), job.throw, job.expected)

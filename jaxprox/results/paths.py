@@ -12,6 +12,7 @@ class FastPath(enum.IntFlag):
     CENTRING = enum.auto()
     WORKING_SETS = enum.auto()
     GRAM_MODEL = enum.auto()
+    LATE_SCALING = enum.auto()
 
     def describe(self) -> str:
         """The paths in words."""

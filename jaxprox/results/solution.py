@@ -11,6 +11,11 @@ from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Status, explain
 
+_SCALED_LATE = (
+    "The method's published steps were slow, so it went on in scaled variables after about 1,000 of them. "
+    "`scaling=True` does that from the start, and `scaling=False` never."
+)
+
 
 class History(Node):
     """One entry for each of the `max_steps` steps. Past the last step, floats are NaN and counts are −1.
@@ -79,16 +84,23 @@ class Solution(Node):
         value, residual, tolerance, status, steps, trials = map(np.asarray, numbers)
         shapes = str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.x)).replace("'", "")
         taken = FastPath(int(np.max(0 if self._paths is None else self._paths, initial=0)))
-        paths = f"\n  fast paths: {taken.describe()}"
+        paths = f"\n  fast paths: {(taken & ~FastPath.LATE_SCALING).describe()}"
+        notes = [_SCALED_LATE] if FastPath.LATE_SCALING in taken else []
+        advice = np.broadcast_to(0 if self._advice is None else self._advice, status.shape)
+        for kind in Status:
+            if kind is not Status.CONVERGED and np.any(status == kind):
+                notes.append(
+                    (f"{kind.name}: " if status.ndim else "") + explain(kind, advice[status == kind].max())
+                )
+        said = "".join(f"\n  {note}" for note in notes)
         if status.ndim:
             counts = ", ".join(f"{n} {kind.name}" for kind in Status if (n := np.sum(status == kind)))
-            return f"Solution({counts}; x: {shapes}; at most {steps.max(initial=0)} steps{paths})"
+            return f"Solution({counts}; x: {shapes}; at most {steps.max(initial=0)} steps{paths}){said}"
         kind = Status(int(status))
         digits = 7 if value.itemsize == 4 else 10
-        advice = "" if kind is Status.CONVERGED else f"\n  {explain(kind, int(self._advice or 0))}"
         missed = f", infeasibility {self.infeasibility:.2e}" if self.infeasibility else ""
         return (
             f"Solution({kind.name} after {steps} steps and {trials} trials; x: {shapes}\n"
             f"  value {value:.{digits}g}, residual {residual:.2e}, tolerance {tolerance:.2e}{missed}{paths})"
-            f"{advice}"
+            f"{said}"
         )

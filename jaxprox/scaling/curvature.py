@@ -29,15 +29,13 @@ _POWER_STEPS = 64  # these leave less than a tenth of the top eigenvalue, up to 
 _POWER_MARGIN = 1.1  # for that tenth
 
 
-def measured_metric(
-    problem: Problem, x: PyTree, guess: Metric | None = None, wanted: Array | bool = True
-) -> Metric:
+def measured_metric(problem: Problem, x: PyTree, guess: Metric | None = None, floor: PyTree = None) -> Metric:
     """The metric in which the curvature of f near x is about 1 for each variable.
 
     A loss that knows its columns gives it exactly. Any other is probed, starting from `guess`, which stays as
-    it is but for a common factor if it fits. The probes are skipped unless `wanted`.
+    it is but for a common factor if it fits. No probed entry falls below its `floor`.
     """
-    problem, x, guess = lax.stop_gradient((problem, x, guess))
+    problem, x, guess, floor = lax.stop_gradient((problem, x, guess, floor))
     diagonal, means = problem.f.curvature(x) or (None, None)
     metric = Metric(diagonal) if means is None else Metric(diagonal, means, problem.f.model_layout)
     if not problem.free_intercept:  # if h acts on the intercept, it cannot be shifted
@@ -45,7 +43,7 @@ def measured_metric(
     if diagonal is None:
         ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, trees.real_dtype(x)), x)
         first = metric.replace(diagonal=ones if guess is None or guess.diagonal is None else guess.diagonal)
-        metric = metric.replace(diagonal=_equilibrated(problem.f.hessian(x), first, x, wanted))
+        metric = metric.replace(diagonal=_equilibrated(problem.f.hessian(x), first, x, floor))
     return metric.replace(diagonal=positive(metric.diagonal))
 
 
@@ -95,13 +93,13 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, wanted: Array | bool) -> PyTree:
+def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> PyTree:
     """The diagonal in which each row of the Hessian has norm 1, by the iteration of Ruiz (2001).
 
     If the first round finds the rows uniform, to within the noise of its probes, the guess only gets their
-    mean as a factor. Otherwise an entry whose row is zero gets 0.
+    mean as a factor. Otherwise an entry whose row is zero gets its `floor`, which is 0 by default.
     """
-    size = trees.size(x)
+    size, floor = trees.size(x), trees.zeros_like(guess.diagonal) if floor is None else floor
     # With four probes, a row norm comes out below t times its value with a chance of about 2t⁴.
     lowest = math.log(min(1 / _LARGEST_UNIFORM, (_FALSE_ALARM / (2 * size)) ** 0.25))
 
@@ -122,17 +120,20 @@ def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, wanted: Array | bo
         squares, strays = sums(trees.multiply(offsets, offsets), outliers)
         uniform = first & (strays == 0) & (squares <= _MOST_VARIANCE * number)
         needed = jnp.ceil(jnp.log2(trees.largest(trees.modulus(offsets)) + 1)).astype(jnp.int32) + 2
+        diagonal = jax.tree.map(
+            lambda d, log: d * jnp.exp(jnp.where(uniform, mean, log)), last.diagonal, logs
+        )
         return _Round(
-            jax.tree.map(lambda d, log: d * jnp.exp(jnp.where(uniform, mean, log)), last.diagonal, logs),
+            jax.tree.map(lambda d, least: jnp.where(uniform, d, jnp.maximum(d, least)), diagonal, floor),
             jax.tree.map(lambda known: known | uniform, curved),
             last.done + 1,
             jnp.where(uniform, 1, jnp.where(first, jnp.minimum(needed, _MOST_ROUNDS), last.rounds)),
         )
 
     curved = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), x)
-    start = _Round(guess.diagonal, curved, jnp.zeros((), jnp.int32), jnp.asarray(wanted).astype(jnp.int32))
+    start = _Round(guess.diagonal, curved, jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32))
     end = lax.while_loop(lambda last: last.done < last.rounds, one_round, start)
-    return jax.tree.map(lambda d, known: jnp.where(known, d, 0), end.diagonal, end.curved)
+    return jax.tree.map(jnp.where, end.curved, end.diagonal, floor)
 
 
 def _top_eigenvalue(hessian: Hessian, x: PyTree) -> Array:

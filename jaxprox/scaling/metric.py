@@ -11,6 +11,8 @@ from jaxprox.problem.layout import Layout
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import Term
 
+BADLY_SCALED = 100  # a ratio of curvatures that can cost an accelerated method ten times the steps
+
 
 class Metric(Node):
     """The norm ‖d‖² = ⟨Td, D·Td⟩, with D diagonal. The default is the Euclidean norm.
@@ -99,14 +101,22 @@ class Metric(Node):
         return 1.0 if self.diagonal is None else trees.least(self.diagonal)
 
     def bounds(self) -> tuple[Array | float, Array | float]:
-        """A lower and an upper bound on the eigenvalues of TᵀDT."""
+        """A lower and an upper bound on the eigenvalues of TᵀDT. They are exact if the means are zero."""
         if self.diagonal is None:
             return 1.0, 1.0
+        least, largest = trees.least(self.diagonal), trees.largest(self.diagonal)
         if self.means is None:
-            return trees.least(self.diagonal), trees.largest(self.diagonal)
-        (own, intercept), stretch = self.layout.pack(self.diagonal), 1 + jnp.sum(self.means**2)
-        lower = 1 / (stretch / trees.least(own) + 1 / trees.least(intercept))
-        return lower, trees.largest(own) + stretch * trees.largest(intercept)
+            return least, largest
+        # The shear adds a block [[mmᵀ, m], [mᵀ, 0]] to D, and a like one to its inverse.
+        (own, intercept), square = self.layout.pack(self.diagonal), jnp.sum(self.means**2)
+        stretch = square + jnp.sqrt(square)
+        return 1 / (1 / least + stretch / trees.least(own)), largest + stretch * trees.largest(intercept)
+
+    def is_euclidean(self) -> Array:
+        """Whether D and T are both the identity."""
+        if self.diagonal is None:
+            return jnp.asarray(True)
+        return trees.norm((jax.tree.map(lambda d: d - 1, self.diagonal), self.means)) == 0
 
     def descend(self, h: Term, y: PyTree, gradient: PyTree, weight: Array) -> tuple[PyTree, PyTree]:
         """The minimiser x of ⟨gradient, x⟩ + h(x) + (weight/2)‖x − y‖², and a subgradient of h there."""

@@ -124,15 +124,21 @@ class AugmentedLagrangian(Node):
         if state.inner.metric.diagonal is None:
             return Metric()
         factors = state.factors if self.searches else jnp.full_like(state.factors, FIRST_FACTOR)
-        return fitted_metric(problem, conformed(state.scales.metric(factors), state.inner.metric))
+        fitted = fitted_metric(problem, conformed(state.scales.metric(factors), state.inner.metric))
+        # A method that does not scale its steps may still have room for a metric, which the driver fills.
+        return trees.where(self._is_unscaled(state), state.inner.metric, fitted)
+
+    def _is_unscaled(self, state: SplitState) -> Array:
+        metric = state.inner.metric
+        return jnp.asarray(metric.diagonal is None) if self.scales else metric.is_euclidean()
 
     def _retargeted(self, problem: Problem, state: SplitState, change: Array) -> SplitState:
         """The inner method on the next subproblem, after the factors changed by at least `change`."""
         metric, lipschitz = self._metric(problem, state), state.lipschitz
         if state.curvatures is not None:
             lipschitz = state.curvatures[0] + jnp.sum(state.factors * state.curvatures[1:])
-        elif metric.diagonal is None:  # some searches never lower L by themselves
-            lipschitz *= jnp.minimum(change, 1)
+        else:  # some searches never lower L by themselves
+            lipschitz *= jnp.where(self._is_unscaled(state), jnp.minimum(change, 1), 1)
         inner = state.inner.replace(metric=metric, lipschitz=lipschitz)
         return state.replace(
             inner=self.inner.retargeted(subproblem(problem, state), inner, is_hasty(state.num_steps))

@@ -20,6 +20,8 @@ _LAG, _HASTY_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
 # Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
 _FURTHER_FALL, _FIRST_PRIMAL = 0.8, 3.0
 _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
+# On k at a restart, which makes that bound 8 times tighter. Of 500 cart-pole programmes, 3 fail with 1, and none with 4.
+_AGEING = 4
 _SUSPECT_GROWTH = 10.0  # of the multipliers, with no progress: the constraints may have no common point
 
 
@@ -47,6 +49,15 @@ def first_schedule(factors: Array) -> Schedule:
     """The schedule before any step."""
     unknown = jnp.full_like(factors, jnp.inf)
     return Schedule(factors, jnp.asarray(False), jnp.zeros_like(factors[0]), unknown, unknown[0], unknown[0])
+
+
+def restarted(last: Schedule) -> Schedule:
+    """The schedule from the first penalties again, with more accurate subproblems.
+
+    If K is ill-conditioned, a loose subproblem passes with large multipliers that nearly cancel in Kᵀŷ. It
+    then looks easy, and its penalty is raised again and again.
+    """
+    return first_schedule(jnp.full_like(last.factors, FIRST_FACTOR))._replace(updates=_AGEING * last.updates)
 
 
 def is_hasty(steps: Array) -> Array:

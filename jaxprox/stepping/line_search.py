@@ -41,9 +41,12 @@ class LineSearch(NamedTuple):
 
 
 def _descends(
-    problem: Problem, state: State, at: Gradient, step: Step, bound: Array
+    problem: Problem, state: State, at: Gradient, step: Step, bound: Array, size: Array
 ) -> tuple[Array, Array | None]:
-    """Whether f(x⁺) ≤ f(y) + ⟨∇f(y), d⟩ + (bound/2)‖d‖² for d = x⁺ − y, and f(x⁺) if values are compared."""
+    """Whether f(x⁺) ≤ f(y) + ⟨∇f(y), d⟩ + (bound/2)‖d‖² for d = x⁺ − y, and f(x⁺) if values are compared.
+
+    `size` is ‖y‖².
+    """
     f, point, limit = problem.f, step.point, bound / 2 * step.distance
     move, move_image = trees.sub((point.x, point.image), (at.y.x, at.y.image))
     value, slope_of = f.evaluate(point.x, point.image)
@@ -55,11 +58,19 @@ def _descends(
     if at.value is None:
         return bend() <= 2 * limit, None
     resolved = limit > VALUE_ROUNDINGS * trees.epsilon(move) * (jnp.abs(value) + jnp.abs(at.value))
-    passed = resolved & (value - at.value - f.pair(at.slope, move, move_image) <= limit)
+    tangent = f.pair(at.slope, move, move_image)
+    passed = resolved & (value - at.value - tangent <= limit)
     # Values can be noisier than their size suggests, so a rejection by them needs the gradients to agree.
     settled = (passed & ~state.checks_gradient) | ~jnp.isfinite(value)
     change = lax.cond(settled, lambda: jnp.zeros_like(limit), bend)
-    passed |= change <= jnp.where(resolved, limit, 2 * limit)
+    by_slopes = change <= jnp.where(resolved, limit, 2 * limit)
+    if not f.convex:
+        # Slopes cannot see a ridge between y and x⁺, so they do not overrule a rise that is beyond any noise.
+        # The terms of f may be as large as its first fall or as L‖y‖², and may cancel half of their digits.
+        epsilon, fall = trees.epsilon(move), state.origin.dual_gradient**2 / step.lipschitz
+        noise = epsilon**0.5 * (jnp.abs(at.value) + fall) + VALUE_ROUNDINGS * epsilon * step.lipschitz * size
+        by_slopes &= value - at.value <= jnp.maximum(tangent + limit, 0) + noise
+    passed |= by_slopes
     value = jnp.where(state.checks_gradient & ~jnp.isfinite(change), jnp.inf, value)
     return passed & jnp.isfinite(value), value
 
@@ -70,7 +81,7 @@ def tested(
     """The step with the verdict of the method's own `test`, or else of the usual one with this `bound`."""
     step, size = measured(problem, state, proposal, lipschitz)
     if test is None:
-        passed, value = _descends(problem, state, proposal.gradient, step, bound)
+        passed, value = _descends(problem, state, proposal.gradient, step, bound, size)
     else:
         passed, value = test(proposal.gradient, step), None
     # A step within the rounding of y cannot be judged. It is taken, and L falls on only if that may help.

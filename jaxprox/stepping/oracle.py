@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxprox.numerics import reductions, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Point, Problem
+from jaxprox.stepping import boundary
 from jaxprox.stepping.line_search import LineSearch, Test, backtrack, tested
 from jaxprox.stepping.moduli import Moduli, scaled_moduli
 from jaxprox.stepping.restart import Restart
@@ -53,6 +54,7 @@ class Oracle:
     def prox_step(self, center: Point, gradient: Gradient, weight: Array, aux: PyTree = None) -> Proposal:
         """prox_{h/weight}(center − gradient/weight), for a trial to return. The `Step` keeps `aux`."""
         x, subgradient = self.state.metric.descend(self.problem.h, center.x, gradient.vector, weight)
+        x = boundary.kept_inside(self.problem, self.state, x, subgradient)
         point = Point(x, self.problem.f.image(x))
         return Proposal(gradient, point, subgradient, weight if center is gradient.y else None, aux)
 

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inputs.node import Node
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
-from jaxprox.problem.problem import Point
+from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING
 from jaxprox.scaling.metric import Metric
 
@@ -54,7 +55,7 @@ class State(Node):
     restarts: Array
     retries: Array  # the trials rejected so far in an unfinished search; −1 after leaving the domain of f
     status: Array  # RUNNING, or why no further step is possible
-    checks_gradient: Array  # whether a trial also needs a finite gradient, since a step once lacked one
+    checks_gradient: Array  # whether a step once ended where ∇f is not finite: see `boundary.py`
     objective: Array | None  # the value of F that a restart rule compares with
     origin: Origin
     metric: Metric
@@ -76,6 +77,11 @@ class State(Node):
     def common(self) -> "State":
         """This state without the fields that its method added."""
         return State(**{field.name: getattr(self, field.name) for field in State._fields})
+
+    def moved_to(self, problem: Problem, x: PyTree) -> Self:
+        """This state at another point, where no subgradient of h is known."""
+        unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), self.subgradient)
+        return self.replace(point=problem.point(x), subgradient=unknown)
 
     def counting(self, restart: Array) -> Self:
         """This state with one more restart counted, if `restart` holds."""

@@ -49,9 +49,10 @@ def scaled_size(units: Units, state: State, x: PyTree) -> PyTree:
     """|x| as a scaled gradient, over L. A gradient below ε·L times this cannot move x, for rounding."""
     steps, sizes = state.metric.unsigned(), trees.modulus(x)
     pushed = steps.replace(means=None).apply(steps.shear(sizes, 1))
-    return units.metric.whiten(
-        pushed if steps.means is not None else units.metric.unsigned().shear_dual(pushed, 1)
-    )
+    sheared = units.metric.unsigned().shear_dual(pushed, 1)  # for steps that are not centred
+    if steps.means is None:
+        return units.metric.whiten(sheared)
+    return units.metric.whiten(trees.where(jnp.any(steps.means != 0), pushed, sheared))
 
 
 def scaled_travel(units: Units, state: State, earlier: PyTree) -> PyTree:

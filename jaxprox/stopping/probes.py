@@ -73,11 +73,15 @@ class _Probes(NamedTuple):
 
 
 def _response_direction(tolerance: Tolerance, at: Measurement) -> PyTree:
-    """x with a random factor on each entry, plus a trace of x0 to give a zero solution a scale."""
+    """x with a random factor on each entry, plus a trace of x0 to give a scale to entries that tend to zero.
+
+    An exact zero stays. Moving it could show a curvature in other variables that they do not have at x.
+    """
     state, at_zero = at.state, at.stalled & (zero_floor(at.sizes, True) > 0)
     trace = jnp.where(at_zero, 1, componentwise.component_rtol(tolerance.relative(state)))
     factors = jax.tree.map(lambda noise: 1 + noise / 2, trees.scrambled(state.x))
-    return trees.multiply(factors, trees.axpy(trace, state.origin.x, state.x))
+    start = jax.tree.map(lambda x0, x: jnp.where(x == 0, 0, x0), state.origin.x, state.x)
+    return trees.multiply(factors, trees.axpy(trace, start, state.x))
 
 
 def _vanished(at: Measurement, response: PyTree) -> PyTree:

@@ -118,7 +118,7 @@ class Solver:
         job = read_job(
             problem, x, self._method(), tolerance, self.maxiter, adjoint, progress=False, history=False
         )
-        result, status = launch(whole_run, job)
+        result, status = launch(whole_run, job.replace(last_iterate=True))
         if not is_traced(status) and (message := _FAILURES.get(Status(int(status)))):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result

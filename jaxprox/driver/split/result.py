@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox.driver import late_scaling
 from jaxprox.driver.derivatives import implicit, saddle
 from jaxprox.driver.job import Job
-from jaxprox.driver.split.review import SplitRun
+from jaxprox.driver.split.review import Outcome, SplitRun
 from jaxprox.driver.split.start import without_caches
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
@@ -16,6 +17,10 @@ from jaxprox.problem.coupling import reported_multipliers
 from jaxprox.problem.problem import Point
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Advice, Status
+from jaxprox.splitting.method import subproblem
+from jaxprox.splitting.state import SplitState
+from jaxprox.stepping import boundary
+from jaxprox.stepping.restart import resolved
 
 
 def _solved(job: Job, run: SplitRun) -> implicit.Solved:
@@ -35,9 +40,32 @@ def _solved(job: Job, run: SplitRun) -> implicit.Solved:
     return solved._replace(sound=trees.all_finite(pair), damping=implicit.damping_for(best.relative))
 
 
+def _no_worse_than_start(job: Job, run: SplitRun) -> Outcome:
+    """The outcome, with x0 in it if the run has failed at a higher F and x0 meets every constraint."""
+    problem, best, x0 = job.problem, run.best, run.state.inner.origin.x
+    first, last = (problem.objective(Point(x, problem.f.image(x))) for x in (x0, best.x))
+    feasible = jnp.isfinite(trees.total([first, *(c.term.value(c.forward(x0)) for c in problem.couplings)]))
+    higher = jnp.isnan(last) | (resolved(last, first) & (last > first))
+    unknown = jnp.full_like(best.residual, jnp.inf)
+    start = best._replace(x=x0, residual=unknown, relative=unknown, infeasibility=jnp.zeros_like(unknown))
+    return trees.where((run.status != Status.CONVERGED.value) & feasible & higher, start, best)
+
+
+def _returned(job: Job, run: SplitRun) -> SplitState:
+    """The state to return, which counts the steps of all calls."""
+    state, earlier = run.state, run.earlier_steps
+    if job.scales_late and state.curvatures is not None:
+        state = state.replace(curvatures=state.curvatures * state.inner.metric.bounds()[1])
+    inner = late_scaling.without_room(job, job.method.inner, subproblem(job.problem, state), state.inner)
+    inner = inner.replace(num_steps=inner.num_steps + earlier)
+    return without_caches(state.replace(inner=inner, record_step=state.record_step + earlier))
+
+
 def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
     """The fields of the solution that depend on the kind of problem. `unrolled` is an unrolled x, or None."""
     problem, written = job.problem, job.problem.as_written
+    if job.has_watchdog and all(c.term.has_value for c in problem.couplings):
+        run = run.replace(best=_no_worse_than_start(lax.stop_gradient(job), run))
     if unrolled is None:
         solved = _solved(job, run)
         x, multipliers = pair = implicit.minimiser(job.throw, saddle.saddle_problem(problem), solved).x
@@ -48,14 +76,19 @@ def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
         value = saddle.minimum(written, pair, solved)
     else:
         value = written.objective(Point(x, written.f.image(x)))
-    cached = jax.tree.leaves(run.state.inner.point.image)
+    cached, late = (
+        jax.tree.leaves(run.state.inner.point.image),
+        late_scaling.has_happened(job, run.state.inner),
+    )
+    paths = jnp.full_like(run.status, FastPath.CACHED_PRODUCTS.value if cached else 0)
     return {
-        "x": x,
+        "x": boundary.settled(problem, run.state.inner, x),
         "value": jnp.where(run.status == Status.INFEASIBLE.value, jnp.inf, value),
         "residual": run.best.residual,
-        "state": without_caches(lax.stop_gradient(run.state)),
+        "state": _returned(*lax.stop_gradient((job, run))),
+        "num_steps": run.earlier_steps + run.state.num_steps,
         "dual": reported_multipliers(problem.couplings, multipliers, x),
         "infeasibility": run.best.infeasibility,
-        "_paths": jnp.full_like(run.status, FastPath.CACHED_PRODUCTS.value if cached else 0),
+        "_paths": jnp.where(late, paths | FastPath.LATE_SCALING.value, paths),
         "_advice": jnp.full_like(run.status, Advice.NONE.value),
     }

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.driver import late_scaling, recovery
 from jaxprox.driver.job import Job
+from jaxprox.driver.split import restarts
 from jaxprox.inputs.node import Node, forwarded
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
@@ -21,6 +23,7 @@ from jaxprox.splitting.scales import Scales, measured_scales
 from jaxprox.splitting.state import SplitState
 from jaxprox.splitting.stopping import component_error, has_small_gap, response_at
 from jaxprox.splitting.zeros import without_remnants
+from jaxprox.stepping import boundary
 
 FIRST_WINDOW = 64  # the least number of steps between two reviews that no small residual called for
 # The default settles for less once the residual has not halved in some steps, nor in a share of all.
@@ -62,7 +65,13 @@ class Outcome(NamedTuple):
 
 
 class SplitRun(Node):
-    """A solve in progress, with the fields that `Run` explains. `target` is `caution` times the tolerance."""
+    """A solve in progress, with the fields that `Run` explains. `target` is `caution` times the tolerance.
+
+    Attributes:
+        stored: For a resumed run, the residual at which its state was returned.
+        earlier_steps: The steps that a resumed state took on other data. The state no longer counts them.
+        stalled_at: The residual at which the penalties were last reset, after a stall.
+    """
 
     state: SplitState
     status: Array
@@ -71,6 +80,9 @@ class SplitRun(Node):
     caution: Array
     deadline: Array
     limit: Array
+    stored: Array | None
+    earlier_steps: Array
+    stalled_at: Array
     history: History | None
     in_rounds: None = None
 
@@ -91,26 +103,40 @@ def _rtol(job: Job, state: SplitState) -> Array:
     return jnp.where(slower, _SLOWER_RTOL[bits], jnp.where(slow, _SLOW_RTOL[bits], tight_rtol(job, state)))
 
 
-def _has_stalled(state: SplitState, at: Residuals) -> Array:
+def _stall(state: SplitState, at: Residuals) -> tuple[Array, Array]:
+    """Whether the progress has ended at the rounding of x, and whether at the noise that the penalties add."""
     idle = state.num_steps - state.record_step >= jnp.maximum(_STALLED, state.record_step)
-    noisy = jnp.sum(at.noise) >= _NOISE_SHARE * state.record
-    return idle & (noisy | (state.record <= _NOISE_RANGE * trees.epsilon(state.x)))
+    rounded = idle & (state.record <= _NOISE_RANGE * trees.epsilon(state.x))
+    return rounded, idle & ~rounded & (jnp.sum(at.noise) >= _NOISE_SHARE * state.record)
 
 
 def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> SplitState:
-    """The state in the fresh scales, if they differ enough from its own."""
+    """The state in the fresh scales, if they differ enough from its own or its steps should now be scaled."""
     new, old = ((scales.metric(state.factors).diagonal, scales.rows) for scales in (fresh, state.scales))
     change = trees.largest(jax.tree.map(lambda a, b: jnp.maximum(a / b, b / a), new, old))
     differs = change > (_WORTH_A_RESTART if job.method.searches else _ANY_CHANGE)
+    if job.scales_late and state.inner.metric.diagonal is not None:
+        late = wanted & late_scaling.is_wanted(job, state.inner, fresh.metric(state.factors))
+        late &= state.num_steps >= late_scaling.PUBLISHED_STEPS
+        state, differs = trees.where(late, restarts.scaled(job, state, fresh), state), differs | late
     return lax.cond(
         wanted & differs, lambda: job.method.with_scales(job.problem, state, fresh), lambda: state
+    )
+
+
+def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
+    """The run as a new one. Its state counts from zero, since the schedule goes by the steps on one problem."""
+    state, steps = restarts.warm_started(job, run.state), run.state.num_steps
+    limit = run.limit - steps
+    return run.replace(
+        state=state, earlier_steps=steps, limit=limit, deadline=jnp.minimum(FIRST_WINDOW, limit)
     )
 
 
 def review(job: Job, run: SplitRun) -> SplitRun:
     """Applies the stopping rule, and sets the next target and deadline."""
     state, written = run.state, job.problem.as_written
-    steps, remeasures = state.num_steps, job.resumed or not job.problem.f.constant_hessian
+    steps, remeasures = state.num_steps, not job.problem.f.constant_hessian
     scales = measured_scales(job.problem, state.x, state.inner.origin.x) if remeasures else state.scales
     rtol, problem = _rtol(job, state), subproblem(written, state)
     inner = without_remnants(
@@ -122,19 +148,27 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     atol = state.number(job.tolerance.atol)
     at = measure(augmented, scales, state.factors, inner, certificate, response, atol, norms)
     error = jnp.maximum(at.error, component_error(written, scales, shown, certificate, response, at))
-    error = jnp.where(steps > run.limit - job.max_steps, error, jnp.inf)  # no subgradient before a step
+    stepped = steps > run.limit - job.max_steps
+    measured, error = error, jnp.where(stepped, error, jnp.inf)  # there is no subgradient before a step
 
     passes = (error <= rtol) & ~underflow
     if job.tolerance.rtol is None:
         balanced = error * at.scale <= _BALANCED * tight_rtol(job, state) * at.force
         passes &= balanced | has_small_gap(written, scales, shown, certificate, at)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
+    rounded, noisy = _stall(state, at)
+    # Lower penalties add less noise. They are tried for as long as each try halves the residual.
+    relaxed = noisy & (state.record <= run.stalled_at / 2)
+    ahead = late_scaling.is_ahead(job, state.inner, scales.metric(state.factors), run.limit)
+    stalled = (rounded | noisy) & ~relaxed & ~ahead
+    singular = boundary.is_singular(job.problem, state.inner, certificate.gradient) & job.method.searches
     status = first_status(
         (finite & passes, Status.CONVERGED.value),
+        (singular & stepped & (steps < run.limit), RUNNING),
         (~state.running, state.status),
         (~finite, Status.NON_FINITE.value),
-        ((steps > 0) & is_infeasible(written, scales, state.factors, x), Status.INFEASIBLE.value),
-        ((error < jnp.inf) & (underflow | _has_stalled(state, at)), Status.PRECISION_LIMIT.value),
+        (stepped & is_infeasible(written, scales, state.factors, x), Status.INFEASIBLE.value),
+        ((error < jnp.inf) & (underflow | stalled), Status.PRECISION_LIMIT.value),
         (steps >= run.limit, Status.MAX_STEPS.value),
     )
 
@@ -149,13 +183,23 @@ def review(job: Job, run: SplitRun) -> SplitRun:
         hopeful, _CAUTION * jnp.fmin(run.caution, state.residual / jnp.fmax(error, rtol)), run.caution
     )
     deadline = jnp.minimum(steps + jnp.maximum(FIRST_WINDOW, steps // 4), run.limit)
-    if remeasures:
-        state = _adopted(job, state, scales, status == RUNNING)
-    return run.replace(
-        state=state.replace(residual=jnp.where(status == RUNNING, jnp.inf, error)),
+    going = status == RUNNING
+    stalled_at = jnp.where(going & relaxed, state.record, run.stalled_at)
+    state = trees.where(going & relaxed, restarts.with_new_schedule(state), state)
+    if remeasures or job.scales_late:
+        state = _adopted(job, state, scales, going & ~singular)
+    if boundary.may_be_singular(job.problem):
+        state = lax.cond(going & singular, lambda: restarts.retreated(job, state), lambda: state)
+    run = run.replace(
+        state=state.replace(residual=jnp.where(going, jnp.inf, measured)),
         status=status,
         best=best,
         target=caution * rtol,
         caution=caution,
         deadline=jnp.where(steps >= run.deadline, deadline, run.deadline),
+        stalled_at=stalled_at,
     )
+    if run.stored is None:
+        return run
+    other = ~stepped & going & restarts.has_other_data(job, state, run.stored, measured)
+    return recovery.when(other, lambda run: _for_other_data(job, run), run)

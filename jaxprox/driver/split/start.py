@@ -9,6 +9,7 @@ from jaxprox.driver import monitor
 from jaxprox.driver.caches import has_caches, is_point
 from jaxprox.driver.job import Job
 from jaxprox.driver.resume import refitted, reopened
+from jaxprox.driver.split.restarts import with_room
 from jaxprox.driver.split.review import FIRST_WINDOW, Outcome, SplitRun, tight_rtol
 from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
@@ -46,7 +47,8 @@ def _resumed(job: Job) -> SplitState:
 
 def begin(job: Job) -> SplitRun:
     """The run before its first step. A resumed one is reviewed at once, since its data may have changed."""
-    state = _resumed(job) if job.resumed else job.method.init(job.problem, job.start)
+    state = with_room(job, _resumed(job) if job.resumed else job.method.init(job.problem, job.start))
+    stored = state.residual if job.resumed else None
     status = jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value)
     unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
     state = state.replace(inner=state.inner.replace(status=status), residual=unknown)
@@ -61,5 +63,8 @@ def begin(job: Job) -> SplitRun:
         caution=state.number(1),
         deadline=jnp.minimum(state.num_steps + (0 if job.resumed else FIRST_WINDOW), limit),
         limit=limit,
+        stored=stored,
+        earlier_steps=jnp.zeros_like(limit),
+        stalled_at=unknown,
         history=monitor.blank(job, state.inner),
     )

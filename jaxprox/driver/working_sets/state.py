@@ -1,5 +1,7 @@
 """The state of a solve on working sets."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,6 +21,10 @@ class WorkingState(AutoState):
     least: Array
     idle: Array
     earlier: "WorkingState | None"
+
+    def moved_to(self, problem: Problem, x: PyTree) -> Self:
+        moved = super().moved_to(problem, x)
+        return moved.replace(gradient=problem.gradient_at(moved.point))
 
 
 def as_working(problem: Problem, state: State) -> WorkingState:
