@@ -1,6 +1,8 @@
-"""Tests and docstring examples run in x64 on four simulated devices, and are compiled quickly.
+"""The settings in which tests run, and the choice of the tests for each.
 
-With `--no-x64` they run as most users do: in float32, on one device, where batches take paths of their own.
+Most run as users do: in float32 on one device. A process cannot change its number of devices, and JAX
+remembers the dtype that it gave a NumPy array. So the tests that need x64, or more devices, run in processes
+of their own.
 """
 
 import collections
@@ -15,25 +17,23 @@ import pytest
 
 import jaxprox
 
-# The suite's time is compilation, which these flags cut to a quarter. The notebooks, the demo and the
-# benchmarks run with XLA's defaults.
+SETTINGS = {"float32": (False, 1), "x64": (True, 1), "devices": (True, 4)}
+"""Whether x64 is on, and the number of simulated devices."""
+
+# The suite's time is compilation, which these flags halve.
 _QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 _QUICK += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
+else:
+    _QUICK += " --xla_backend_extra_options=xla_cpu_disable_tiled_emitter"
 
 _MOST_MAPPINGS = 25_000
 
-_CASES = ("test_cases.py", "test_hard_cases.py", "test_units.py")
-"""The files whose tests also run with x64 off wherever a parameter is np.float32 or np.complex64."""
-
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--no-x64",
-        action="store_true",
-        help="leave x64 off, and run the float32 cases, the examples and the tests marked float32",
-    )
+    parser.addoption("--setting", choices=SETTINGS, default="float32", help="run the tests that need it")
+    parser.addoption("--everything", action="store_true", help="also run the tests that need less than it")
     parser.addoption("--xla-defaults", action="store_true", help="compile with XLA's optimiser on")
 
 
@@ -42,25 +42,29 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICK}"
     os.environ.setdefault("MPLBACKEND", "Agg")
     gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few of them are in cycles
-    jax.config.update("jax_enable_x64", not config.getoption("--no-x64"))
-    jax.config.update("jax_num_cpu_devices", 1 if config.getoption("--no-x64") else 4)
+    x64, devices = SETTINGS[config.getoption("--setting")]
+    jax.config.update("jax_enable_x64", x64)
+    jax.config.update("jax_num_cpu_devices", devices)
 
 
 def pytest_report_header(config):
     flags = os.environ.get("XLA_FLAGS", "").strip() or "none"
-    return f"jax {jax.__version__}, x64 {'off' if config.getoption('--no-x64') else 'on'}, XLA flags: {flags}"
+    return f"jax {jax.__version__}, --setting {config.getoption('--setting')}, XLA flags: {flags}"
 
 
-def _parameters(item):
-    return item.callspec.params.values() if hasattr(item, "callspec") else ()
+def _needs(item):
+    """The least setting in which a test can run. A parameter of double precision needs x64."""
+    values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    double = any(value is np.float64 or value is np.complex128 for value in values)
+    if item.get_closest_marker("devices"):
+        return "devices"
+    return "x64" if double or item.get_closest_marker("x64") else "float32"
 
 
-def _runs(item, x64):
-    marker = item.get_closest_marker("float32")
-    if x64:
-        return not (marker and marker.kwargs.get("only"))
-    single = any(value is np.float32 or value is np.complex64 for value in _parameters(item))
-    return bool(marker) or isinstance(item, pytest.DoctestItem) or (single and item.path.name in _CASES)
+def _runs(item, config):
+    order, setting, needed = list(SETTINGS), config.getoption("--setting"), _needs(item)
+    allowed = order.index(needed) < order.index(setting) and not item.get_closest_marker("float32")
+    return needed == setting or (allowed and config.getoption("--everything"))
 
 
 def _thin_out(items):
@@ -73,15 +77,18 @@ def _thin_out(items):
                 item.add_marker(pytest.mark.slow)
 
 
+def _is_second_precision(item):
+    """Whether this is the float64 case of a test that has a float32 one. `make test` leaves it out."""
+    return hasattr(item, "callspec") and item.callspec.params.get("dtype") is np.float64
+
+
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(config, items):
-    for item in items:  # a quick run takes the cases in float32, as most users do
-        if item.path.name in _CASES and any(value is np.float64 for value in _parameters(item)):
-            item.add_marker(pytest.mark.slow)
+    for item in filter(_is_second_precision, items):
+        item.add_marker(pytest.mark.slow)
     _thin_out([item for item in items if not item.get_closest_marker("slow")])
-    x64 = not config.getoption("--no-x64")
-    config.hook.pytest_deselected(items=[item for item in items if not _runs(item, x64)])
-    items[:] = [item for item in items if _runs(item, x64)]
+    config.hook.pytest_deselected(items=[item for item in items if not _runs(item, config)])
+    items[:] = [item for item in items if _runs(item, config)]
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -7,7 +7,11 @@ Flax uses private names of JAX, so it often breaks for a while on the newest JAX
 import pytest
 
 
+def require():
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def __getattr__(name):
     if name.startswith("_"):
         raise AttributeError(name)
-    return getattr(pytest.importorskip("flax.nnx", exc_type=ImportError), name)
+    return getattr(require(), name)

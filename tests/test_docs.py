@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.pages import publish
+from tests import nnx
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -14,19 +15,24 @@ PAGES = {
 }
 
 
-def case(page):
-    """Every page runs with x64 off. The README, and a page with a mesh, also run in x64 on four devices."""
-    twice = page.name == "README.md" or any("mesh" in block for block in PAGES[page])
-    return pytest.param(page, id=page.name, marks=pytest.mark.float32(only=not twice))
+def cases(page):
+    """Every page runs in float32. The README, and a page with a mesh, also run in x64 on four devices."""
+    text = "".join(PAGES[page])
+    marks = [pytest.mark.versions] if "import nnx" in text else []
+    yield pytest.param(page, id=page.name, marks=[pytest.mark.float32, *marks])
+    if page.name == "README.md" or "mesh" in text:
+        yield pytest.param(page, id=f"{page.name} on devices", marks=pytest.mark.devices)
 
 
 @pytest.mark.quick(1)
 @pytest.mark.lenient
-@pytest.mark.parametrize("page", [case(page) for page, blocks in PAGES.items() if blocks])
+@pytest.mark.parametrize("page", [case for page, blocks in PAGES.items() if blocks for case in cases(page)])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for number, block in enumerate(PAGES[page], 1):
+        if "import nnx" in block:
+            nnx.require()
         exec(compile(block, f"{page.name}, block {number}", "exec"), names)
     assert any(getattr(value, "__name__", "").startswith("jaxprox") for value in names.values())
 

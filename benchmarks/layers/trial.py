@@ -25,25 +25,35 @@ class Outcome(NamedTuple):
         return int(np.sum(~(self.errors <= MOST_ERROR) & ~self.at_kink))
 
 
-def run(kind: Kind, count: int, seed: int = 0, correlation: float = 0.0) -> Outcome:
-    """Compares the gradients of ½‖x − target‖² in the dictionary, with default options in float32.
-
-    Any two columns of the dictionary have this `correlation`.
-    """
+def draw(kind: Kind, count: int, seed: int = 0, correlation: float = 0.0) -> list[np.ndarray]:
+    """The dictionary, the signals and the target, in float32. Any two columns have this `correlation`."""
     rng, (rows, columns) = np.random.default_rng(seed), kind.dictionary
     D, signals = rng.normal(size=kind.dictionary) / rows**0.5, kind.deviation * rng.normal(size=(count, rows))
     target, common = rng.normal(size=columns), rng.normal(size=(rows, 1)) / rows**0.5
     D = (1 - correlation) ** 0.5 * D + correlation**0.5 * common
-    data = [array.astype(np.float32) for array in (D, signals, target)]
+    return [array.astype(np.float32) for array in (D, signals, target)]
 
-    def loss(D: Any, b: Any, target: Any) -> Any:
+
+def compare(kind: Kind, data: list[np.ndarray], gradients: np.ndarray) -> Outcome:
+    """Compares each lane's gradient of ½‖x − target‖² in the dictionary with that of float64."""
+    exact, at_kink = reference.gradients(kind, *(array.astype(float) for array in data))
+    misses, sizes = (np.linalg.norm(slopes, axis=(1, 2)) for slopes in (gradients - exact, exact))
+    return Outcome(misses / np.maximum(sizes, 1e-6 * np.median(sizes)), at_kink)
+
+
+def run(kind: Kind, count: int, seed: int = 0, correlation: float = 0.0) -> Outcome:
+    """The outcome with default options in float32."""
+    data = draw(kind, count, seed, correlation)
+    return compare(kind, data, np.asarray(_gradients(kind.term, kind.shape, *data)))
+
+
+@jax.jit(static_argnums=1)
+def _gradients(term: Any, shape: tuple[int, ...], D: Any, signals: Any, target: Any) -> Any:
+    def loss(D: Any, b: Any) -> Any:
         def f(x: Any) -> Any:
             return jnp.sum((D @ x.ravel() - b) ** 2) / 2
 
-        x = jaxprox.solve(f, kind.term, jnp.zeros(kind.shape, jnp.float32)).x
+        x = jaxprox.solve(f, term, jnp.zeros(shape, jnp.float32)).x
         return jnp.sum((x.ravel() - target) ** 2) / 2
 
-    ours = np.asarray(jax.jit(jax.vmap(jax.grad(loss), (None, 0, None)))(*data))
-    exact, at_kink = reference.gradients(kind, *(array.astype(float) for array in data))
-    misses, sizes = (np.linalg.norm(slopes, axis=(1, 2)) for slopes in (ours - exact, exact))
-    return Outcome(misses / np.maximum(sizes, 1e-6 * np.median(sizes)), at_kink)
+    return jax.vmap(jax.grad(loss), (None, 0))(D, signals)

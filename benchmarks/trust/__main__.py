@@ -9,6 +9,8 @@ from benchmarks.pages import publish
 from benchmarks.trust import report, trial
 from benchmarks.trust.problems import (
     DTYPES,
+    FIRST_BATCH,
+    FIRST_LARGE,
     FIRST_SPLIT,
     FORMS,
     KINDS,
@@ -20,8 +22,9 @@ from benchmarks.trust.problems import (
 
 FILTERS = {"kind": KINDS + SPLIT_KINDS, "form": (*FORMS, "split"), "dtype": DTYPES, "shape": tuple(SHAPES)}
 OPTIONS = ("method", "scaling", "rtol")
-SPLIT_SHARE = 10  # for every ten other problems there is one with split terms, unless only those are chosen
-CYCLE = 150  # indices, within which every configuration has had its turn
+SHARES = {FIRST_SPLIT: 10, FIRST_LARGE: 20, FIRST_BATCH: 4}
+"""From each index on, one problem is run for this many small ones, unless no small one is chosen."""
+CYCLE = 640  # indices, within which every configuration has had its turn
 PROGRESS_EVERY = 5_000
 
 
@@ -59,7 +62,10 @@ def select(given: argparse.Namespace) -> list[int]:
         return list(itertools.islice(filter(passes, itertools.count(first)), count if possible else 0))
 
     whole = matching(0, given.count)
-    return whole + matching(FIRST_SPLIT, given.count // SPLIT_SHARE if whole else given.count)
+    more = (
+        matching(first, given.count // share if whole else given.count) for first, share in SHARES.items()
+    )
+    return whole + list(itertools.chain(*more))
 
 
 def main(arguments: list[str] | None = None) -> int:

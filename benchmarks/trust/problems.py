@@ -9,11 +9,13 @@ from scipy.special import expit
 REGRESSIONS = ("lasso", "logistic", "poisson")
 KINDS = (*REGRESSIONS, "nonnegative", "simplex")
 SPLIT_KINDS = ("quantile", "svm", "square_root", "fused", "polyhedron", "pursuit", "linear")
-FIRST_SPLIT = 1_000_000
-"""The first index of the problems with terms that must be split off."""
+FIRST_SPLIT, FIRST_LARGE, FIRST_BATCH = 1_000_000, 2_000_000, 3_000_000
+"""The first index of the problems with terms that must be split off, with working sets, and under `vmap`."""
+LANES = 64
+"""The problems in one batch, which share their table. From this many on, a batch has steps of its own."""
 FORMS = ("loss", "plain", "opaque")
 DTYPES = ("float32", "float64")
-SHAPES = {"small": (50, 5), "tall": (200, 20), "wide": (20, 40)}
+SHAPES = {"small": (50, 5), "tall": (200, 20), "wide": (20, 40), "large": (30, 600), "batch": (30, 100)}
 
 # A problem draws one entry of each tuple, so a repeated entry is drawn more often.
 COLUMN_DECADES = (0, 1, 2, 2)
@@ -44,6 +46,8 @@ _CYCLE = [
 _SPLIT_CYCLE = [
     Configuration(*fields) for fields in itertools.product(("tall", "wide"), SPLIT_KINDS, ("split",), DTYPES)
 ]
+_LARGE_CYCLE = [Configuration("large", *fields) for fields in itertools.product(KINDS, FORMS[:2], DTYPES)]
+_BATCH_CYCLE = [Configuration("batch", *fields) for fields in itertools.product(KINDS, ("plain",), DTYPES)]
 _DATA_OF = dict.fromkeys(SPLIT_KINDS, "nonnegative") | {"quantile": "lasso", "svm": "logistic"}
 
 
@@ -65,8 +69,16 @@ class Problem(NamedTuple):
 
 def configuration(index: int) -> Configuration:
     """The configurations take turns, so a long run of indices covers them all."""
-    cycle = _CYCLE if index < FIRST_SPLIT else _SPLIT_CYCLE
+    if index >= FIRST_BATCH:
+        return _BATCH_CYCLE[index // LANES % len(_BATCH_CYCLE)]
+    cycle = _CYCLE if index < FIRST_SPLIT else _SPLIT_CYCLE if index < FIRST_LARGE else _LARGE_CYCLE
     return cycle[index % len(cycle)]
+
+
+def batch_of(index: int) -> range:
+    """The indices of the problems that are solved in one call with this one."""
+    first = index - index % LANES
+    return range(first, first + LANES) if index >= FIRST_BATCH else range(index, index + 1)
 
 
 def generate(seed: int, index: int) -> Problem:
@@ -74,7 +86,7 @@ def generate(seed: int, index: int) -> Problem:
     shape, kind, _, dtype = configuration(index)
     kind = _DATA_OF.get(kind, kind)
     rows, columns = SHAPES[shape]
-    rng = np.random.default_rng([seed, index])
+    rng = np.random.default_rng([seed, batch_of(index)[0]])
     traits = {
         "column_decades": float(rng.choice(COLUMN_DECADES)),
         "largest_mean": float(rng.choice(LARGEST_MEANS)),
@@ -89,6 +101,9 @@ def generate(seed: int, index: int) -> Problem:
     standard = _correlated(rng, rows, columns, traits["correlation"], bool(traits["autoregressive"]))
     spreads = 10 ** (traits["column_decades"] * rng.uniform(-1, 1, columns))
     A = (standard + traits["largest_mean"] * rng.uniform(0, 1, columns)) * spreads
+    if shape == "batch":  # each lane has a target and a weight of its own
+        rng = np.random.default_rng([seed, index, LANES])
+        traits["weight_fraction"] = 10 ** rng.uniform(-WEIGHT_DECADES, 0)
     effects = rng.normal(size=columns) * (rng.permutation(columns) < traits["density"] * columns)
 
     if kind in REGRESSIONS:

@@ -24,11 +24,13 @@ def summary(verdicts: list[Verdict], seed: int) -> str:
         key: []
         for key in (
             *itertools.product(KINDS, FORMS, DTYPES),
+            *itertools.product(KINDS, ["loss, large", "plain, large", "plain, batch"], DTYPES),
             *itertools.product(SPLIT_KINDS, ["split"], DTYPES),
         )
     }
     for verdict in verdicts:
-        groups[configuration(verdict.number)[1:]].append(verdict)
+        shape, kind, form, dtype = configuration(verdict.number)
+        groups[kind, f"{form}, {shape}" if shape in ("large", "batch") else form, dtype].append(verdict)
     converged, wrong = sum(v.converged for v in verdicts), [v for v in verdicts if v.wrong]
     statuses = sorted({v.status for v in verdicts if not v.converged})
     lines = [

@@ -45,11 +45,13 @@ def smooth_term(kind: str, form: str, A: Array, y: Array, scale: Array) -> Any:
     return jax.checkpoint(f) if form == "opaque" else f
 
 
-def make_solver(configuration: Configuration, **options: Any) -> Callable[[Problem], Answer]:
-    """A solver for the problems of one configuration, which compiles once. The options go to `solve`."""
-    _, kind, form, dtype = configuration
+def make_solver(configuration: Configuration, **options: Any) -> Callable[[list[Problem]], list[Answer]]:
+    """A solver for one configuration, which compiles once. It takes the problems of one `batch_of`.
 
-    @jax.jit
+    The options go to `solve`.
+    """
+    shape, kind, form, dtype = configuration
+
     def solve(A: Array, y: Array, scale: Array, weight: Array, x0: Array) -> tuple[Array, Array, Array]:
         f = smooth_term(kind, form, A, y, scale)
         if kind in REGRESSIONS:
@@ -58,10 +60,19 @@ def make_solver(configuration: Configuration, **options: Any) -> Callable[[Probl
         sol = jaxprox.solve(f, prox.Simplex() if kind == "simplex" else prox.NonNegative(), x0, **options)
         return sol.x, sol.status, sol.num_steps
 
-    def answer(problem: Problem) -> Answer:
-        data = (problem.A, problem.y, problem.scale, problem.weight, problem.x0)
-        with jax.enable_x64(dtype == "float64"):
-            x, status, steps = solve(*(np.asarray(numbers, dtype) for numbers in data))
-            return Answer(np.asarray(x).astype(np.float64), jaxprox.Status(int(status)).name, int(steps))
+    def alone(A: Array, y: Array, scale: Array, weight: Array, x0: Array) -> tuple[Array, ...]:
+        return tuple(result[None] for result in solve(A, y[0], scale, weight[0], x0))
 
-    return answer
+    compiled = jax.jit(jax.vmap(solve, (None, 0, None, 0, None)) if shape == "batch" else alone)
+
+    def answers(problems: list[Problem]) -> list[Answer]:
+        first, targets, weights = problems[0], [p.y for p in problems], [p.weight for p in problems]
+        data = (first.A, targets, first.scale, weights, first.x0)
+        with jax.enable_x64(dtype == "float64"):
+            found = jax.device_get(compiled(*(np.asarray(numbers, dtype) for numbers in data)))
+        return [
+            Answer(x.astype(np.float64), jaxprox.Status(status).name, int(steps))
+            for x, status, steps in zip(*found, strict=True)
+        ]
+
+    return answers

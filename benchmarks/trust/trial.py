@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from benchmarks.trust import split
-from benchmarks.trust.problems import SPLIT_KINDS, Configuration, configuration, generate
+from benchmarks.trust.problems import SPLIT_KINDS, Configuration, batch_of, configuration, generate
 from benchmarks.trust.reference import minimise
 from benchmarks.trust.solver import make_solver
 from benchmarks.trust.verdict import Verdict, judge
@@ -19,9 +19,13 @@ def run_group(seed: int, options: dict[str, Any], indices: list[int]) -> list[Ve
     group = configuration(indices[0])
     if group.kind in SPLIT_KINDS:
         return [split.verdict(seed, index, group, options) for index in indices]
-    solve = make_solver(group, **options)
-    problems = ((index, generate(seed, index)) for index in indices)
-    return [judge(index, problem, minimise(problem), *solve(problem)) for index, problem in problems]
+    solve, wanted, verdicts = make_solver(group, **options), set(indices), []
+    for batch in dict.fromkeys(map(batch_of, indices)):
+        problems = [generate(seed, index) for index in batch]
+        for index, problem, answer in zip(batch, problems, solve(problems), strict=True):
+            if index in wanted:
+                verdicts.append(judge(index, problem, minimise(problem), *answer))
+    return verdicts
 
 
 def run(seed: int, indices: Iterable[int], options: dict[str, Any], processes: int) -> Iterator[Verdict]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.driver import late_scaling, progress
+from jaxprox.driver import late_scaling, progress, watchdog
 from jaxprox.driver.adapter import Adapter
 from jaxprox.driver.batches import solves
 from jaxprox.driver.caches import without_reading
@@ -139,6 +139,7 @@ def _execute(job: Job) -> Solution:
         run, unrolled = run_unrolled(without_common_derivatives(job, '`adjoint="unrolled"`'))
     else:
         run, unrolled = solves.run(lax.stop_gradient(job)), None
+    run = (split_result.fallen_back if job.is_split else watchdog.fallen_back)(lax.stop_gradient(job), run)
     kind: Any = split_result.fields if job.is_split else _fields
     fields, state, best = kind(job, run, unrolled), run.state, run.best
     if job.progress:

@@ -65,7 +65,7 @@ class Folds(Node):
     def dealt(self, model: LinearModel) -> Self:
         """The folds with their numbers. Dealing passes over samples of weight 0, as if they were deleted.
 
-        The samples of a classifier are dealt one class after another, so that each fold gets its share of each.
+        A classifier's samples are dealt class by class, so that each fold gets its share of every class.
         """
         if self.numbers is not None:
             return self

@@ -47,13 +47,13 @@ def _first_run(job: Job, state: State, units: Units) -> Run:
     state = state.replace(status=jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value))
     unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
     tolerance = state.number(job.tolerance.atol) + job.tolerance.relative(state) * state.origin.gradient
-    start = Candidate(state.x, unknown, unknown, tolerance, unknown, unknown)
     return Run(
         state=state,
         status=jnp.full((), RUNNING, jnp.int32),
         residual=unknown,
-        best=start,
-        lowest=watchdog.at_start(job, state, units, start),
+        best=Candidate(state.x, unknown, unknown, tolerance, unknown, unknown),
+        lowest=watchdog.at_start(job, state, units),
+        too_high=jnp.asarray(False),
         target=jnp.fmax(tolerance, near_underflow(tolerance)),
         deadline=jnp.minimum(state.num_steps + FIRST_WINDOW, limit),
         limit=limit,
@@ -68,8 +68,8 @@ def _first_run(job: Job, state: State, units: Units) -> Run:
 def is_due(state: State, target: Array, deadline: Array) -> Array:
     """Whether the steps should pause. An unfinished search keeps the residual of the step before.
 
-    A review leaves an infinite residual, which meets no target. So a step is accepted between any two reviews,
-    and `max_steps` bounds the loops around this one too.
+    A review leaves an infinite residual, which meets no target. So a step is accepted between any two
+    reviews, and `max_steps` bounds the loops around this one too.
     """
     met = (state.residual <= target) & (state.residual < jnp.inf)
     return met | (state.num_steps >= deadline) | ~state.running

@@ -40,7 +40,7 @@ def _report(solution: Solution) -> tuple[Any, ...]:
 
 
 def on_host(function: Callable[..., None], *arrays: Array, optional: bool = False) -> Array:
-    """A true flag, whose computation calls `function` on the host, once for all lanes. It may raise or warn."""
+    """A true flag, whose computation calls `function` on the host, once for all lanes. It may raise."""
 
     def call(*arrays: Any) -> Any:
         function(*arrays)

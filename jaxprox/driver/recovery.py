@@ -97,12 +97,14 @@ def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -
             state.num_steps >= late_scaling.PUBLISHED_STEPS
         )
         due = late | (due & late_scaling.has_happened(job, state))
-    lipschitz = (
-        state.number(1) if method.searches else lipschitz_in(metric, state.lipschitz, problem, state.x)
-    )
-    origin = origin_at(metric, state.origin.x, first_gradient)
-    fresh = method.renewed(problem, state.replace(metric=metric, origin=origin, lipschitz=lipschitz))
-    return trees.where(due, fresh, state)
+
+    def at_rest() -> State:
+        origin = origin_at(metric, state.origin.x, first_gradient)
+        lipschitz = 1 if method.searches else lipschitz_in(metric, state.lipschitz, problem, state.x)
+        fresh = state.replace(metric=metric, origin=origin, lipschitz=state.number(lipschitz))
+        return method.renewed(problem, fresh)
+
+    return lax.cond(due, at_rest, lambda: state)
 
 
 def least_scales(run: Run, certificate: PyTree) -> PyTree:
@@ -133,15 +135,13 @@ def remeasured(job: Job, run: Run, metric: Metric, certificate: PyTree) -> Run:
     )
 
 
-def _retreated(job: Job, run: Run, singular: Array) -> Run:
-    """The run at its lowest point. It is reviewed after one step, which has no momentum and so lowers F.
+def _before_retreat(run: Run) -> Run:
+    """The run with no records, to be reviewed after one step. That step has no momentum, and so lowers F.
 
-    That step's point becomes the lowest, so the run cannot repeat itself, even if rounding raised F.
+    Its point then becomes the lowest, so the run cannot repeat itself, even if rounding raised F.
     """
-    state, unknown = run.state, run.state.number(jnp.inf)
-    x = state.origin.x if run.lowest is None else run.lowest.point.x
+    unknown = run.state.number(jnp.inf)
     return run.replace(
-        state=boundary.resumed(state.moved_to(job.problem, x), singular),
         lowest=run.lowest and run.lowest._replace(objective=unknown),
         best=run.best._replace(scaled=unknown),
         mark=run.mark._replace(record=unknown),
@@ -150,15 +150,16 @@ def _retreated(job: Job, run: Run, singular: Array) -> Run:
 
 
 def _restarted(job: Job, run: Run, repair: Repair) -> Run:
-    state = run.state
+    problem, state = job.problem, run.state
     factor = jnp.where(repair.lower, jnp.maximum(repair.factor, trees.epsilon(state.x)), 1)
-    run = run.replace(
-        state=state.replace(lipschitz=factor * state.lipschitz),
-        lowered_from=jnp.where(repair.lower, state.lipschitz, run.lowered_from),
+    state = state.replace(lipschitz=factor * state.lipschitz)
+    if may_stray(job) or boundary.may_be_singular(problem):
+        x = trees.where(repair.retreat, (run.lowest or state.origin).x, state.x)
+        state = boundary.resumed(state.moved_to(problem, x), repair.singular)
+    return run.replace(
+        state=job.method.renewed(problem, state),
+        lowered_from=jnp.where(repair.lower, run.state.lipschitz, run.lowered_from),
     )
-    if may_stray(job) or boundary.may_be_singular(job.problem):
-        run = trees.where(repair.retreat, _retreated(job, run, repair.singular), run)
-    return run.replace(state=job.method.renewed(job.problem, run.state))
 
 
 def when(needed: Array, change: Callable[[Any], Any], run: Any) -> Any:
@@ -170,6 +171,7 @@ def when(needed: Array, change: Callable[[Any], Any], run: Any) -> Any:
 
 def repaired(job: Job, run: Run, repair: Repair, going: Array) -> Run:
     """The run after the repairs that are due, if it is `going` on."""
+    run = trees.where(repair.retreat, _before_retreat(run), run)
     if job.method.searches or may_stray(job):
         run = when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
     if run.remeasure is None:

@@ -114,10 +114,8 @@ def judged(
     latest = _candidate(at, probes)
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 
-    passes, lowest, too_high = latest.residual <= latest.tolerance, run.lowest, jnp.asarray(False)
-    if lowest is not None:
-        lowest, too_high = watchdog.observe(lowest, run.units, latest, watchdog.objective(job, latest))
-    strayed = recovery.may_stray(job) & passes & too_high
+    lowest, too_high = watchdog.observe(job, run, latest)
+    strayed = recovery.may_stray(job) & (latest.residual <= latest.tolerance) & too_high
 
     stalled = at.stalled & ~probes.moving
     repair = recovery.diagnose(job, run, at, probes, stalled, strayed)
@@ -129,8 +127,6 @@ def judged(
     if at.state is not state:  # without a verdict in its favour, return the method's own iterate
         own = latest._replace(x=state.x, value=problem.smooth_value(problem.point(state.x)))
         latest = trees.where(status == Status.MAX_STEPS.value, own, latest)
-    if lowest is not None:
-        latest = trees.where(too_high & (status != Status.CONVERGED.value), lowest.point, latest)
 
     going = status == RUNNING
     run = _scheduled(run, at, latest, best).replace(
@@ -139,6 +135,7 @@ def judged(
         residual=latest.residual,
         best=trees.where(going, best, latest),
         lowest=lowest,
+        too_high=too_high & (status != Status.CONVERGED.value),
     )
     return recovery.repaired(job, run, repair, going & wanted), trees.add(at.gradient, at.state.subgradient)
 

@@ -1,16 +1,17 @@
 """The promise that a solve does not end above its start, or far above a point that it passed.
 
 Steps with momentum need not lower F, and if F is not convex they can carry x over a ridge. As in the watchdog
-technique (Chamberlain et al., 1982), the run keeps the lowest point that the stopping rule has seen. A run that
-would converge well above that point goes back to it, and a run that fails there returns it.
+technique (Chamberlain et al., 1982), the run keeps the lowest point that the stopping rule has seen. A run
+that would converge well above that point goes back to it, and a run that fails well above it returns it.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.driver.job import Job
-from jaxprox.driver.run import Candidate, Lowest
+from jaxprox.driver.run import Candidate, Lowest, Run
 from jaxprox.numerics import trees
+from jaxprox.numerics.reductions import sum_of_products
 from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
 from jaxprox.stopping.norms import Units
@@ -19,31 +20,39 @@ from jaxprox.stopping.norms import Units
 _LOST_SHARE = 0.1
 
 
-def objective(job: Job, at: Candidate) -> Array:
-    """F at a point."""
-    return at.value + job.problem.h.value(at.x)
-
-
-def at_start(job: Job, state: State, units: Units, start: Candidate) -> Lowest | None:
+def at_start(job: Job, state: State, units: Units) -> Lowest | None:
     """The record before any step. A resumed run counts its fall from where its first call began."""
     if not job.has_watchdog:
         return None
-    first = units.first_value + job.problem.h.value(state.origin.x if job.resumed else state.x)
-    if job.resumed:
-        start = start._replace(value=job.problem.smooth_value(state.point))
-        return Lowest(start, objective(job, start), first)
-    return Lowest(start._replace(value=units.first_value), first, first)
+    problem = job.problem
+    smooth = problem.smooth_value(state.point) if job.resumed else units.first_value
+    penalty = problem.h.value(state.x)
+    # x0 may be outside the domain of h.
+    first = units.first_value + jnp.where(penalty < jnp.inf, penalty, 0)
+    return Lowest(state.x, smooth + penalty, state.number(jnp.inf), first)
 
 
-def observe(lowest: Lowest, units: Units, latest: Candidate, value: Array) -> tuple[Lowest, Array]:
-    """The record after a point where F has this `value`, and whether that point is too high.
+def observe(job: Job, run: Run, latest: Candidate) -> tuple[Lowest | None, Array]:
+    """The record after the `latest` point, and whether that point is too high.
 
-    The terms of f may be as large as ‖x‖² in the scaled norm even where they cancel, so they set its rounding.
+    Terms that cancel in f may be as large as ‖x‖² in the scaled norm, so that counts in the rounding of F.
     """
-    size = units.metric.squared_norm(lowest.point.x)
-    rounding = VALUE_ROUNDINGS * trees.epsilon(value) * (jnp.abs(lowest.objective) + size)
-    fall = jnp.where(lowest.first < jnp.inf, jnp.maximum(lowest.first - lowest.objective, 0), 0)
-    too_high = jnp.isfinite(lowest.objective) & ~(value <= lowest.objective + _LOST_SHARE * fall + rounding)
-    lower = (value < lowest.objective) & jnp.isfinite(value + latest.residual)
-    first = jnp.where(lowest.first < jnp.inf, lowest.first, value)  # x0 may be outside the domain of h
-    return trees.where(lower, Lowest(latest, value, first), lowest), too_high
+    if (lowest := run.lowest) is None:
+        return None, jnp.asarray(False)
+    value, least = latest.value + job.problem.h.value(latest.x), lowest.objective
+    size = sum_of_products(run.units.metric.apply(lowest.x), lowest.x)
+    allowed = _LOST_SHARE * jnp.abs(lowest.first - least)
+    allowed += VALUE_ROUNDINGS * trees.epsilon(value) * (jnp.abs(least) + size)
+    too_high = jnp.isfinite(least) & ~(value <= least + allowed)
+    lower = (value < least) & jnp.isfinite(value + latest.residual)
+    return trees.where(lower, Lowest(latest.x, value, latest.residual, lowest.first), lowest), too_high
+
+
+def fallen_back(job: Job, run: Run) -> Run:
+    """A finished run, with its lowest point as the result if the last one was too high."""
+    if run.lowest is None:
+        return run
+    x, objective, residual, _ = run.lowest
+    unknown = jnp.full_like(objective, jnp.inf)
+    lowest = Candidate(x, objective - job.problem.h.value(x), residual, run.best.tolerance, unknown, unknown)
+    return run.replace(best=trees.where(run.too_high, lowest, run.best))

@@ -1,5 +1,6 @@
 """Reading what users pass as arrays, numbers and flags."""
 
+from decimal import Decimal
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 from jaxprox.inputs.paths import KeyPath, named
 from jaxprox.inputs.tables import first_bad_entry, is_table, read_table
 from jaxprox.numerics.dtypes import PyTree, in_precision, is_complex, is_inexact, is_traced, precision_of
+
+_without_decimals = np.frompyfunc(lambda item: float(item) if isinstance(item, Decimal) else item, 1, 1)
 
 
 def is_key(value: Any) -> bool:
@@ -38,7 +41,8 @@ def _as_numpy(value: Any, label: str) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype == object and not any(item is None or isinstance(item, str) for item in array.flat):
-            array = np.array(array.tolist())  # pandas gives objects for columns of mixed numeric types
+            # A table gives objects for decimals, and for columns of mixed numeric types.
+            array = np.array(np.asarray(_without_decimals(array)).tolist())
     except (TypeError, ValueError) as error:
         raise TypeError(f"{label} cannot be read as an array ({error}). Pass rectangular numbers.") from None
     if array.dtype.kind == "m" or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):

@@ -1,5 +1,6 @@
 """Reading a data frame or a series of any library that Narwhals knows, such as pandas, polars or PyArrow."""
 
+from decimal import Decimal
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -27,7 +28,7 @@ def read_table(value: Any, label: str) -> np.ndarray:
     return table.to_numpy()
 
 
-def _fault(column: nw.Series[Any], in_frame: bool) -> str | None:
+def _fault(column: Any, in_frame: bool) -> str | None:
     """Why a column cannot be read. NaN counts as a number, though pandas also calls it missing.
 
     A series of numbered categories may be labels. In a frame, the numbers would pass for a measurement.
@@ -35,7 +36,7 @@ def _fault(column: nw.Series[Any], in_frame: bool) -> str | None:
     kind, native = column.dtype, getattr(column.to_native(), "dtype", column.dtype)
     if kind.is_temporal() or (in_frame and kind in (nw.Categorical, nw.Enum)):
         return f"has dtype {native}. {_CONVERT}"
-    if not (kind.is_numeric() or kind.is_boolean() or kind.is_nested()):
+    if not (kind.is_numeric() or kind == nw.Boolean or kind.is_nested()):
         for item in column.drop_nulls().to_list():
             if not _is_number(item):
                 return f"has dtype {native}, and holds {item!r}. {_CONVERT}"
@@ -45,7 +46,7 @@ def _fault(column: nw.Series[Any], in_frame: bool) -> str | None:
 
 
 def _is_number(item: Any) -> bool:
-    return isinstance(item, int | float | complex | np.bool_ | np.number) and not isinstance(
+    return isinstance(item, int | float | complex | Decimal | np.bool_ | np.number) and not isinstance(
         item, np.timedelta64
     )
 

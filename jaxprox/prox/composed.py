@@ -32,7 +32,7 @@ def _read_operator(K: Any, name: str) -> Any:
             "function is linear, wrap it in `linops.FromFunction`. A nonlinear function cannot be a "
             "constraint: add a smooth penalty on its violation to `f`, or linearise it and solve repeatedly."
         )
-    shape = getattr(K, "shape", ())
+    shape: Any = getattr(K, "shape", ())
     if not isinstance(K, Operator) and len(shape) == 2 and shape[0] == 0 < shape[1]:
         return Dense(np.zeros((1, shape[1]), np.float32)).replace(values=np.zeros(shape, np.float32))
     return as_operator(K, name)

@@ -20,7 +20,8 @@ _LAG, _HASTY_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
 # Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
 _FURTHER_FALL, _FIRST_PRIMAL = 0.8, 3.0
 _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
-# On k at a restart, which makes that bound 8 times tighter. Of 500 cart-pole programmes, 3 fail with 1, and none with 4.
+# The factor on k at a restart, which makes that bound 8 times tighter. Of 500 random states of the cart and
+# pole in tests/inputs.py, 3 fail with a factor of 1, and none with 4.
 _AGEING = 4
 _SUSPECT_GROWTH = 10.0  # of the multipliers, with no progress: the constraints may have no common point
 

@@ -1,8 +1,8 @@
 """Functions that are finite on the boundary of the domain of h, and have no finite gradient there.
 
 An entropy on x ≥ 0 is one. Once a step has ended at such a point, the run goes back and sets
-`State.checks_gradient`. From then on, an entry that the prox puts on the boundary stops a rounding error short
-of it, where the gradient is the one-sided one. A trial whose gradient is still not finite is rejected.
+`State.checks_gradient`. From then on, an entry that the prox puts on the boundary stops a rounding error
+short of it, where f has a gradient. A trial whose gradient is still not finite is rejected.
 """
 
 import jax

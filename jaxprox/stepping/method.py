@@ -155,7 +155,7 @@ class Method(Node, Generic[S]):
     def renewed(self, problem: Problem, state: S) -> S:
         """The method begun anew, from the point, the metric and the L of `state`. The counts go on.
 
-        So does an unfinished search: only an accepted step clears `retries`, which bounds the rejected trials.
+        So does an unfinished search: only an accepted step clears `retries`, so every search has an end.
         """
         common = state.common().replace(restarts=state.restarts + 1)
         return state.replace(**vars(self._in_precision(state.x)._begun(problem, common)))

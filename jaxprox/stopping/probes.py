@@ -174,7 +174,9 @@ def _has_underflowed(at: Measurement, last: _Probes, strength: Array, change: Py
 def _probe_once(
     problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, exact: bool, last: _Probes
 ) -> _Probes:
-    state, stage, euclidean = at.state, last.stage, at.sizes.euclidean
+    # XLA would move what every probe shares out of their loop, as many small kernels that run at each review.
+    at, stage = lax.optimization_barrier((at, last.stage))
+    state, euclidean = at.state, at.sizes.euclidean
     length, far = trees.epsilon(state.x) ** 0.5, float(jnp.finfo(state.lipschitz.dtype).tiny) ** FAR_POWER
     direction = _response_direction(tolerance, at)
     shift = _shift(at, last, trees.scale(length, direction), far)

@@ -1,7 +1,9 @@
 """The cache of compiled solves: what hits it, and what it holds on to."""
 
 import gc
+import warnings
 import weakref
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxprox
 from jaxprox import linops, losses, prox
+from jaxprox.tracing.staging import stage
 from tests.driver.support import compilations, lasso_residual, regression, toy
 
 B, ZERO = np.array([3.0, -0.5, -2.0]), np.zeros(3)
@@ -61,6 +64,66 @@ def test_printing_compiles_once(capsys):
     with compilations() as seen:
         jax.block_until_ready(jaxprox.solve(f, x0=ZERO))
     assert not seen and "at [0. 0. 0.]" in capsys.readouterr().out
+
+
+GRID = np.linspace(-4, 4, 5)
+OPERATIONS = {
+    "interp": lambda x, grid: jnp.interp(x, grid, grid),
+    "searchsorted": lambda x, grid: x + 0 * jnp.searchsorted(grid, x),
+    "digitize": lambda x, grid: x + 0 * jnp.digitize(x, grid),
+    "nonzero": lambda x, grid: x[jnp.nonzero(grid[:3] != 9, size=3)[0]],
+    "expm": lambda x, grid: jnp.log(jnp.diag(jax.scipy.linalg.expm(jnp.diag(x)))),
+    "cg": lambda x, grid: jax.scipy.sparse.linalg.cg(lambda v: v, x)[0],
+}
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_two_traces_of_an_operation_of_jax_are_one_program(name):
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        first, second = (
+            stage(lambda x, g=grid: OPERATIONS[name](x, g), ZERO)[0] for grid in (GRID, 2 * GRID)
+        )
+    assert first.program == second.program
+
+
+def test_operations_that_differ_in_a_parameter_are_two_programs():
+    left, right = (stage(partial(jnp.searchsorted, GRID, side=side), ZERO)[0] for side in ("left", "right"))
+    assert left.program != right.program and (left(ZERO) + 1 == right(ZERO)).all()
+
+
+@pytest.mark.lenient
+@pytest.mark.quick(1)
+@pytest.mark.parametrize("new_rules", [False, True])
+def test_interpolation_and_softplus_compile_once(new_rules, request):
+    if new_rules:
+        if not hasattr(jax.config, "jax_custom_jvp3"):
+            pytest.skip("this JAX has one form of custom_jvp")
+        request.addfinalizer(partial(jax.config.update, "jax_custom_jvp3", jax.config.jax_custom_jvp3))
+        jax.config.update("jax_custom_jvp3", True)
+
+    def run(b):
+        return jaxprox.solve(
+            lambda x: toy(jnp.interp(x, GRID, GRID), b) + jax.nn.softplus(x[0] - 99), x0=ZERO
+        ).x
+
+    run(B)
+    with compilations() as seen:
+        x = run(-B)
+    assert not seen
+    assert_allclose(x, -B, atol=1e-4)
+
+
+def test_a_program_that_cannot_be_cached_gives_a_warning_unless_jit_holds_it():
+    def f(x):
+        seen = []
+        jax.debug.callback(lambda x: seen.append(x), x)  # a new callback in each trace
+        return toy(x, B)
+
+    with pytest.warns(RuntimeWarning, match="every call will compile again.*jax.jit"):
+        jaxprox.Problem(f).bind(ZERO)
+    with warnings.catch_warnings(action="error"):
+        jax.jit(lambda x: jaxprox.Problem(f)(x)).trace(ZERO)
 
 
 def shrunk(b):

@@ -14,6 +14,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import jaxprox
 from jaxprox import ConvergenceError, ConvergenceWarning, Status, cross_validate, losses, prox
+from jaxprox.driver.folds import read_folds
 from tests.driver.support import compilations, regression
 
 A, B = regression()
@@ -82,7 +83,6 @@ def test_the_program_holds_the_solver_once_and_refits_as_a_path_does():
     assert cv.solution.num_steps == sols.num_steps[best]
 
 
-@pytest.mark.float32
 def test_raw_float32_data_under_jit_with_an_intercept_and_a_factor():
     table, y = load_wine(return_X_y=True)
     values, numbers = np.geomspace(1, 1e-3, 6), 2 * (np.arange(len(y)) % 3) + 1
@@ -127,6 +127,23 @@ def test_several_targets_with_a_weight_for_each_entry():
     assert_allclose(cv.scores, ridge_scores(VALUES) + ridge_scores(VALUES, B**2), rtol=1e-6)
 
 
+@pytest.mark.parametrize("classes", [2, 3])
+def test_each_fold_of_a_classifier_gets_its_share_of_every_class(classes):
+    """The labels have the period of the folds, and some samples are absent."""
+    y, weights = np.minimum(np.arange(40) % 3, classes - 1), 1.0 * (np.arange(40) % 7 > 0)
+    f = (losses.Logistic if classes == 2 else losses.Multinomial)(A, y, weights=weights)
+    numbers = np.asarray(jax.jit(lambda f: read_folds(3, f).dealt(f).numbers)(f))
+    counts = np.array([np.bincount(y, weights * (numbers == fold)) for fold in range(3)])
+    assert np.ptp(counts, axis=0).max() <= 1 and np.ptp(counts.sum(axis=1)) <= 1
+
+
+@pytest.mark.slow
+def test_labels_with_the_period_of_the_folds():
+    f = losses.Logistic(A[:12], np.arange(12) % 3 == 0, intercept=True)
+    cv = cross_validate(f, prox.L1, [3.0, 1.0], folds=3)
+    assert cv.converged.all() and np.isfinite(cv.scores).all() and float(cv.best_value) in (3, 1)
+
+
 @pytest.mark.slow
 def test_multinomial_regression():
     y, values, numbers = np.digitize(B, [-1, 1]), [4.0, 1.0], np.arange(40) % 2
@@ -139,7 +156,7 @@ def test_multinomial_regression():
     def loss(x):
         return -scipy.special.log_softmax(A @ np.asarray(x[0]) + np.asarray(x[1]), axis=1)[np.arange(40), y]
 
-    cv = cross_validate(losses.Multinomial(A, y, intercept=True), prox.L1, values, 2)
+    cv = cross_validate(losses.Multinomial(A, y, intercept=True), prox.L1, values, numbers)
     assert_allclose(cv.scores, by_deleting(fit, loss, values, numbers, np.ones(40)), rtol=1e-6)
 
 

@@ -121,13 +121,13 @@ def check_float32(setting, entry, elsewhere):
     assert_allclose(squared, np.sum(expected[0] ** 2) + expected[1] ** 2, rtol=2e-4, atol=1e-4)
 
 
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 @each_term
 def test_each_term_in_float32(entry, elsewhere):
     check_float32(with_term, entry, elsewhere)
 
 
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 @each_loss
 def test_each_loss_in_float32(entry, elsewhere):
     check_float32(with_loss, entry, elsewhere)

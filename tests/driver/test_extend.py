@@ -104,7 +104,6 @@ def test_a_step_takes_one_product_in_each_direction(f):
 
 
 @pytest.mark.slow
-@pytest.mark.float32
 @pytest.mark.parametrize("scaling", [False, True])
 def test_a_method_takes_an_intercept_and_a_pytree(scaling):
     method, exact = ChambolleDossal(scaling=scaling), lasso(1.0, intercept=True)
@@ -155,7 +154,6 @@ def test_a_method_without_a_recurrence_says_so():
         jaxprox.solve(losses.LeastSquares(A, B), method=extend.Method())
 
 
-@pytest.mark.float32
 def test_a_separable_term_is_solved_on_raw_columns_in_sums_and_multiples():
     raw = A * np.logspace(-2, 2, 12)
     f = 0.5 * Squares(raw, B) + losses.LeastSquares(raw, B) / 2

@@ -9,7 +9,7 @@ import jaxprox
 from jaxprox import prox
 from tests.driver.test_ties import gradients, lasso, squares
 
-pytestmark = [pytest.mark.float32(only=True), pytest.mark.slow]
+pytestmark = [pytest.mark.float32, pytest.mark.slow]
 
 
 @jax.jit

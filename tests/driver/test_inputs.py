@@ -1,11 +1,13 @@
 """Input as people pass it: the usual forms give the clean result, and mistakes give errors that help."""
 
 import collections
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 
@@ -31,6 +33,13 @@ FORMS = {
     "masked, with no gaps": np.ma.masked_invalid,
     "pandas": lambda a: (pd.DataFrame if a.ndim == 2 else pd.Series)(a),
     "nullable pandas": lambda a: (pd.DataFrame if a.ndim == 2 else pd.Series)(a).convert_dtypes(),
+    "pandas, with one name for all columns": lambda a: (
+        pd.DataFrame(a, columns=["x"] * a.shape[1]) if a.ndim == 2 else pd.Series(a, name="x")
+    ),
+    "polars": lambda a: pl.DataFrame(a, orient="row") if a.ndim == 2 else pl.Series(a),
+    "polars decimals": lambda a: (pl.DataFrame(a, orient="row") if a.ndim == 2 else pl.Series(a)).cast(
+        pl.Decimal(10, 2)
+    ),
 }
 
 
@@ -56,7 +65,9 @@ def test_every_loss_reads_every_form(name, form):
     assert build(form).dtype == np.float64
 
 
-@pytest.mark.parametrize("name", ["big-endian", "long double", "object", "pandas", "nullable pandas"])
+@pytest.mark.parametrize(
+    "name", ["big-endian", "long double", "object", "pandas", "nullable pandas", "polars"]
+)
 def test_the_arguments_of_a_plain_function_are_read_too(name):
     x = solve(toy, H, X0, args=(FORMS[name](B[:12] + 0.5),)).x
     np.testing.assert_allclose(x, H.prox(B[:12] + 0.5), atol=1e-7)
@@ -124,6 +135,13 @@ MISTAKES = [
     (lambda: losses.LeastSquares(A, np.ma.masked_less(B, 0)), "`b` is a masked array"),
     (lambda: losses.LeastSquares([[1, 2], [3]], [1, 2]), "`A` cannot be read"),
     (lambda: losses.Logistic(A, (Y > 0) + 1), r"`y`.*y == positive_label.*got 2\.$"),
+    (lambda: losses.Logistic(A, CLASSES), r"`y`.*successes / trials.*got 2\.$"),
+    (
+        lambda: losses.Logistic(A, np.maximum(Y, 0) / 2 + np.minimum(Y, 0)),
+        "`y` must be labels.*or proportions",
+    ),
+    (lambda: losses.SquaredHinge(A, CLASSES / 2), "`y` must be labels"),
+    (lambda: prox.LinearConstraint(jnp.linalg.norm, upper=1), "`A`.*nonlinear function cannot be.*penalty"),
     (lambda: losses.SquaredHinge(A, CLASSES - 1), "`y` must be labels"),
     (lambda: losses.SmoothedHinge(A, Y[:, None]), "`y` has shape .40, 1.*ravel"),
     (lambda: losses.SmoothedHinge(A, Y, -1), "`delta` must be positive"),
@@ -306,6 +324,53 @@ def test_a_bad_column_is_named(name):
         )
     if "categories" not in name:
         assert_refused(lambda: losses.LeastSquares(A, table["age"]), f"`b` {words}")
+
+
+BAD_POLARS_COLUMNS = {
+    "text": (pl.Series(["a"] * 40), "holds 'a'"),
+    "categories": (pl.Series(["a", "b"] * 20, dtype=pl.Categorical), "dtype Categorical.*get_dummies"),
+    "enumeration": (pl.Series(["a", "b"] * 20, dtype=pl.Enum(["a", "b"])), "dtype Enum"),
+    "dates": (pl.Series(range(40), dtype=pl.Date), "dtype Date"),
+    "instants": (pl.Series(range(40), dtype=pl.Datetime), "dtype Datetime"),
+    "times": (pl.Series(range(40), dtype=pl.Time), "dtype Time"),
+    "durations": (pl.Series(range(40), dtype=pl.Duration), "dtype Duration"),
+    **{
+        f"{type(entry).__name__} with nulls": (
+            pl.Series([entry] * 38 + [None] * 2),
+            r"missing values \(2 of 40\)",
+        )
+        for entry in (1, 1.5, True)
+    },
+}
+
+
+@pytest.mark.parametrize("name", BAD_POLARS_COLUMNS)
+def test_a_bad_column_of_polars_is_named_too(name):
+    column, fault = BAD_POLARS_COLUMNS[name]
+    table = pl.DataFrame(A[:, :11], orient="row").with_columns(age=column)
+    words = f"must hold numbers; column 'age' .*{fault}"
+    assert_refused(lambda: losses.LeastSquares(table, B), f"`A` {words}")
+    assert_refused(lambda: solve(_plain, H, X0, args=(table, B)), rf"`args` at \[0\] {words}")
+    assert_refused(lambda: losses.LeastSquares(A, table["age"]), "`b` must hold numbers; column 'age'")
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize(
+    ("f", "warns"),
+    [
+        (lambda x: toy(x, 3 + 4j), True),
+        (lambda x: toy(x, 1j * B[:12]), True),
+        (losses.LeastSquares(1j * A, B), True),
+        (lambda x: toy(jnp.exp(1j * x), B[:12]), False),
+        (lambda x: toy(jnp.fft.fft(x), B[:12]), False),
+    ],
+)
+def test_a_real_start_for_complex_data_gives_a_warning(f, warns):
+    for x0, expected in ((X0, warns), (X0 + 0j, False)):
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            jax.eval_shape(lambda x0=x0: solve(f, H, x0))
+        assert ["best real x" in str(warning.message) for warning in seen] == [True] * expected
+        assert all(warning.filename == __file__ for warning in seen)
 
 
 def test_nan_in_a_table_is_a_number_and_f_may_read_its_own_text():

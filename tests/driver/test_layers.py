@@ -20,7 +20,7 @@ from jaxprox.stopping.tolerance import Tolerance
 from tests.driver.designs import design, lasso_slope
 from tests.sampling import sampled
 
-pytestmark = pytest.mark.float32(only=True)
+pytestmark = pytest.mark.float32
 A, B = (array.astype("f") for array in design(12, 20))
 TWINS = np.float32([[1, 1, 0], [2, 2, 1], [0, 0, 1]])
 

@@ -31,7 +31,6 @@ def used_working_sets(sols):
     return bool(np.all(sols._paths & FastPath.WORKING_SETS.value))
 
 
-@pytest.mark.float32
 @pytest.mark.parametrize("columns", [100, 2048])
 def test_the_best_columns_are_those_of_a_stable_sort(columns):
     values = np.float32([np.inf, 0, -0.0, np.nan, *np.geomspace(1e-30, 1e15, 60)])
@@ -51,7 +50,7 @@ def test_lanes_have_their_own_sums_beside_a_shared_one(lanes):
 
 
 @pytest.mark.slow
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 @pytest.mark.parametrize("start", [0.0, 1e-25])
 def test_a_start_that_the_compiler_knows_has_a_finite_norm(start):
     def fit(b):
@@ -73,7 +72,6 @@ def test_narrow_rounds_reach_every_lane(one_device):
     assert_allclose(sols.x, signals @ np.linalg.pinv(A[:, ::8]).T, atol=1e-5)
 
 
-@pytest.mark.float32
 def test_lanes_of_every_difficulty_on_working_sets(one_device):
     def fit(b, weight, steps):
         f = lambda x: jnp.sum((A.astype("f") @ x - b) ** 2) / 2  # noqa: E731

@@ -97,7 +97,6 @@ def test_batches_make_the_round_trip():
     assert_round_trip(jaxprox.path(losses.LeastSquares(A, B), prox.L1, weights, method="ista").state)
 
 
-@pytest.mark.float32
 def test_any_leaf_of_a_users_state_makes_the_round_trip():
     x = {"a/b": jnp.array([1 + 2j]), "é'": [jnp.zeros((0, 3)), None], "file": jnp.array([np.nan, -np.inf])}
     more = (jnp.full((2, 3), 1.5, jnp.bfloat16), jnp.bfloat16(3), jnp.array(True), jnp.uint8(200))

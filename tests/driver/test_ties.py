@@ -14,7 +14,7 @@ from benchmarks.layers import reference
 from benchmarks.layers.kinds import KINDS
 from jaxprox import losses, prox
 
-pytestmark = pytest.mark.float32(only=True)
+pytestmark = pytest.mark.float32
 
 
 def near_ties(count, margins):

@@ -71,13 +71,15 @@ def test_variables_of_very_different_units_are_both_solved(scale, dtype):
 
 @pytest.mark.quick(1)
 @dtypes
-@pytest.mark.parametrize("method", ["auto", "fista"])
+@pytest.mark.parametrize(
+    "method", ["auto", "fista", jaxprox.methods.FISTA()], ids=["auto", "fista", "published"]
+)
 def test_leaves_of_very_different_units_are_never_half_solved(method, dtype):
     def f(x):
         return jnp.sum((1e4 * x["fine"] - 1) ** 2) + jnp.sum((x["coarse"] / 1e4 - 1) ** 2)
 
     sol = attempt(f, None, {"fine": np.zeros(3, dtype), "coarse": np.zeros((2, 2), dtype)}, method=method)
-    assert ended(sol) in (("CONVERGED",) if method == "auto" else FAILURES)
+    assert ended(sol) in (("CONVERGED",) if isinstance(method, str) else FAILURES)
     assert bool(sol.converged) == np.allclose(sol.x["coarse"], 1e4, rtol=1e-4)
 
 
@@ -102,7 +104,7 @@ def test_a_given_tolerance_holds_in_any_units(form, dtype):
 @dtypes
 @pytest.mark.parametrize("method", ["fista", "sr2_fista"])
 def test_a_named_method_that_fails_on_a_raw_table_says_what_to_do(method, dtype):
-    sol, excess = solve_wine("function", dtype, method=method, max_steps=3000)
+    sol, excess = solve_wine("function", dtype, method=method, scaling=False, max_steps=3000)
     assert ended(sol) in FAILURES and excess > 1e-6
     assert "`scaling=True`" in repr(sol)
 

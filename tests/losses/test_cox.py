@@ -78,7 +78,6 @@ def test_a_row_of_weight_zero_is_absent(form):
     assert_same(value_and_gradient(f, X), efron(X, weights=WEIGHTS, offset=B), rtol=1e-10)
 
 
-@pytest.mark.float32
 @pytest.mark.parametrize("form", [np.asarray, jax.numpy.asarray, scipy.sparse.csc_array, BCOO.fromdense])
 def test_a_large_mean_costs_no_digits(form):
     design = np.column_stack([A[:, :2] + [1e5, -1e5], np.maximum(A[:, 2:], 0)]).astype(np.float32)
@@ -98,7 +97,6 @@ def test_rows_that_are_split_over_an_explicit_mesh():
     assert_optimal(x, efron(np.asarray(x))[1], 4.0, 1e-7)
 
 
-@pytest.mark.float32
 def test_rows_that_are_left_out_later_do_not_spoil_the_others():
     design, kept = np.vstack([A, np.full((2 * M, N), 1e9)]).astype(np.float32), np.arange(3 * M) < M
     f = losses.Cox(design, np.tile(TIMES, 3), np.tile(EVENTS, 3)).replace(weights=kept)
@@ -110,7 +108,6 @@ def test_a_missing_time_is_not_passed_over():
     assert np.isnan(value) and np.isnan(gradient).all()
 
 
-@pytest.mark.float32
 @pytest.mark.parametrize("size", [1, 100, 1e4])
 def test_large_scores_and_close_times_in_single_precision(size):
     design, x = A.astype(np.float32), (size * X).astype(np.float32)
@@ -119,7 +116,6 @@ def test_large_scores_and_close_times_in_single_precision(size):
     assert_same(value_and_gradient(f, x), expected, rtol=1e-4)
 
 
-@pytest.mark.float32
 def test_the_gradient_keeps_its_digits_where_the_order_is_all_but_certain():
     """A gradient that rounded to zero would certify a minimiser where there is none."""
     f = losses.Cox(np.float32([[1], [0], [-1]]), [1, 2, 3], [1, 1, 1])
@@ -137,7 +133,6 @@ def test_a_matrix_free_operator_and_the_bound_on_the_curvature():
     assert np.all((np.diag(hessian) <= diagonal) & (diagonal <= 2 * np.diag(hessian)))
 
 
-@pytest.mark.float32
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("columns", "form"), [(8, "traced"), (8, "sparse"), (600, "traced"), (600, "sparse")]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.linear_model import LogisticRegression
 
 import jaxprox
 from jaxprox import linops, losses, prox
@@ -199,3 +200,13 @@ def test_a_step_costs_one_product_each_way(f, method):
         method, jaxprox.methods.Auto
     ):  # a rejection then costs no product with Aᵀ
         assert (0, N) in found
+
+
+def test_logistic_regression_fits_proportions_as_it_does_their_single_trials():
+    rng = np.random.default_rng(0)
+    table, trials = rng.normal(size=(30, 3)), rng.integers(1, 9, 30)
+    successes = rng.binomial(trials, 1 / (1 + np.exp(1 - table @ [1, -2, 0])))
+    w, b = jaxprox.solve(losses.Logistic(table, successes / trials, weights=trials, intercept=True)).x
+    labels = np.concatenate([np.arange(n) < k for k, n in zip(successes, trials, strict=True)])
+    fit = LogisticRegression(C=np.inf, tol=1e-10).fit(np.repeat(table, trials, axis=0), labels)
+    np.testing.assert_allclose(np.append(w, b), np.append(fit.coef_, fit.intercept_), atol=1e-4)

@@ -69,14 +69,13 @@ def test_tweedie_at_the_ends_of_its_range(power, limit):
     assert_same(jax.jit(jax.grad(f))(X), value_and_gradient(f, X)[1])
 
 
-@pytest.mark.float32
 def test_an_amount_of_zero_may_have_a_mean_that_underflows():
     f = losses.Tweedie(np.float32([[-200.0], [0.0]]), [0.0, 1.0], 1.9)
     expected = 10 * np.exp(-20) + 10 + 1 / 0.9, -200 * np.exp(-20)
     assert_same(value_and_gradient(f, np.float32([1])), expected, rtol=1e-4)
 
 
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("rows", [400, 8000])
 @pytest.mark.parametrize("name", BUILD)

@@ -79,7 +79,6 @@ def test_it_moves_a_kink(build, terms):
     np.testing.assert_allclose(sol.x[0], x.value[:-1], atol=1e-4)
 
 
-@pytest.mark.float32
 def test_a_large_offset_does_not_round_the_image_away():
     offset = np.float32(1e6) * np.arange(M, dtype=np.float32) / 32
     b, x = offset + B.astype(np.float32), np.full(N, 1e-3, np.float32)

@@ -108,7 +108,7 @@ def test_hard_cases_in_float64(name):
 
 
 @pytest.mark.slow
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 @sampled("name", KINDS, quick=KINDS.keys() - QUICK_IN_FLOAT64)
 def test_hard_cases_under_jit_and_vmap_in_float32(name):
     columns = map(np.array, zip(*(arguments(case, np.float32) for case in CASES.values()), strict=True))

@@ -38,7 +38,6 @@ def test_labels_for_the_columns_are_refused():
         prox.GroupL1(1.0, [0, 0, 1]).prox(V)
 
 
-@pytest.mark.float32
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("form", ["loss", "function", "dict"])
 def test_a_multinomial_model_on_working_sets(form):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxprox import prox
 from jaxprox.inputs.node import is_valid
+from jaxprox.tracing import devices
 
 N = 100_000
 
@@ -216,3 +217,12 @@ def test_wrong_input_is_named(call, words):
 def test_traced_wrong_input_breaks_a_rule(make):
     verdicts = jax.jit(jax.vmap(lambda t: is_valid(make(t).bind(jnp.ones(2)))))(jnp.array([1.0, 3.0]))
     assert verdicts.tolist() == [True, False]
+
+
+def test_the_guard_against_the_deadlock_of_lapack_follows_the_platform_of_the_data(monkeypatch):
+    """On a host with a GPU, a batch on the CPU is still factorised in a loop, and one on the GPU is not."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(devices, "_FEW_CORES", np.inf)
+    traced = jax.jit(jax.vmap(devices.without_deadlock(jnp.linalg.cholesky))).trace(np.ones((3, 2, 2)))
+    loops = ["stablehlo.while" in traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda")]
+    assert loops == [True, False]

@@ -42,7 +42,6 @@ def half_mean_square(p, matrix=X):
 
 
 @pytest.mark.slow
-@pytest.mark.float32
 @sampled("storage", ["dense", "bcoo"], quick=["dense"])
 def test_a_dict_with_a_bias_gets_every_path(storage):
     matrix = X if storage == "dense" else sparse.BCOO.fromdense(X)

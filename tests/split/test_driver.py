@@ -94,7 +94,7 @@ def test_an_absolute_tolerance_holds_for_both_residuals():
 
 
 @pytest.mark.slow
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 def test_lanes_that_share_a_constraint_matrix_are_solved_as_each_is_alone():
     rng = np.random.default_rng(0)
     (D, rows), targets = rng.normal(size=(2, 30, 24)), 3 * rng.normal(size=(6, 30))

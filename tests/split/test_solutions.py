@@ -48,14 +48,14 @@ def test_float64_agrees_with_cvxpy(name):
     )
 
 
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 @pytest.mark.quick(2)
 @pytest.mark.parametrize("name", NAMES)
 def test_float32_agrees_with_cvxpy(name):
     compare(name, np.float32, 1e-4 + 9e-4 * (name == "trend_filtering"), 2e-2)
 
 
-@pytest.mark.float32(only=True)
+@pytest.mark.float32
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "finishes"), [("portfolio", True), ("trend_filtering", False)])
 def test_a_loose_tolerance_never_gives_the_derivative_of_other_active_rows(name, finishes):

@@ -10,7 +10,6 @@ import jaxprox
 from jaxprox import Status, losses, prox
 from tests.driver.support import attempt, ended, toy
 
-pytestmark = pytest.mark.float32
 REAL = np.float32
 V = REAL([2, 1, -1])
 

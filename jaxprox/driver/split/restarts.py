@@ -16,7 +16,7 @@ from jaxprox.splitting.state import SplitState
 from jaxprox.stepping import boundary
 from jaxprox.stepping.line_search import STEP_ROUNDINGS
 
-# Between two compilations, rounding changes a residual by this share only once it is near the rounding itself.
+# Rounding changes a residual by this share only below 100 roundings, where a restart loses little.
 _SAME_RESIDUAL = 0.01
 
 
@@ -78,7 +78,7 @@ def _merit(job: Job, state: SplitState) -> Array:
 
 
 def warm_started(job: Job, old: SplitState) -> SplitState:
-    """A new run from the x of a state for other data. It takes that state's multipliers if they fit better."""
+    """A new run from the x of a state for other data. It keeps multipliers that fit better than zero."""
     cold = with_room(job, job.method.init(job.problem, old.x))
     warm = cold.replace(multipliers=old.multipliers)
     warm = warm.replace(inner=job.method.inner.renewed(subproblem(job.problem, warm), warm.inner))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxprox.driver import late_scaling
 from jaxprox.driver.derivatives import implicit, saddle
 from jaxprox.driver.job import Job
-from jaxprox.driver.split.review import Outcome, SplitRun
+from jaxprox.driver.split.review import SplitRun
 from jaxprox.driver.split.start import without_caches
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
@@ -40,15 +40,18 @@ def _solved(job: Job, run: SplitRun) -> implicit.Solved:
     return solved._replace(sound=trees.all_finite(pair), damping=implicit.damping_for(best.relative))
 
 
-def _no_worse_than_start(job: Job, run: SplitRun) -> Outcome:
-    """The outcome, with x0 in it if the run has failed at a higher F and x0 meets every constraint."""
+def fallen_back(job: Job, run: Any) -> Any:
+    """A finished run, with x0 as the result if it has failed at a higher F and x0 meets every constraint."""
+    if not (job.has_watchdog and all(c.term.has_value for c in job.problem.couplings)):
+        return run
     problem, best, x0 = job.problem, run.best, run.state.inner.origin.x
     first, last = (problem.objective(Point(x, problem.f.image(x))) for x in (x0, best.x))
     feasible = jnp.isfinite(trees.total([first, *(c.term.value(c.forward(x0)) for c in problem.couplings)]))
     higher = jnp.isnan(last) | (resolved(last, first) & (last > first))
     unknown = jnp.full_like(best.residual, jnp.inf)
     start = best._replace(x=x0, residual=unknown, relative=unknown, infeasibility=jnp.zeros_like(unknown))
-    return trees.where((run.status != Status.CONVERGED.value) & feasible & higher, start, best)
+    failed = run.status != Status.CONVERGED.value
+    return run.replace(best=trees.where(failed & feasible & higher, start, best))
 
 
 def _returned(job: Job, run: SplitRun) -> SplitState:
@@ -64,8 +67,6 @@ def _returned(job: Job, run: SplitRun) -> SplitState:
 def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
     """The fields of the solution that depend on the kind of problem. `unrolled` is an unrolled x, or None."""
     problem, written = job.problem, job.problem.as_written
-    if job.has_watchdog and all(c.term.has_value for c in problem.couplings):
-        run = run.replace(best=_no_worse_than_start(lax.stop_gradient(job), run))
     if unrolled is None:
         solved = _solved(job, run)
         x, multipliers = pair = implicit.minimiser(job.throw, saddle.saddle_problem(problem), solved).x

@@ -104,7 +104,7 @@ def _rtol(job: Job, state: SplitState) -> Array:
 
 
 def _stall(state: SplitState, at: Residuals) -> tuple[Array, Array]:
-    """Whether the progress has ended at the rounding of x, and whether at the noise that the penalties add."""
+    """Whether the progress has ended at the rounding of x, and whether at the noise of the penalties."""
     idle = state.num_steps - state.record_step >= jnp.maximum(_STALLED, state.record_step)
     rounded = idle & (state.record <= _NOISE_RANGE * trees.epsilon(state.x))
     return rounded, idle & ~rounded & (jnp.sum(at.noise) >= _NOISE_SHARE * state.record)
@@ -125,7 +125,7 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
 
 
 def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
-    """The run as a new one. Its state counts from zero, since the schedule goes by the steps on one problem."""
+    """The run as a new one. It counts from zero, since the schedule goes by the steps on one problem."""
     state, steps = restarts.warm_started(job, run.state), run.state.num_steps
     limit = run.limit - steps
     return run.replace(

@@ -182,7 +182,7 @@ def _reviewed(job: Job, run: Run, insisting: Array) -> tuple[Run, Array]:
     due = run.replace(state=state, deadline=jnp.minimum(run.deadline, run.limit - 1) - haste)
     reviewed = review(job, due, Gradients(gradient, state.gradient))
     early = ~final & (reviewed.status != RUNNING)
-    return (reviewed if problem.written is None else trees.where(early, run, reviewed)), early
+    return (reviewed if problem.written is None else lax.cond(early, lambda: run, lambda: reviewed)), early
 
 
 def run_in_rounds(job: Job) -> Run:

@@ -139,13 +139,17 @@ class _Reader(NamedTuple):
     def operation(self, operation: Any) -> Hashable:
         """The key of a "hijax" primitive: a Python object whose methods are its rules.
 
-        Those of JAX's own, such as that of `searchsorted`, depend on its parameters alone. A user's method, or
+        The rules of JAX's own, such as `searchsorted`, depend on its parameters alone. A user's method, or
         a function among the parameters, may read anything.
         """
         own = type(operation).__module__.startswith("jax.")
         if not own or any(map(callable, jax.tree.leaves(operation.params))):
             return Identity(operation)
-        return type(operation), *operation.out_avals_flat, self.parameters(operation.params)[1]
+        return (
+            Identity(type(operation)),
+            tuple(operation.out_avals_flat),
+            self.parameters(operation.params)[1],
+        )
 
     def custom_call(self, equation: Any) -> tuple[dict[str, Any], Hashable]:
         name, parameters = equation.primitive.name, equation.params

@@ -1,0 +1,1 @@
+"""Checks and times the library on whatever device JAX finds."""
