@@ -88,6 +88,7 @@ def test_the_reference_sees_the_numbers_that_the_solver_sees():
             assert np.array_equal(np.asarray(numbers, configuration(index).dtype).astype(float), numbers)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_solver_and_the_reference_have_one_objective(kind, form):

@@ -52,6 +52,7 @@ def flat(tree):
     return np.asarray(ravel_pytree(tree)[0])
 
 
+@pytest.mark.x64
 @pytest.mark.lenient
 @pytest.mark.parametrize(("name", "x", "hyperparams"), CASES, ids=[case[0] for case in CASES])
 def test_values_and_derivatives_match_jaxopt(name, x, hyperparams):
@@ -163,6 +164,7 @@ def test_transport_plans_and_their_gradients(prefix):
         transport(S, (MARGINALS[0], 2 * MARGINALS[1]))
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.lenient
 def test_a_polyhedron():

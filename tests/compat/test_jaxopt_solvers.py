@@ -50,6 +50,7 @@ def exact_lasso(matrix=A, target=B, lam=LAM):
 SOLUTION, SLOPE = exact_lasso()
 
 
+@pytest.mark.x64
 def test_the_error_is_a_certificate_within_the_absolute_tolerance():
     for tol in (1e-1, 1e-3, 1e-10):
         x, state = lasso(ours, tol=tol).run(ZERO, hyperparams_prox=LAM, data=DATA)
@@ -74,6 +75,7 @@ def test_failures_give_nan_and_a_warning():
         assert np.isnan(x).all() and np.isnan(state.error)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     "options",
     [
@@ -101,6 +103,7 @@ def test_a_schedule_that_reaches_zero_ends_the_run():
     )
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("options", [{}, {"acceleration": False, "decrease_factor": 0.7}])
 def test_update_with_a_line_search_has_jaxopts_iterates_on_changing_data(options):
     def program(library):
@@ -114,6 +117,7 @@ def test_update_with_a_line_search_has_jaxopts_iterates_on_changing_data(options
     agree(program)
 
 
+@pytest.mark.x64
 def test_updates_in_a_scan_converge_stay_finite_and_differentiate():
     solver = lasso(ours, acceleration=False)
 
@@ -132,6 +136,7 @@ def test_updates_in_a_scan_converge_stay_finite_and_differentiate():
     assert (x == 0).all() and np.isfinite(state.stepsize)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_pytrees_own_prox_own_gradient_and_aux_with_derivatives():
     def fun(params, matrix, target):
@@ -157,6 +162,7 @@ def test_pytrees_own_prox_own_gradient_and_aux_with_derivatives():
     agree(program, atol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_projected_gradient_under_vmap_and_grad():
     def program(library):
@@ -171,6 +177,7 @@ def test_projected_gradient_under_vmap_and_grad():
     agree(program, atol=1e-5)
 
 
+@pytest.mark.x64
 def test_a_nonconvex_set_finds_the_leading_eigenvector():
     solver = ours.ProjectedGradient(
         lambda x: -jnp.sum((A @ x) ** 2), ours.projection.projection_l2_sphere, tol=1e-9
@@ -179,6 +186,7 @@ def test_a_nonconvex_set_finds_the_leading_eigenvector():
     np.testing.assert_allclose(abs(x), abs(np.linalg.svd(A)[2][0]), atol=1e-8)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_loose_or_cut_run_has_the_derivative_of_the_exact_solution():
     """After three steps the support exceeds the number of samples, so the formula is singular there."""
@@ -213,6 +221,7 @@ def test_a_derivative_far_from_the_solution_warns():
     np.testing.assert_allclose(slope, 1.0, rtol=1e-6)
 
 
+@pytest.mark.x64
 def test_a_projection_with_only_a_reverse_mode():
     @jax.custom_vjp
     def clipped(x, top):
@@ -235,6 +244,7 @@ def test_a_projection_with_only_a_reverse_mode():
     np.testing.assert_allclose(slopes(ours), slopes(theirs), rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.x64
 def test_the_gradient_can_be_exported():
     def outer(lam):
         solver = ours.ProximalGradient(lambda x: 0.5 * (x - 3.0) ** 2, ours.prox.prox_lasso, tol=1e-10)
@@ -253,6 +263,7 @@ def test_closures_and_second_derivatives_which_jaxopt_refuses():
     np.testing.assert_allclose(jax.jit(jax.hessian(outer))(3.0), 2.0)
 
 
+@pytest.mark.x64
 def test_unrolled_derivatives_match_in_the_weight_the_start_and_the_stepsize():
     def program(library):
         def outer(lam, start, step):
@@ -264,6 +275,7 @@ def test_unrolled_derivatives_match_in_the_weight_the_start_and_the_stepsize():
     agree(program)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_unrolled_derivative_with_a_line_search():
     solver = lasso(ours, implicit_diff=False, tol=1e-9)
@@ -271,6 +283,7 @@ def test_unrolled_derivative_with_a_line_search():
     np.testing.assert_allclose(slope, SLOPE.sum(), rtol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_float32_with_an_unreachable_tolerance_under_strict_promotion():
     solver, single = lasso(ours, tol=1e-12, maxiter=10**6), np.float32

@@ -35,6 +35,7 @@ def best(weight):
     return Lasso(weight, fit_intercept=False, tol=1e-12).fit(A, B).coef_
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     "rate", [0.3, lambda k: 0.5 / (1 + jnp.asarray(k, float))], ids=["constant", "schedule"]
 )
@@ -61,6 +62,7 @@ def test_a_stochastic_run_finds_the_solution_and_its_zeros():
     np.testing.assert_array_equal(x == 0, best(0.2) == 0)
 
 
+@pytest.mark.x64
 def test_momentum_weakens_the_penalty_as_documented():
     x = train(proximal(optax.sgd(0.1, momentum=0.5), prox.L1(0.2), 0.1), np.tile(ALL, (300, 1)))[-1]
     np.testing.assert_allclose(x, best(0.1), atol=1e-8)

@@ -12,6 +12,8 @@ from jaxprox import linops, losses, prox
 from jaxprox.problem.smooth import check_shapes
 from tests import nnx
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.mark.parametrize(("entry", "total"), [(np.uint8(200), 400), (np.True_, 2)])
 def test_a_quadratic_sums_sparse_duplicates_as_floats(entry, total):

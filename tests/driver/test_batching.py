@@ -29,6 +29,7 @@ def lasso(matrix, b, weight, **options):
     return jaxprox.solve(losses.LeastSquares(matrix, b), prox.L1(weight), **options)
 
 
+@pytest.mark.x64
 def test_each_lane_takes_the_steps_of_its_own_solve():
     steps = np.arange(48) + 5
     run = lambda weight, most: lasso(A, B, weight, max_steps=most, method="acgm", rtol=1e-3)  # noqa: E731
@@ -56,6 +57,7 @@ def test_finished_lanes_stop_costing():
     assert sols.num_trials[0] > 150 and len(calls) < 64 * sols.num_trials[0]
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("devices", [1, 4])
 def test_a_sweep_that_qualifies_for_working_sets_shares_its_matrix(devices, monkeypatch):
@@ -68,6 +70,7 @@ def test_a_sweep_that_qualifies_for_working_sets_shares_its_matrix(devices, monk
     assert compiled.memory_analysis().temp_size_in_bytes < len(weights) * WIDE.nbytes
 
 
+@pytest.mark.x64
 def test_nested_lanes_are_one_batch():
     def program(run):
         return jax.jit(run).lower(weights).compile()
@@ -78,6 +81,7 @@ def test_nested_lanes_are_one_batch():
     assert "f64[4,12,30]" in nested.as_text()  # 48 lanes on four devices
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 4])
 def test_nested_lanes_do_not_copy_a_matrix_that_only_one_vmap_maps(devices, monkeypatch):
@@ -90,6 +94,7 @@ def test_nested_lanes_do_not_copy_a_matrix_that_only_one_vmap_maps(devices, monk
     assert largest_buffer(compiled) < 8 * matrices.size
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_path_is_warm_started_and_differentiable():
     def follow(weights):
@@ -103,6 +108,7 @@ def test_a_path_is_warm_started_and_differentiable():
     assert_allclose(slopes, [lasso_slope(WIDE, x).sum() for x in sols.x], rtol=1e-7, atol=1e-12)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_cross_validation_is_a_vmap_over_weights():
     masks = np.arange(24) % 3 != np.arange(3)[:, None]
@@ -113,6 +119,7 @@ def test_cross_validation_is_a_vmap_over_weights():
         assert_allclose(np.r_[w[k, 1], b[k, 1]], np.r_[fitted.coef_, fitted.intercept_], atol=1e-6)
 
 
+@pytest.mark.x64
 def test_lambda_max_against_its_formulas():
     y, two = B > 1, np.stack([B, B**2], axis=1)
     assert_allclose(jaxprox.lambda_max(losses.LeastSquares(A, B)), abs(B @ A).max())
@@ -135,6 +142,7 @@ def largest_buffer(compiled):
     return max(np.prod([int(n) for n in shape.split(",")]) for shape in shapes)
 
 
+@pytest.mark.devices
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "shape"), [(AxisType.Auto, (1000, 200)), (AxisType.Explicit, (200, 30))])
 def test_rows_split_over_devices_are_never_gathered(kind, shape):
@@ -152,6 +160,7 @@ def test_rows_split_over_devices_are_never_gathered(kind, shape):
     assert largest_buffer(compiled) <= matrix.size / 4
 
 
+@pytest.mark.devices
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_lanes_split_over_devices_stay_there(kind):
@@ -180,6 +189,7 @@ def test_solves_and_their_gradients_lower_for_accelerators(platform):
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.devices
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("context", [jax.set_mesh, contextlib.nullcontext])
 def test_a_plain_function_may_close_over_split_data(context):

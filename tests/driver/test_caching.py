@@ -18,9 +18,12 @@ from jaxprox import linops, losses, prox
 from jaxprox.tracing.staging import stage
 from tests.driver.support import compilations, lasso_residual, regression, toy
 
+pytestmark = pytest.mark.versions
+
 B, ZERO = np.array([3.0, -0.5, -2.0]), np.zeros(3)
 
 
+@pytest.mark.x64
 def test_a_rule_in_a_while_loop_compiles_once():
     def project(v, step):
         return lax.while_loop(lambda u: jnp.any(u < 0), lambda u: jax.nn.relu(u), v)
@@ -130,6 +133,7 @@ def shrunk(b):
     return jaxprox.solve(toy, prox.L1(1.0), ZERO, args=(b,), throw=True).x
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("function", "expected"),
@@ -181,6 +185,7 @@ def test_data_are_freed_with_their_closure(make):
     assert [reference() for reference in references] == [None, None]
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_solve_leaks_no_tracer():
     def total(b, floor):

@@ -251,6 +251,7 @@ def test_fixed_steps_of_ista():
         assert (sol.x, ended(sol), sol.num_steps, sol.num_trials) == (expected, "MAX_STEPS", steps, steps)
 
 
+@pytest.mark.x64
 def test_vmap_over_the_lipschitz_constant():
     def solve(lipschitz):
         return jaxprox.solve(toy, prox.L1(1), 0.0, args=(3.0,), method="sr2_fista", lipschitz=lipschitz)

@@ -84,6 +84,7 @@ def test_a_second_process_with_other_data_finds_the_solve_in_the_persistent_cach
     assert converged and written > 0 and second[0] and second[1] >= written and second[2] == 0
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("name", ["LeastSquares", "Logistic", "Poisson", "Multinomial"])
 def test_lambda_max_with_an_intercept_compiles_no_solver(name):
     A, b = regression(m=23)
@@ -99,6 +100,7 @@ def test_lambda_max_with_an_intercept_compiles_no_solver(name):
     assert_allclose(top, 2 * np.abs((weights * (y - np.average(y, 0, weights)).T) @ A).max())
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_lambda_max_fits_an_intercept_that_has_no_closed_form():
     f = losses.Huber([[1.0], [2.0], [7.0]], [1.0, 1.0, 100.0], intercept=True)  # the intercept is 1.5

@@ -59,6 +59,7 @@ def ridge_scores(values, b=B, weights=WEIGHTS):
     )
 
 
+@pytest.mark.x64
 def test_the_lasso_matches_scikit_learn_and_compiles_one_program():
     jaxprox.tracing.compiling._options()  # which tries XLA's options, once in a process
     with compilations() as seen:
@@ -70,6 +71,7 @@ def test_the_lasso_matches_scikit_learn_and_compiles_one_program():
     assert VALUES[-1] < cv.best_value < VALUES[0]
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_program_holds_the_solver_once_and_refits_as_a_path_does():
     f = losses.LeastSquares(A, B, weights=WEIGHTS)
@@ -99,6 +101,7 @@ def test_raw_float32_data_under_jit_with_an_intercept_and_a_factor():
     assert_matches(cv, (scores, value / len(y), w), rtol=2e-3)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("storage", [scipy.sparse.csr_array, np.asarray])
 def test_a_sample_of_weight_zero_counts_as_deleted(storage):
@@ -110,6 +113,7 @@ def test_a_sample_of_weight_zero_counts_as_deleted(storage):
     assert_matches(cross_validate(f, prox.L1, VALUES), expected)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("penalty", [lambda x: jnp.sum(x**2), losses.Quadratic(2 * np.eye(12), np.zeros(12))])
 def test_parts_without_samples_are_neither_rescaled_nor_scored(penalty):
@@ -120,6 +124,7 @@ def test_parts_without_samples_are_neither_rescaled_nor_scored(penalty):
     assert_matches(cv.replace(best_value=cv.best_value["a"]), (scores, best, ridge(..., WEIGHTS, best + 4)))
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_several_targets_with_a_weight_for_each_entry():
     f = losses.LeastSquares(A, np.stack([B, B**2], axis=1), weights=np.stack([WEIGHTS, WEIGHTS], axis=1))
@@ -144,6 +149,7 @@ def test_labels_with_the_period_of_the_folds():
     assert cv.converged.all() and np.isfinite(cv.scores).all() and float(cv.best_value) in (3, 1)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_multinomial_regression():
     y, values, numbers = np.digitize(B, [-1, 1]), [4.0, 1.0], np.arange(40) % 2
@@ -160,6 +166,7 @@ def test_multinomial_regression():
     assert_allclose(cv.scores, by_deleting(fit, loss, values, numbers, np.ones(40)), rtol=1e-6)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_quantile_regression():
     def fit(rows, weights, value):
@@ -215,6 +222,7 @@ def test_the_step_limit_is_no_failure_where_few_steps_are_expected(adjoint):
     assert cv.best_value == VALUES[best] and not cv.converged[:, best].any() and cv.solution.num_steps == 5
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_each_lane_of_a_vmap_makes_its_own_choice():
     targets = np.stack([B, np.random.default_rng(2).normal(size=40), A[:, 0]])
@@ -226,6 +234,7 @@ def test_each_lane_of_a_vmap_makes_its_own_choice():
         )
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_derivatives_match_differences_beside_a_value_that_fails():
     def total(values, b, weights):
@@ -243,6 +252,7 @@ def test_derivatives_match_differences_beside_a_value_that_fails():
         assert_allclose(np.asarray(gradient) @ step, (up - down) / 2, rtol=1e-5)
 
 
+@pytest.mark.devices
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_rows_split_over_devices(kind):
@@ -251,6 +261,7 @@ def test_rows_split_over_devices(kind):
     assert_matches(cross_validate(f, prox.L1, VALUES), lasso_cv(A, B, VALUES, TURNS))
 
 
+@pytest.mark.devices
 @pytest.mark.slow
 def test_each_device_of_a_shard_map_has_its_own_problem():
     mesh, parts = jax.make_mesh((4,), ("parts",), axis_types=(AxisType.Auto,)), PartitionSpec("parts")

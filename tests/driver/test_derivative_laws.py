@@ -68,12 +68,14 @@ def with_loss(entry):
     return lambda theta: (entry.make(theta), prox.L1(loss_catalogue.WEIGHT)), entry.x0
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @each_term
 def test_each_term(entry):
     check(*with_term(entry), 144, method="ista", lipschitz=1.8)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @each_loss
 def test_each_loss(entry):

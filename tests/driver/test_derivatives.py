@@ -20,6 +20,7 @@ def toy(b, weight, **options):
     return jaxprox.solve(lambda x: (x - b) ** 2 / 2, prox.L1(weight), jnp.zeros_like(b), **options)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_closure_both_modes_and_second_order(dtype):
@@ -38,6 +39,7 @@ def test_a_group_at_zero():
     assert_allclose(jax.grad(total)(1.0), -1.4)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", "sr2_fista", "greedy_fista"])
 def test_the_lasso_at_any_scale_of_the_objective(method):
@@ -52,6 +54,7 @@ def test_the_lasso_at_any_scale_of_the_objective(method):
         assert_allclose(change, lasso_slope(A, x), rtol=1e-8, atol=1e-11)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 def test_on_the_support_of_a_wide_problem_with_uneven_columns(sparse):
@@ -63,6 +66,7 @@ def test_on_the_support_of_a_wide_problem_with_uneven_columns(sparse):
     assert_allclose(change, lasso_slope(wide, x) @ probe, rtol=1e-8)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_value_in_dense_data_sparse_values_and_weights():
     pattern = BCOO.fromdense(A).indices
@@ -82,6 +86,7 @@ def test_the_value_in_dense_data_sparse_values_and_weights():
     assert_allclose(in_weights, residual**2 / 2, atol=1e-8)
 
 
+@pytest.mark.x64
 def test_an_operator_parameter():
     def x(kernel):
         blur = linops.Convolution(kernel, (12,), "periodic")
@@ -94,6 +99,7 @@ def test_an_operator_parameter():
     )
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_complex_pytree_with_args_and_aux():
     def f(x, b):
@@ -110,6 +116,7 @@ def test_a_complex_pytree_with_args_and_aux():
     assert_allclose(jax.grad(loss, (0, 1))(3 + 4j, 1.0), jax.grad(closed, (0, 1))(3 + 4j, 1.0), rtol=1e-8)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_through_scan_checkpoint_and_vmap_in_either_order():
     def twice(weight):
@@ -121,6 +128,7 @@ def test_through_scan_checkpoint_and_vmap_in_either_order():
     assert_allclose(jax.grad(lambda w: jax.vmap(twice)(w).sum())(weights), [-2, -2, 0], atol=1e-8)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_solve_inside_the_objective_of_another():
     def outer(target):
@@ -136,6 +144,7 @@ def test_the_start_the_tolerance_and_the_options_have_no_derivative():
     assert jax.grad(x, (0, 1, 2))(1.0, 1e-6, 2.0) == (0, 0, 0)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_intercepts_of_several_classes():
     def chance(weight):
@@ -172,6 +181,7 @@ def test_a_failed_solve_has_no_derivative():
     assert np.isnan(_both_derivatives(A, np.zeros(20), 3)[1:]).all()
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("shared", [True, False], ids=["both in use", "one at zero"])
 def test_a_solution_that_is_not_unique_has_no_derivative_but_its_value_has(shared):
     doubled, x = _with_a_duplicate()
@@ -188,6 +198,7 @@ def test_throw_raises_for_a_derivative():
         )
 
 
+@pytest.mark.x64
 def test_unrolled_steps_are_those_of_learned_ista():
     def by_hand(matrix, weight, x):
         for _ in range(7):
@@ -204,6 +215,7 @@ def test_unrolled_steps_are_those_of_learned_ista():
         assert_allclose(got, wanted, atol=1e-12)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", "acgm"])
 def test_unrolled_reverse_mode_passes_the_line_search(method):

@@ -80,6 +80,7 @@ def slope_in_weight(weight):
     return -np.linalg.solve(A[:, x != 0].T @ A[:, x != 0], np.sign(x[x != 0])).sum()
 
 
+@pytest.mark.x64
 def test_a_method_gets_the_line_search():
     x, previous, L, trials = np.zeros(12), np.zeros(12), 1.0, 0
     for k in range(20):
@@ -118,6 +119,7 @@ def test_a_method_takes_an_intercept_and_a_pytree(scaling):
     np.testing.assert_allclose([*x["w"], x["c"]], [*exact.coef_, exact.intercept_], atol=1e-4)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("adjoint", ["implicit", "unrolled"])
 def test_all_three_together_get_batches_and_derivatives(adjoint):
@@ -141,6 +143,7 @@ def test_options_are_checked_and_new_values_compile_nothing():
     assert not seen
 
 
+@pytest.mark.x64
 def test_a_state_of_ones_own_method_is_saved_and_continued(tmp_path):
     f, options = losses.LeastSquares(A, B), {"method": ChambolleDossal()}
     half = attempt(f, prox.L1(1.0), max_steps=10, **options).state
@@ -162,6 +165,7 @@ def test_a_separable_term_is_solved_on_raw_columns_in_sums_and_multiples():
     np.testing.assert_allclose(raw @ np.asarray(sol.x), raw @ lasso(0.02, raw).coef_, atol=1e-3)
 
 
+@pytest.mark.x64
 @pytest.mark.lenient
 def test_a_loss_has_the_right_gradient_for_complex_data():
     design, b = A + 1j * A[::-1], B * (1 - 2j)
@@ -169,6 +173,7 @@ def test_a_loss_has_the_right_gradient_for_complex_data():
     np.testing.assert_allclose(sol.x, np.linalg.lstsq(design, b)[0], atol=1e-7)
 
 
+@pytest.mark.x64
 def test_an_operator_gets_arithmetic_a_norm_and_a_loss():
     matrix, operator = A @ np.tri(12), A @ Accumulate(12)
     assert operator.norm_bound() == pytest.approx(1.01 * np.linalg.norm(matrix, 2), rel=0.011)

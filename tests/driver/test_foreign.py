@@ -40,6 +40,7 @@ def run(method, x0=None, **options):
     return attempt(F, prox.L1(2.0), x0, method=method, **options)
 
 
+@pytest.mark.x64
 def test_it_is_solved_and_certified():
     for honesty in (1.0, 0.0, 1e9, np.nan):
         sol = run(Gradient(honesty=honesty))
@@ -55,6 +56,7 @@ def test_it_cannot_fake_convergence():
     assert ended(run(Gradient(50 * STEP, honesty=0.0))) == "NON_FINITE"
 
 
+@pytest.mark.x64
 def test_its_iterates_are_its_own_and_it_resumes():
     x, values = np.zeros(12), []
     for _ in range(9):
@@ -70,6 +72,7 @@ def test_its_iterates_are_its_own_and_it_resumes():
         run("auto", first.state)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_it_runs_under_vmap_with_a_plain_function():
     def solve(b):
@@ -120,6 +123,7 @@ def _by_leaves(v):
     return sum(toy(leaf, 3.0) for leaf in jax.tree.leaves(v))
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", TreeGradient(0.5)], ids=["auto", "own"])
 @pytest.mark.parametrize("f", [_by_fields, _by_leaves])

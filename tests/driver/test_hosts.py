@@ -39,6 +39,7 @@ def host(port, number, folder):
             process.kill()
 
 
+@pytest.mark.devices
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives there")
 def test_two_processes_solve_one_problem_from_their_own_rows(tmp_path):

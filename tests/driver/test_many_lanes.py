@@ -40,6 +40,7 @@ def test_the_best_columns_are_those_of_a_stable_sort(columns):
     assert np.array_equal(found, np.argsort(-np.where(scores > 0, scores, 0), kind="stable")[:, :48])
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("lanes", [2, 200])
 def test_lanes_have_their_own_sums_beside_a_shared_one(lanes):
     own = np.random.default_rng(0).normal(size=(3, lanes, 4, 6))
@@ -63,6 +64,7 @@ def test_a_start_that_the_compiler_knows_has_a_finite_norm(start):
     assert_allclose(sols.x[:, 0], targets, rtol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_narrow_rounds_reach_every_lane(one_device):
     signals = np.random.default_rng(2).normal(size=(301, 24))
@@ -89,6 +91,7 @@ def test_lanes_of_every_difficulty_on_working_sets(one_device):
         assert violation(x, (A @ x - b) @ A, weights[lane]) <= 1e-5 * np.linalg.norm(b @ A)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @sampled("case", ["intercept", "groups", "weakly convex", "own weights"], quick=["intercept"])
 def test_each_lane_matches_its_own_solve(case, one_device):
@@ -110,6 +113,7 @@ def test_each_lane_matches_its_own_solve(case, one_device):
     assert_allclose(batch.value, [alone(b).value for b in SIGNALS], rtol=1e-10)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_lean_steps_on_a_convex_loss_end_with_a_true_certificate():
     def fit(y, steps):
@@ -124,6 +128,7 @@ def test_lean_steps_on_a_convex_loss_end_with_a_true_certificate():
         assert sols.converged.all() if steps > 9 else (sols.num_steps == 9).all()
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_lanes_may_differ_in_an_option_alone(one_device):
     def fit(first):
@@ -133,6 +138,7 @@ def test_lanes_may_differ_in_an_option_alone(one_device):
     assert_allclose(jax.vmap(fit)(np.geomspace(1, 1e4, 64)), np.tile(exact, (64, 1)), atol=1e-6)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_batch_on_working_sets_can_be_continued(one_device):
     wide = design(24, 520)[0]
@@ -142,6 +148,7 @@ def test_a_batch_on_working_sets_can_be_continued(one_device):
     assert max(violation(x, (wide @ x - b) @ wide, 3.0) for x, b in zip(sols.x, SIGNALS, strict=True)) < 1e-6
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("term", [prox.Nuclear(0.5), prox.PSDCone()], ids=["svd", "eigh"])
 def test_two_cores_get_no_batched_factorisation(term, one_device, monkeypatch):

@@ -15,7 +15,7 @@ from jaxprox import prox, solve
 from tests import nnx
 from tests.driver.support import compilations, ended, regression
 
-pytestmark = pytest.mark.lenient
+pytestmark = [pytest.mark.lenient, pytest.mark.versions]
 
 X, Y = regression(n=6, dtype=np.float32)
 Y = Y + 2

@@ -37,6 +37,7 @@ def test_the_history_is_that_of_the_steps():
     assert (history.restarts[steps:] == -1).all()
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_each_lane_has_its_own_history():
     weights = np.array([0.5, 4.0, 100.0])

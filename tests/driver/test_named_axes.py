@@ -13,6 +13,8 @@ import jaxprox
 from jaxprox import linops, losses, prox
 from tests.driver.support import lasso_residual, regression, toy
 
+pytestmark = [pytest.mark.devices, pytest.mark.versions]
+
 TARGETS = np.array([[3.0, -0.5, -2.0], [0.2, 4.0, 1.5], [-6.0, 0.7, 2.5], [9.0, -0.1, 5.0]])
 ZERO = np.zeros(3)
 

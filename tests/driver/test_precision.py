@@ -15,7 +15,7 @@ from jaxprox.compat import jaxopt
 from tests import inputs
 from tests.driver.support import regression
 
-pytestmark = [pytest.mark.lenient, pytest.mark.versions]
+pytestmark = pytest.mark.lenient
 
 A, B = regression(dtype=np.float32)
 X0, H = np.zeros(12, np.float32), prox.L1(1.0)

@@ -44,6 +44,7 @@ def test_a_run_in_pieces_has_the_same_iterates(f, method, tmp_path):
     assert run(done.state, 1000).num_steps <= done.num_steps + 10
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_run_on_working_sets_resumes_too(tmp_path):
     f = losses.LeastSquares(*regression(30, 600))
@@ -58,6 +59,7 @@ def test_a_run_on_working_sets_resumes_too(tmp_path):
     np.testing.assert_allclose(sol.x, whole.x, rtol=0, atol=1e-12)
 
 
+@pytest.mark.x64
 def test_a_state_from_other_data_is_only_a_warm_start():
     state = jaxprox.solve(*LASSO).state
     for (design, b), weight in [(regression(seed=1), 2.0), ((A, B), 9.0), ((1e-4 * A, 1e-4 * B), 1e-8)]:
@@ -66,6 +68,7 @@ def test_a_state_from_other_data_is_only_a_warm_start():
     assert ended(attempt(losses.LeastSquares(A, np.nan * B), prox.L1(2.0), state)) == "NON_FINITE"
 
 
+@pytest.mark.x64
 def test_a_state_from_another_term_gives_that_terms_solution():
     f, groups = losses.LeastSquares(A * np.logspace(-1, 1, 12), B), np.arange(12) // 4
     sol = jaxprox.solve(f, prox.GroupL1(2.0, groups), jaxprox.solve(f, prox.L1(2.0)).state)
@@ -75,6 +78,7 @@ def test_a_state_from_another_term_gives_that_terms_solution():
     np.testing.assert_allclose(x, shrunk.ravel(), atol=1e-5)
 
 
+@pytest.mark.x64
 def test_a_state_that_does_not_fit_is_refused():
     sol = jaxprox.solve(*LASSO)
     with pytest.raises(TypeError, match=r"`x0` is a Solution. Pass `sol.x`"):

@@ -20,6 +20,7 @@ def lasso(weight=2.0, b=B, **options):
     return jaxprox.solve(losses.LeastSquares(A, b), prox.L1(weight), **options)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_eager_jit_vmap_and_a_loop_by_hand_agree():
     f, method = losses.Logistic(A, B > 0), methods.Auto()
@@ -38,6 +39,7 @@ def test_eager_jit_vmap_and_a_loop_by_hand_agree():
         assert (sol.num_steps, sol.num_trials) == (40, state.num_trials)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_bad_lane_fails_at_once_and_harms_no_other():
     targets, weights = np.tile(B, (5, 1)), np.array([2.0, 2.0, 2.0, -1.0, 2.0])
@@ -51,6 +53,7 @@ def test_a_bad_lane_fails_at_once_and_harms_no_other():
     assert repr(sols).startswith("Solution(1 CONVERGED, 4 NON_FINITE; x: float64[5, 12]")
 
 
+@pytest.mark.x64
 def test_new_data_and_weights_compile_nothing():
     lasso()
     with compilations() as seen:
@@ -61,6 +64,7 @@ def test_new_data_and_weights_compile_nothing():
     assert not seen
 
 
+@pytest.mark.x64
 def test_a_closure_is_never_stale_and_compiles_once():
     data = {"b": np.array([3.0, 0.5]), "c": 1.0}
 
@@ -77,6 +81,7 @@ def test_a_closure_is_never_stale_and_compiles_once():
     assert len(seen) == 1
 
 
+@pytest.mark.x64
 def test_args_and_aux():
     def f(x, data, kind, power):
         assert kind == "squares"
@@ -90,6 +95,7 @@ def test_args_and_aux():
     assert lasso().aux is None
 
 
+@pytest.mark.x64
 def test_the_tolerances():
     scale = np.linalg.norm(B @ A)
     absolute, loose, tight = lasso(rtol=0.0, atol=1e-3), lasso(rtol=1e-3), lasso(rtol=1e-12)
@@ -112,6 +118,7 @@ def test_a_concrete_failure_warns_at_the_caller_or_raises():
         lasso(max_steps=3, throw=True)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_traced_failure_raises_only_with_throw():
     def solve(steps, throw):

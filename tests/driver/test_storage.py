@@ -106,6 +106,7 @@ def test_any_leaf_of_a_users_state_makes_the_round_trip():
     chex.assert_trees_all_equal(load_state(io.BytesIO(content(SMALL)), SMALL), SMALL, strict=True)
 
 
+@pytest.mark.x64
 def test_random_keys_make_the_round_trip():
     keys = jax.random.key(1), jax.random.split(jax.random.key(2, impl="rbg"), 3)
     own = SMALL._replace(more=keys)
@@ -240,6 +241,7 @@ def test_a_file_of_the_present_version_gets_no_stand_in():
         load_state(edited(state(), **{".metric.diagonal": None}), state())
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -253,6 +255,7 @@ def test_the_state_of_another_solve_is_refused(options, cause):
         load_state(io.BytesIO(content(state())), jax.eval_shape(lambda: run(None, **options).state))
 
 
+@pytest.mark.x64
 def test_float64_is_not_rounded_when_x64_is_off():
     file = io.BytesIO(content(state()))
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"another precision.*Enable x64"):

@@ -17,6 +17,8 @@ from jaxprox.storage import migration
 from tests.sampling import sampled
 from tests.states import cases
 
+pytestmark = pytest.mark.versions
+
 STORED = Path(__file__).parent.parent / "stored_states.json"
 CASES = [*(name for name in _BY_NAME if name != "prox_item"), "auto on working sets"]
 RUNS = {
@@ -42,6 +44,7 @@ def run(case, start, max_steps):
     return sol, np.sign(b) * np.maximum(abs(scales * b) - 1, 0) / (scales**2 + 0.5)
 
 
+@pytest.mark.x64
 @sampled("case", CASES, quick=["auto", "fista"])
 def test_a_released_state_continues(case):
     saved = json.loads(STORED.read_text("utf-8"))[case]
@@ -93,6 +96,7 @@ def loaded(name):
     return jaxprox.load_state(cases.FOLDER / "version1" / f"{name}.npz", jax.eval_shape(solve, x0, 0).state)
 
 
+@pytest.mark.x64
 def test_the_leaves_that_version_1_lacks():
     batch = loaded("auto-batch")  # its lanes started from ones and from zero
     assert np.all(np.any(batch.x, axis=1))
@@ -112,6 +116,7 @@ def test_a_named_method_in_version_1_had_no_scaling():
         jaxprox.load_state(cases.FOLDER / "version1" / "fista.npz", like)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("name", "other", "cause"),
     [
@@ -129,6 +134,7 @@ def test_a_version_1_file_of_another_state_is_refused(name, other, cause):
         jaxprox.load_state(cases.FOLDER / "version1" / f"{name}.npz", jax.eval_shape(solve, x0, 0).state)
 
 
+@pytest.mark.x64
 def test_renaming_a_field_takes_one_line(monkeypatch):
     state = loaded("auto-working-sets")
     wanted = {path.replace(".origin.", ".start."): leaf for path, leaf in by_path(state).items()}

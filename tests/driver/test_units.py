@@ -130,6 +130,7 @@ def test_every_method_solves_a_raw_table_with_scaling(method, dtype):
     assert sol.converged and excess < 1e-7
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["fista", "acgm", "rpf_sfista"])
 def test_scaling_gives_the_iterates_of_the_method_on_standardised_columns(method):
@@ -178,6 +179,7 @@ def test_a_curvature_that_falls_by_ten_orders_does_not_stop_the_solve(method, dt
     np.testing.assert_allclose(sol.x, np.log(2), rtol=1e-4)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("row", "weight"), [([1.0, 2.0], 1e-4), ([1.0, 2.0], 1e-7), ([1.0, 1.01], 1e-5), ([3.0, -3.3], 1e-6)]
 )
@@ -210,6 +212,7 @@ def test_a_row_of_weight_zero_is_absent(entry, target, layout, dtype):
     np.testing.assert_allclose(sol.x, [np.log(3)], rtol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(2)
 @pytest.mark.parametrize(
     "loss",
@@ -234,6 +237,7 @@ def test_every_loss_ignores_what_a_row_of_weight_zero_holds(loss):
     np.testing.assert_allclose(jax.grad(f)(x), jax.grad(clean)(x), rtol=1e-12)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_faulty_row_fails_just_the_lanes_that_use_it_and_has_no_derivative_in_the_others():
     A, b = np.array([[1.0], [1.0], [2.0], [np.nan]]), np.array([2.0, 4.0, 1.0, 0.0])
@@ -282,6 +286,7 @@ def test_data_whose_products_underflow_never_give_a_false_convergence(power, for
     assert np.allclose(sol.x, [1, 2], rtol=1e-4) if sol.converged else power > 0.3
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sr2_fista"])
 def test_unrolled_steps_go_on_while_a_coarse_variable_is_unsolved(method):

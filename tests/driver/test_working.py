@@ -30,6 +30,7 @@ def certified(sol, gradient, weight, x=None):
     assert violation(sol.x if x is None else x, gradient, weight) <= 1.5 * float(sol.tolerance) + slack
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_wide_lasso_from_any_start_and_at_any_scale(dtype):
@@ -77,6 +78,7 @@ def test_logistic_regression_with_weights_and_an_intercept(shape, sparse):
     assert abs(slope.sum()) <= 1.5 * sol.tolerance and sol.num_steps < 3000
 
 
+@pytest.mark.x64
 def test_tall_nonnegative_least_squares_from_an_infeasible_start():
     matrix, b = design(800, 150)
     sol = solve(losses.LeastSquares(matrix, b), prox.NonNegative(), -np.ones(150))
@@ -84,6 +86,7 @@ def test_tall_nonnegative_least_squares_from_an_infeasible_start():
     assert_allclose(sol.x, nnls(matrix, b)[0], atol=1e-7)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_groups_by_row_and_by_label():
     targets = np.stack([B, np.roll(B, 1)], axis=1)
@@ -102,6 +105,7 @@ def test_a_quadratic_and_a_weakly_convex_term():
     certified(sol, Q @ x - B @ A, np.maximum(weight - abs(x) / 0.1, 0))
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_an_interrupted_solve_continues_with_the_same_iterates():
     run = jax.jit(
@@ -119,6 +123,7 @@ def test_an_interrupted_solve_continues_with_the_same_iterates():
     assert hopeless.status == Status.PRECISION_LIMIT and hopeless.num_steps < 10_000
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("loss", [losses.LeastSquares, losses.Logistic])
 def test_raw_columns_converge_about_as_fast_as_standardised_ones(loss):
@@ -182,6 +187,7 @@ def test_a_tall_fit_in_which_the_sample_misses_a_rare_level(monkeypatch, dtype):
     assert sol.num_steps < 2000
 
 
+@pytest.mark.x64
 def test_a_few_columns_of_a_large_sparse_matrix():
     rng = np.random.default_rng(0)
     matrix = scipy.sparse.random_array((3000, 4000), density=0.1, format="csc", rng=rng)
@@ -244,6 +250,7 @@ def test_sparse_columns_that_do_not_fit_are_left_empty(as_if_huge):
     assert_array_equal(jax.vmap(taken)(np.eye(4)).T, matrix[:, [9, 0, 1, 2]] * [1, 0, 0, 0])
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_float32_columns_with_large_means_never_pass_off_a_poor_fit():
     matrix, y = load_breast_cancer(return_X_y=True)

@@ -9,10 +9,22 @@ from numpy.testing import assert_allclose
 from jaxprox import linops
 from tests.linops.catalogue import CATALOGUE, draw
 
-every_entry = pytest.mark.parametrize("entry", CATALOGUE.values(), ids=list(CATALOGUE))
+pytestmark = pytest.mark.x64
+
+
+def each(entries):
+    cases = [
+        pytest.param(entry, id=name, marks=[pytest.mark.devices] * ("sharded" in name))
+        for name, entry in entries.items()
+    ]
+    return pytest.mark.parametrize("entry", cases)
+
+
+every_entry = each(CATALOGUE)
 WITH_PARAMETER = {name: entry for name, entry in CATALOGUE.items() if entry.parameter is not None}
 
 
+@pytest.mark.devices
 def test_every_exported_operator_has_an_entry():
     exported = {item for name in linops.__all__ if isinstance(item := getattr(linops, name), type)}
     assert exported - {linops.Operator} <= {type(entry.operator()) for entry in CATALOGUE.values()}
@@ -60,7 +72,7 @@ def test_the_norm_bound_is_safe_and_tight(entry):
     assert 1 - 1e-14 <= ratio <= (1 if entry.exact_norm else 1.02) + 1e-12
 
 
-@pytest.mark.parametrize("entry", WITH_PARAMETER.values(), ids=list(WITH_PARAMETER))
+@each(WITH_PARAMETER)
 def test_derivatives_in_the_parameter(entry):
     A, p = entry.operator(), entry.parameter
     complex = np.iscomplexobj(p)

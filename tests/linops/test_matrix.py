@@ -22,6 +22,7 @@ def _assert_acts_as(A, matrix):
     assert_allclose(_as_dense(A), [matrix, matrix], atol=1e-13)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("name", ["dense", "dense-complex", "sparse-bcoo", "sparse-bcsr-complex"])
 def test_columns_can_be_taken_and_several_targets_multiplied(name):
     A, matrix = CATALOGUE[name].operator(), CATALOGUE[name].matrix()
@@ -30,6 +31,7 @@ def test_columns_can_be_taken_and_several_targets_multiplied(name):
     assert_allclose(A.H(A(x)), matrix.conj().T @ matrix @ x, atol=1e-13)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("name", ["dense-complex", "sparse-csr-array", "sparse-coo-array", "sparse-bcoo"])
 def test_column_squares_count_a_duplicate_as_one_entry(name):
     A, matrix = CATALOGUE[name].operator(), CATALOGUE[name].matrix()
@@ -70,6 +72,7 @@ _traced = jax.jit(linops.Sparse)
 _WHOLE = [bool, np.int8, np.uint8, np.int16, np.uint16, np.int32, np.uint32, np.int64, np.uint64]
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("dtype", [*_WHOLE, np.float16])
 def test_duplicates_of_any_dtype_are_summed_as_floats(dtype, x64):
@@ -95,6 +98,7 @@ def test_a_large_integer_entry_is_solved_in_float32(layout):
         assert_allclose(solve(losses.LeastSquares(A, [6e9, -2e9])).x, [2, -1], rtol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("layout", ["bcoo", "bcsr"])
 @pytest.mark.parametrize("index", _WHOLE[1:])
 def test_indices_of_any_dtype(layout, index):
@@ -150,6 +154,7 @@ def test_a_stored_zero_has_a_derivative():
     assert_array_equal(jax.jit(jax.grad(total))(np.array([0.0, 1.0])), [5, 3])
 
 
+@pytest.mark.x64
 def test_a_large_wide_matrix_times_one_vector_or_many():
     rng = np.random.default_rng(0)
     matrix, vectors = rng.normal(size=(520, 2048)), rng.normal(size=(3, 2048))

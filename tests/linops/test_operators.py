@@ -14,12 +14,14 @@ from jaxprox.linops.wavelet import _daubechies
 from tests.linops.catalogue import convolution_reference, draw, wavelet_reference
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("moments", range(1, 11))
 def test_wavelet_filters_match_pywavelets(moments):
     wavelet = pywt.Wavelet(f"db{moments}")
     assert_allclose(_daubechies(moments), [wavelet.rec_lo, wavelet.rec_hi], rtol=0, atol=1e-14)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(("shape", "wavelet", "levels"), [((8, 12), "db3", 1), ((4,), "db4", 2)])
 def test_long_wavelets_match_pywavelets_and_invert(shape, wavelet, levels):
     W, x = linops.Wavelet(shape, wavelet, levels), draw(*shape)
@@ -27,6 +29,7 @@ def test_long_wavelets_match_pywavelets_and_invert(shape, wavelet, levels):
     assert_allclose(W.H(W(x)), x, atol=1e-13)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(("boundary", "mode"), [("reflexive", "symmetric"), ("periodic", "wrap")])
 @pytest.mark.parametrize("taps", [1, 8, 27])
 def test_a_kernel_may_be_longer_than_the_signal(boundary, mode, taps):
@@ -47,6 +50,7 @@ def test_a_boolean_mask_hides_nan():
     assert_allclose(linops.Mask([True, False])([1.0, np.nan]), [1, 0])
 
 
+@pytest.mark.x64
 def test_matmul_applies_to_an_image_and_composes_with_a_matrix():
     image, left, right = draw(3, 3), draw(2, 3), draw(3, 3, seed=1)
     assert_allclose(linops.Identity((3, 3)) @ image, image)
@@ -62,6 +66,7 @@ def test_scalars_of_any_kind_scale_from_either_side():
     assert A.H.H is A.T.T is A
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_norm_bound_on_hard_spectra(dtype):
     size = 2000

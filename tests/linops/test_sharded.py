@@ -16,6 +16,8 @@ from sklearn.linear_model import Lasso, LassoCV, QuantileRegressor
 import jaxprox
 from jaxprox import linops, losses, prox
 
+pytestmark = pytest.mark.devices
+
 both_kinds = pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 
 

@@ -37,6 +37,7 @@ def assert_optimal(x, gradient, weight, rtol):
     np.testing.assert_allclose(gradient[x != 0], -(weight * np.sign(x))[x != 0], rtol=rtol)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("length", [1, 2, 9, 11])
 def test_running_sums(length):
     decays, terms = np.linspace(0, 1, length)[::-1], np.cos(np.arange(2.0 * length)).reshape(2, -1)
@@ -46,6 +47,7 @@ def test_running_sums(length):
     np.testing.assert_allclose(jax.jit(running_sums)(decays, terms), expected)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     "time", [TIMES, np.arange(M) * 7 % M, np.zeros(M)], ids=["tied", "distinct", "equal"]
 )
@@ -55,6 +57,7 @@ def test_value_and_gradient(time, weights):
     assert_same(value_and_gradient(f, X), efron(X, A, time, EVENTS, weights, B), rtol=1e-11)
 
 
+@pytest.mark.x64
 def test_traced_data_and_a_batch_of_masks_give_the_losses_of_the_subsets():
     masks = np.stack([np.arange(M) % 3 > 0, TIMES < 3, ~EVENTS, np.zeros(M, bool)])
 
@@ -68,6 +71,7 @@ def test_traced_data_and_a_batch_of_masks_give_the_losses_of_the_subsets():
         assert_same((value, gradient), efron(X, A[mask], TIMES[mask], EVENTS[mask]), atol=1e-12)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_row_of_weight_zero_is_absent(form):
     design, time, event, offset = A + 100, TIMES.copy(), EVENTS.astype(float), B.copy()
@@ -87,6 +91,7 @@ def test_a_large_mean_costs_no_digits(form):
     np.testing.assert_array_equal(given.todense() if hasattr(given, "todense") else given, design)
 
 
+@pytest.mark.devices
 @pytest.mark.slow
 def test_rows_that_are_split_over_an_explicit_mesh():
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Explicit,))
@@ -122,6 +127,7 @@ def test_the_gradient_keeps_its_digits_where_the_order_is_all_but_certain():
     np.testing.assert_allclose(value_and_gradient(f, np.float32([30]))[1], -2 * np.exp(-30), rtol=1e-5)
 
 
+@pytest.mark.x64
 def test_a_matrix_free_operator_and_the_bound_on_the_curvature():
     free = linops.FromFunction(lambda v: jax.numpy.dot(A, v), (N,))
     assert_same(value_and_gradient(losses.Cox(free, TIMES, EVENTS), X), efron(X))
@@ -156,6 +162,7 @@ def test_raw_columns_in_single_precision(columns, form):
     )
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_batch_of_folds():
     masks = np.arange(M) % 3 != np.arange(3)[:, None]
@@ -166,6 +173,7 @@ def test_a_batch_of_folds():
         assert_optimal(x, efron(x, A[mask], TIMES[mask], EVENTS[mask])[1], 2.0, 1e-7)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_derivatives_of_the_solution():
     @jax.jit
@@ -179,6 +187,7 @@ def test_the_derivatives_of_the_solution():
     np.testing.assert_allclose(jax.grad(total)(t), differences(total, t, 1e-5), rtol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.lenient
 def test_against_skglm():

@@ -48,6 +48,7 @@ def test_every_exported_loss_has_an_entry():
         assert type(ENTRIES[name].make(THETA)) is getattr(losses, name)
 
 
+@pytest.mark.x64
 @each_loss
 def test_value_and_gradient(name):
     found, reference = facts(name), functools.partial(ENTRIES[name].value, theta=THETA)
@@ -57,12 +58,14 @@ def test_value_and_gradient(name):
     np.testing.assert_allclose(found["autodiff"], found["gradient"], atol=1e-10)
 
 
+@pytest.mark.x64
 @each_loss
 def test_pair_is_the_inner_product_with_the_gradient(name):
     expected = list(map(np.vdot, facts(name)["gradient"], np.cos(points(name))))
     np.testing.assert_allclose(facts(name)["pair"], expected, rtol=1e-10)
 
 
+@pytest.mark.x64
 @each_loss
 def test_what_it_declares_of_its_hessian(name):
     f, hessians, bound = ENTRIES[name].make(THETA), facts(name)["hessian"], facts(name)["bound"]
@@ -85,6 +88,7 @@ def test_single_precision_stays_single(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(shapes)} == {"float32"}
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @each_loss
 def test_the_solution_and_its_certificate(name):

@@ -62,6 +62,7 @@ def test_every_linear_model_is_listed():
     assert {*MODELS, *KINKED, "Cox"} == models
 
 
+@pytest.mark.x64
 @each_model
 def test_weights_and_intercept(name):
     model, (w, b) = MODELS[name], pair_for(name)
@@ -75,6 +76,7 @@ def test_weights_and_intercept(name):
     assert_same((value, gradient), (reference(stacked), expected[:-1], expected[-1]), atol=1e-6)
 
 
+@pytest.mark.x64
 @each_model
 def test_the_bound_and_the_curvature_with_weights_and_intercept(name):
     model = MODELS[name]
@@ -93,6 +95,7 @@ def test_the_bound_and_the_curvature_with_weights_and_intercept(name):
     assert bound is None if name in UNBOUNDED else least <= bound <= 3 * least
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["LeastSquares", "Logistic", "Poisson", "Tweedie", "Multinomial"])
 def test_a_sparse_fold_with_an_intercept_agrees_with_cvxpy(name):
@@ -108,6 +111,7 @@ def test_a_sparse_fold_with_an_intercept_agrees_with_cvxpy(name):
     np.testing.assert_allclose(determined(sol.x[1]), determined(x.value[-1]), atol=1e-4)
 
 
+@pytest.mark.x64
 @each_model
 def test_sparse_and_matrix_free_input(name):
     model, x = MODELS[name], pair_for(name)
@@ -143,6 +147,7 @@ def test_a_sample_that_is_left_out_does_not_limit_the_domain():
     assert value_and_gradient(f, -np.ones(1))[0] == np.inf
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_several_targets_with_a_weight_for_each_entry():
     rng = np.random.default_rng(3)
@@ -162,6 +167,7 @@ def test_complex_least_squares():
     np.testing.assert_allclose([*w, intercept], x.value, atol=1e-4)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("design", [A, A + 1j * A[::-1]])
 @pytest.mark.parametrize("b", [B, B + 2j * B[::-1]])
 @pytest.mark.parametrize("x", [np.ones(N), np.arange(N) * (1 - 2j)])

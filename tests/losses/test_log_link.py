@@ -52,6 +52,7 @@ def newton(name, design, y, offset):
     return x[:-1]
 
 
+@pytest.mark.x64
 def test_they_are_the_negative_log_likelihoods_of_scipy():
     def of_scipy(x):
         mean = np.exp(A @ x)
@@ -93,6 +94,7 @@ def test_the_units_of_the_target_cost_no_accuracy_in_single_precision(name, rows
         )
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.lenient
 @pytest.mark.parametrize("power", [1.4, 2])
@@ -103,6 +105,7 @@ def test_against_scikit_learn(power):
     assert_same(jaxprox.solve(f, prox.SquaredL2(0.1)).x, (peer.coef_, peer.intercept_), atol=1e-7)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.lenient
 @pytest.mark.parametrize("name", BUILD)
@@ -123,6 +126,7 @@ def test_against_glum(name):
     assert_same(sol.x, (peer.coef_, peer.intercept_), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", [losses.Tweedie, losses.NegativeBinomial])
 def test_the_derivative_in_the_parameter(loss):

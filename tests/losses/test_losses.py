@@ -37,6 +37,7 @@ def test_a_single_precision_certificate_holds_in_double():
     assert float(sol.tolerance) <= 1e-6 * np.linalg.norm((0.5 - y) @ X) * 1.01
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_large_columns_do_not_excuse_a_poor_fit_in_single_precision():
     X, y = datasets.load_breast_cancer(return_X_y=True)
@@ -46,6 +47,7 @@ def test_large_columns_do_not_excuse_a_poor_fit_in_single_precision():
     np.testing.assert_allclose(sol.value, np.logaddexp(0, -margins).sum() + 0.005 * w @ w, rtol=1e-4)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_softmax_regression_on_raw_wine_data():
     X, y = datasets.load_wine(return_X_y=True)
@@ -55,6 +57,7 @@ def test_softmax_regression_on_raw_wine_data():
     np.testing.assert_allclose(b, peer.intercept_ - peer.intercept_.mean(), atol=1e-2)
 
 
+@pytest.mark.x64
 def test_labels_probabilities_and_traced_labels_agree():
     labels, x = np.arange(len(A)) % 3, np.arange(4.0 * N).reshape(N, 4) ** 0.5
     expected = value_and_gradient(losses.Multinomial(A, np.eye(4)[labels]), x)
@@ -90,6 +93,7 @@ def test_a_complex_quadratic():
     assert_same(value_and_gradient(losses.Quadratic(Q, c), x), expected)
 
 
+@pytest.mark.x64
 def test_multiples_and_sums_keep_their_structure():
     f, g, x = losses.LeastSquares(A, B), losses.Quadratic(np.eye(N)), np.ones(N)
     combined = sum([np.float64(2) * f, g / 4])
@@ -111,6 +115,7 @@ def test_restricting_holds_the_other_rows_at_zero(name):
     assert_same(found, (value, np.asarray(gradient)[rows]))
 
 
+@pytest.mark.x64
 def test_total_variation_denoising_through_the_dual():
     clean = skimage.data.camera()[100:228:8, 180:276:8] / 255
     noisy, weight = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape), 0.1

@@ -24,6 +24,7 @@ def with_gaps(offset):
     return offset
 
 
+@pytest.mark.x64
 @each_model
 def test_value_and_gradient_with_rows_left_out(name):
     model, (w, b), offset = MODELS[name], pair_for(name), offset_for(name)
@@ -63,6 +64,7 @@ def test_lambda_max(name):
     np.testing.assert_allclose(jaxprox.lambda_max(f), np.abs(gradient).max(), rtol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("build", "terms"),
@@ -86,6 +88,7 @@ def test_a_large_offset_does_not_round_the_image_away():
     np.testing.assert_allclose(gradient, A.T @ (A @ x + offset - b), rtol=1e-5)
 
 
+@pytest.mark.x64
 def test_a_complex_offset():
     x, f = np.ones(N) + 2j, losses.LeastSquares(A, B, offset=1j * B[::-1])
     residual = A @ x + 1j * B[::-1] - B
@@ -93,6 +96,7 @@ def test_a_complex_offset():
     assert f.dtype == np.complex128
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_batch_of_offsets_on_working_sets():
     rng = np.random.default_rng(5)

@@ -29,6 +29,7 @@ def without_moduli(name, fixed):
     return twin, problems.run(configured(name, twin, fixed, mu_f=0.0, mu_h=0.0), twin)
 
 
+@pytest.mark.x64
 @both
 def test_ista(fixed):
     twin, states = standard_run("ista", fixed)
@@ -50,6 +51,7 @@ def test_fista_adabt(fixed):
     assert_below(twin, states, 2 * mean / K**2 * start)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(("name", "fixed"), [("acgm", True), ("acgm", False), ("fista_cp", True)])
 def test_theorem_4_of_acgm(name, fixed):
     twin, states = standard_run(name, fixed)
@@ -60,6 +62,7 @@ def test_theorem_4_of_acgm(name, fixed):
     assert_below(twin, states, 2 * largest(states) * radius(twin) / (K + 1) ** 2)
 
 
+@pytest.mark.x64
 def test_fgm():
     twin, states = standard_run("fgm", True)
     mu = twin.mu_f + twin.mu_h
@@ -67,6 +70,7 @@ def test_fgm():
     assert_below(twin, states, (1 - np.sqrt(mu / (twin.lipschitz + twin.mu_h))) ** K * start)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("make", [problems.quadratic, lambda: problems.quadratic(0.1), problems.logistic])
 def test_prox_item(make):
     twin = make()
@@ -79,6 +83,7 @@ def test_prox_item(make):
     assert q != 0.1 or factor[9] == pytest.approx(0.001025727228, rel=1e-9)
 
 
+@pytest.mark.x64
 @both
 def test_amgs(fixed):
     for twin, states in (without_moduli("amgs", fixed), standard_run("amgs", fixed)):
@@ -90,6 +95,7 @@ def test_amgs(fixed):
     assert states.lipschitz[:50].max() <= 2 * twin.lipschitz
 
 
+@pytest.mark.x64
 @both
 @pytest.mark.parametrize(
     "make",
@@ -114,6 +120,7 @@ def test_the_energy_of_sr2_fista_never_rises(make, fixed):
         assert rate == pytest.approx(np.sqrt(2 * mu / (twin.lipschitz - twin.mu_f)), rel=0.01)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("name", "fixed", "rho"),
     [("free_fista", True, 0.8), ("free_fista", False, 0.8), ("restart_fista", True, 1.0)],
@@ -129,6 +136,7 @@ def test_cycles_estimate_kappa_from_above(name, fixed, rho):
     assert np.all(np.diff(ends) <= ROUNDING)
 
 
+@pytest.mark.x64
 @both
 def test_rpf_sfista_never_restarts_once_mu_is_low_enough(fixed):
     twin = standard_problem(fixed)
@@ -140,6 +148,7 @@ def test_rpf_sfista_never_restarts_once_mu_is_low_enough(fixed):
     assert np.all(np.diff(states.objective) <= ROUNDING)
 
 
+@pytest.mark.x64
 @both
 def test_the_centres_of_a_reg_descend(fixed):
     twin, states = standard_run("a_reg", fixed)

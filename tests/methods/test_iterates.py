@@ -8,6 +8,8 @@ from jaxprox import methods
 from tests.methods import problems, transcriptions
 from tests.methods.runs import EXTRA, RUNS, configured, first_lipschitz, standard_problem, standard_run
 
+pytestmark = pytest.mark.x64
+
 
 def follow(twin, states, listing):
     """Compares the runs until the listing's tests on values drown in rounding, and gives the last state."""

@@ -78,6 +78,7 @@ def test_min_lipschitz_is_a_floor():
     assert states.lipschitz.min() == 0.5
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("name", NEED_VALUES)
 def test_a_constant_that_hides_the_values_costs_few_steps(name):

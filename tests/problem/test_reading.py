@@ -9,9 +9,12 @@ from jaxprox.inputs.node import Node, entrywise, is_valid, scalar, static
 from jaxprox.inputs.parameters import spread
 from jaxprox.inputs.ranges import NONNEGATIVE, POSITIVE
 
+pytestmark = pytest.mark.versions
+
 X = {"w": np.zeros((2, 3), np.float32), "b": np.zeros((), np.float32)}
 
 
+@pytest.mark.x64
 def test_a_list_of_numbers_is_one_array_and_the_widest_leaf_sets_the_precision():
     x = as_variable({"a": [[1, 2]], "b": [np.float32([1]), np.complex64([1j])], "c": (1, 2.0)}, "x")
     found = jax.tree.map(lambda leaf: f"{leaf.dtype}{leaf.shape}", x)

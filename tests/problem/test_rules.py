@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jaxprox
 from jaxprox.tracing.staging import stage
 
+pytestmark = pytest.mark.versions
+
 X = np.array([0.5, 2.0])
 SLOPES = (1.0, -1.0, 0.5)
 
@@ -138,6 +140,7 @@ def test_the_derivative_of_a_solution_follows_the_rule(identity):
     assert_allclose([jax.grad(solution)(2.0, c) for c in SLOPES], SLOPES)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_derivative_of_a_solution_follows_a_rule_of_second_order():
     def solution(theta, c):
@@ -175,6 +178,7 @@ COMMON = {
 }
 
 
+@pytest.mark.x64
 @pytest.mark.lenient
 @pytest.mark.parametrize("function", COMMON.values(), ids=COMMON)
 def test_the_same_rules_make_the_same_program(function):

@@ -8,6 +8,8 @@ from jax import lax
 
 from jaxprox.tracing.staging import stage
 
+pytestmark = pytest.mark.versions
+
 X = np.array([0.5, 2.0])
 
 

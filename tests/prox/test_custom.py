@@ -11,6 +11,7 @@ from jaxprox import prox
 V = np.array([3.0, -2.0])
 
 
+@pytest.mark.x64
 def test_new_data_is_used_and_compiles_nothing():
     traces, data = [], {}
 
@@ -30,6 +31,7 @@ def test_new_data_is_used_and_compiles_nothing():
     assert len(traces) == 1
 
 
+@pytest.mark.x64
 def test_derivatives_reach_closures_and_params():
     def total(a, b):
         term = prox.Custom(lambda v, step, b: v / (1 + step * a * b), params=(b,))

@@ -57,6 +57,7 @@ def test_every_exported_term_has_an_entry():
     assert len({entry.name for entry in CATALOGUE}) == len(CATALOGUE)
 
 
+@pytest.mark.x64
 @pytest.mark.quick(24)
 @over()
 def test_real_laws(entry):
@@ -127,6 +128,7 @@ def check_float32(entry, v, outcome):
         assert np.isfinite(run(pack((size * v).astype(np.float32))).value).all(), size
 
 
+@pytest.mark.x64
 @pytest.mark.quick(12)
 @over(lambda entry: entry.complex)
 def test_complex_laws(entry):
@@ -147,6 +149,7 @@ def test_a_real_term_refuses_complex_input(entry):
         entry.make(THETA).prox(points(entry, np.complex128)[0])
 
 
+@pytest.mark.x64
 @over(lambda entry: entry.pytree)
 def test_a_pytree_acts_as_its_entries(entry):
     @jax.jit

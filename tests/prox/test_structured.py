@@ -30,6 +30,7 @@ def long_signals():
     return [noise, np.cumsum(noise) / 100, np.arange(N) % 3.0, -t, t**2, np.append(t[1:], -N), 100 + noise]
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("weight", [0.5, 300.0])
 def test_long_total_variation_meets_its_optimality_conditions(weight):
     for v in long_signals():
@@ -41,6 +42,7 @@ def test_long_total_variation_meets_its_optimality_conditions(weight):
         assert_allclose(single, x, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.x64
 def test_long_isotonic_and_slope_match_scipy():
     weights = np.linspace(2, 0, N)
     for v in long_signals():
@@ -120,6 +122,7 @@ def test_far_points_and_degenerate_sets_in_float32(term, v, expected):
     assert value == 0
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("term", [prox.Nuclear(1.0), prox.NuclearBall(2.0), prox.PSDCone()], ids=repr)
 def test_spectral_derivatives_at_repeated_and_zero_values(term):
     rng = np.random.default_rng(0)
@@ -171,6 +174,7 @@ def test_searches_end_and_pass_on_nan(term):
     assert prox_and_value(term, np.array([np.inf, -np.inf, 0.0]))[0].shape == (3,)
 
 
+@pytest.mark.x64
 def test_real_and_complex_leaves_mix():
     x = prox_and_value(prox.Slope([2.0, 1.0]), (np.array(3 + 4j), np.array([-3.0])))[0]
     assert_allclose(x[0], 1.8 + 2.4j)

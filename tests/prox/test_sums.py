@@ -98,6 +98,7 @@ def test_a_scalar_multiplies_from_either_side(factor):
         assert_allclose(run(term, np.array([3.0])), 3 - 2 * STEP)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("term", "conjugate"),
     [

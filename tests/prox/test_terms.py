@@ -64,6 +64,7 @@ def test_pytrees_of_variables_and_parameters(term, expected):
     assert_allclose([x["b"], *x["w"]], expected)
 
 
+@pytest.mark.x64
 def test_real_and_complex_leaves_keep_their_dtypes():
     x = run(prox.L1Ball(4.0), (np.array([3 + 4j]), np.array([-3.0])))
     assert [leaf.dtype for leaf in x] == [np.complex128, np.float64]
@@ -161,6 +162,7 @@ def test_norms_survive_float32_overflow_and_underflow(size):
     )
 
 
+@pytest.mark.x64
 def test_k_sparse_agrees_with_sorting():
     v = np.round(np.random.default_rng(0).normal(size=300), 1)
     for k in (1, 17, 150, 299):

@@ -21,6 +21,7 @@ def prox_and_value(term, v):
     return x, term(x)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     "term",
     [
@@ -82,6 +83,7 @@ def test_an_indicator_forgives_rounding_and_nothing_more(term):
     assert jax.jit(lambda h, x: h(x))(term, x + np.float32(0.1) * v) == np.inf
 
 
+@pytest.mark.x64
 def test_wavelet_thresholding_matches_pywavelets():
     v = np.random.default_rng(0).normal(size=(16, 16))
     array, slices = pywt.coeffs_to_array(pywt.wavedecn(v, "db2", "periodization", 2))
@@ -91,6 +93,7 @@ def test_wavelet_thresholding_matches_pywavelets():
     assert value == 0.5 * np.sum(abs(array) > 1)
 
 
+@pytest.mark.x64
 def test_a_unitary_map_as_a_matrix_or_a_function():
     v, matrix = V + 1j * NORMAL, np.fft.fft(np.eye(6), norm="ortho")
     spectrum = matrix @ v
@@ -106,6 +109,7 @@ def test_entrywise_and_infinite_weights_on_a_simplex():
     assert_allclose(value, 0.25**2 / 2)
 
 
+@pytest.mark.x64
 def test_slices_may_span_several_axes():
     v = np.random.default_rng(0).normal(size=(3, 2, 4))
     x, value = prox_and_value(prox.AlongAxis(prox.Nuclear(1.0), (0, -1)), v)

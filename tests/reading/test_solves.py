@@ -51,6 +51,7 @@ def test_a_dict_with_a_bias_gets_every_path(storage):
     assert_allclose(sol.aux, peer.intercept_ + 1, rtol=1e-3)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_an_equinox_layer_with_a_weight_for_each_entry():
     layer, weights = eqx.nn.Linear(N, 1, key=jax.random.key(0)), 1 + np.arange(N) % 2
@@ -62,6 +63,7 @@ def test_an_equinox_layer_with_a_weight_for_each_entry():
     assert_allclose(sol.x.bias, [peer.intercept_], atol=1e-6)
 
 
+@pytest.mark.versions
 @pytest.mark.slow
 def test_a_flax_layer_with_several_outputs_and_a_group_for_each_feature():
     targets = np.stack([Y, 2 - Y, Y[::-1]], axis=1)
@@ -72,6 +74,7 @@ def test_a_flax_layer_with_several_outputs_and_a_group_for_each_feature():
     assert "working sets" in repr(sol)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_an_equinox_layer_with_a_group_for_each_feature():
     targets, layer = np.stack([Y, 2 - Y, Y[::-1]], axis=1), eqx.nn.Linear(N, 3, key=jax.random.key(0))
@@ -95,6 +98,7 @@ RIDGED = {
 }
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @sampled("name", RIDGED, quick=["sum"])
 def test_a_ridge_in_f_keeps_the_working_sets(name):
@@ -103,6 +107,7 @@ def test_a_ridge_in_f_keeps_the_working_sets(name):
     assert_allclose(sol.x[0], fitted(ElasticNet, l1_ratio=0.5).coef_, atol=1e-6)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_logistic_loss_from_optax_is_stationary():
     labels = np.median(Y) < Y
@@ -116,6 +121,7 @@ def test_a_logistic_loss_from_optax_is_stationary():
     assert l1_residual(sol.x["w"], slope @ X, 1.0) + abs(slope.sum()) <= 2 * sol.tolerance < 1e-6
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_newton_steps_on_a_loss_that_is_not_convex_stay_below_the_start():
     def f(p):
@@ -135,6 +141,7 @@ SOLVABLE = [
 ]
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @sampled("name", SOLVABLE, quick=["negated intercept"])
 def test_a_near_miss_is_solved_as_it_is_written(name):
@@ -144,6 +151,7 @@ def test_a_near_miss_is_solved_as_it_is_written(name):
     assert sum(l1_residual(x, gradient, 0.5) for x, gradient in pairs) < 1e-6
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("columns", [12, N])
 def test_a_misreading_is_never_certified(columns, monkeypatch):
@@ -160,6 +168,7 @@ def test_a_misreading_is_never_certified(columns, monkeypatch):
     assert 1e-5 < truth <= sol.residual * (1 + 1e-6)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_derivative_in_the_matrix_is_that_of_the_support():
     direction = np.random.default_rng(2).normal(size=X.shape)
@@ -172,6 +181,7 @@ def test_the_derivative_in_the_matrix_is_that_of_the_support():
     assert not change["w"][~used].any()
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @sampled("method", ["auto", "acgm", "amgs"], quick=["auto", "amgs"])
 def test_a_state_has_no_cache_of_a_reading_and_so_suits_a_step_on_other_data(method):
@@ -193,6 +203,7 @@ def test_a_state_has_no_cache_of_a_reading_and_so_suits_a_step_on_other_data(met
     assert l1_residual(state.x, (C @ state.x - d) @ C, 1.0) < 1e-3
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_state_moves_between_init_a_solve_and_a_function_that_shows_no_intercept():
     best, problem = fitted().coef_, Problem(half_mean_square, ON_W)
@@ -208,6 +219,7 @@ def test_a_state_moves_between_init_a_solve_and_a_function_that_shows_no_interce
     assert l1_residual(penalised.x["b"], slope.mean(), ALPHA) < 1e-6
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_file_from_before_plain_functions_had_working_sets_opens():
     """Such a file has the leaves of `auto`'s own state, with no means."""
@@ -222,6 +234,7 @@ def test_a_file_from_before_plain_functions_had_working_sets_opens():
     assert_allclose(solve(half_mean_square, ON_W, loaded).x["w"], fitted().coef_, atol=1e-6)
 
 
+@pytest.mark.x64
 def test_the_drop_in_solves_a_wide_lasso_within_its_default_steps():
     centred, target = X - X.mean(0), Y - Y.mean()
     solver = jaxopt.ProximalGradient(

@@ -12,7 +12,7 @@ from jaxprox import Problem, losses
 from jaxprox.reading.read import read, with_sparse_layouts
 from tests.reading.catalogue import NEAR_MISSES, SIGNS, THIN, WAYS, A, W, Y, squares
 
-pytestmark = pytest.mark.lenient
+pytestmark = [pytest.mark.lenient, pytest.mark.x64, pytest.mark.versions]
 
 SUMS = {
     "loss and ridge": (lambda: 2 * losses.LeastSquares(A, Y) + squares, W),

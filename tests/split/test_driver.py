@@ -53,6 +53,7 @@ def test_a_path_has_true_zeros_and_compiles_once():
     assert not seen
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_history_is_that_of_the_steps(capsys):
     watched = jaxprox.solve(F, fused(3.0), max_steps=2000, history=True, progress=True)
@@ -65,6 +66,7 @@ def test_the_history_is_that_of_the_steps(capsys):
     assert "jaxprox" in capsys.readouterr().err
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_saved_state_goes_on_as_if_it_had_not_stopped():
     run = jax.jit(lambda f, start, steps: jaxprox.solve(f, fused(3.0), start, max_steps=steps))
@@ -85,6 +87,7 @@ def test_a_saved_state_goes_on_as_if_it_had_not_stopped():
             attempt(F, h, sol.state, **options)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_an_absolute_tolerance_holds_for_both_residuals():
     sol = jaxprox.solve(F, fused(3.0), rtol=0.0, atol=1e-3)
@@ -116,6 +119,7 @@ def test_a_batched_gradient_lowers_for_accelerators():
     assert "stablehlo.dot_general" in exported.mlir_module()
 
 
+@pytest.mark.devices
 @pytest.mark.slow
 def test_each_device_solves_its_own_problem():
     mesh, own = jax.make_mesh((4,), ("parts",)), jax.P("parts")
@@ -136,6 +140,8 @@ def stored_problem(start, steps):
     )
 
 
+@pytest.mark.versions
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_stored_state_still_opens_and_goes_on():
     fresh = stored_problem(None, 20_000)

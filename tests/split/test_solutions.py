@@ -40,6 +40,7 @@ def compare(name, dtype, accuracy, slope_accuracy):
     assert_allclose(slopes[1], (above[1] - below[1]) / 2e-4, rtol=slope_accuracy)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_float64_agrees_with_cvxpy(name):
@@ -73,6 +74,7 @@ def test_a_loose_tolerance_never_gives_the_derivative_of_other_active_rows(name,
         assert error < 0.02 or (np.isnan(error) and not finishes)
 
 
+@pytest.mark.x64
 def test_a_projection_on_a_halfspace_in_closed_form():
     """The row stands twice, so its multiplier is not unique. x is, and has derivatives in every parameter."""
 
@@ -119,6 +121,7 @@ def test_only_the_unique_outputs_have_a_gradient():
 STEP = np.array([[0.0, 0, 1, 1], [0, 0, 1, 1]])
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("adjoint", "make"),
@@ -154,6 +157,7 @@ def test_a_complex_signal_turns_with_its_phase():
     )
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_terms_inside_a_pytree_and_inside_each_other():
     target = {"image": STEP, "w": np.array([3.0, -1]), "free": np.array(2.0)}
@@ -180,6 +184,7 @@ def test_the_kinked_losses_take_weights_and_several_targets():
     assert_allclose(jaxprox.solve(f).x, [[3, 3e-6]], rtol=1e-6)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_lambda_max_of_a_quantile_loss_is_where_the_first_coefficient_enters():
     rng = np.random.default_rng(0)
