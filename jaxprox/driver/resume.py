@@ -15,7 +15,7 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
-from jaxprox.scaling.metric import Metric
+from jaxprox.scaling.metric import Metric, conformed
 from jaxprox.stepping.start import first_point, unless_empty
 from jaxprox.stepping.state import Origin, S, State
 from jaxprox.stopping.norms import Units
@@ -91,26 +91,42 @@ def is_same_gradient(origin: Origin, gradient: PyTree) -> Array:
 
 
 def _resumed(job: Job) -> tuple[State, Units]:
-    """The earlier state, with new scales if the data have changed."""
+    """The earlier state if the data are the same. For other data, a new run from its x, with its counts."""
     problem, state = job.problem, _continued(job)
     frozen, origin = lax.stop_gradient((problem, state.origin))
-    metric = measured_metric(problem, state.x, state.metric)
-    state = late_scaling.with_room(job, state, metric)
     point = frozen.point(origin.x)
     gradient = frozen.gradient_at(point)
-    rescaled = recovery.rescaled(job, state, metric, gradient)
-    state = trees.where(is_same_gradient(origin, gradient) & (not job.scales_late), state, rescaled)
-    # A state of format 1 has lost its x0. The norm of the gradient there still bounds the scaled one.
+    # A state of format 1 has lost its x0, and has x in its place.
+    lost = trees.norm(trees.sub(origin.x, state.x)) == 0
+    same = is_same_gradient(origin, gradient) | (lost & (state.num_steps > 0) & (origin.size > 0))
+
+    start = trees.where(same, state.point, first_point(problem, state.x))
+    metric = measured_metric(problem, start.x, state.metric)
+    state = late_scaling.with_room(job, state, metric)
+    fresh, units = new_state(job, start, metric)
+    if job.scales_late:
+        state = recovery.rescaled(job, state, metric, gradient)
+    # The norm of the gradient at x0 bounds the scaled one, even if x0 is lost.
     least = origin.gradient * lax.rsqrt(metric.bounds()[1])
     first = jnp.fmax(trees.norm(metric.standardise(gradient)), least)
-    return state, Units(metric, first, frozen.smooth_value(point))
+    continued = state, Units(metric, first, frozen.smooth_value(point), jnp.zeros_like(state.num_steps))
+    begun = _in_place_of(job, state, fresh), units._replace(step=state.num_steps)
+    return trees.where(same, continued, begun)
+
+
+def _in_place_of(job: Job, old: State, fresh: State) -> State:
+    """A first state with the type, the kind of metric and the counts of an old one."""
+    counts = {name: getattr(old, name) for name in ("num_steps", "num_trials", "restarts")}
+    metric = fresh.metric if old.metric.diagonal is None else conformed(fresh.metric, old.metric)
+    fields = vars(fresh.common()) | counts | {"metric": metric}
+    return job.method.renewed(job.problem, old.replace(**fields)).replace(**counts)
 
 
 def new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Units]:
     """The state at the first point, where `metric` was measured, and the scales of the variables there."""
     problem = job.problem
     first = trees.norm(metric.standardise(problem.gradient_at(point)))
-    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))
+    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)), jnp.zeros((), jnp.int32))
     return late_scaling.with_room(job, job.method.start(problem, point, metric), metric), units
 
 

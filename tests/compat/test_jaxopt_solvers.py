@@ -9,6 +9,8 @@ import jaxopt as theirs
 import numpy as np
 import optax
 import pytest
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Lasso
 from jax.flatten_util import ravel_pytree
 
 from jaxprox import ConvergenceWarning
@@ -331,3 +333,23 @@ def test_bad_options_raise(options, words):
 def test_the_package_does_not_import_jaxopt():
     sources = "".join(path.read_text("utf-8") for path in Path(ours.__file__).parents[2].rglob("*.py"))
     assert "class ProximalGradient" in sources and not re.search(r"^\s*(from|import) jaxopt", sources, re.M)
+
+
+@pytest.mark.xla
+@pytest.mark.slow
+def test_a_run_and_its_gradient_on_raw_data_in_float32():
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    X, y = X - X.mean(axis=0), y - y.mean()
+
+    def fitted(weight):
+        solver = ours.ProximalGradient(lambda w: jnp.mean((X @ w - y) ** 2) / 2, ours.prox.prox_lasso)
+        w = solver.run(jnp.zeros(10), weight).params
+        return w.sum(), w
+
+    slope, w = jax.grad(fitted, has_aux=True)(20.0)
+    exact = Lasso(20.0, fit_intercept=False, tol=1e-12).fit(X, y).coef_
+    used = X[:, exact != 0]
+    np.testing.assert_allclose(w, exact, atol=1e-3)
+    np.testing.assert_allclose(
+        slope, -np.linalg.solve(used.T @ used / len(y), np.sign(exact[exact != 0])).sum(), rtol=1e-3
+    )

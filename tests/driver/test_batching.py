@@ -70,7 +70,7 @@ def test_a_sweep_that_qualifies_for_working_sets_shares_its_matrix(devices, monk
     assert compiled.memory_analysis().temp_size_in_bytes < len(weights) * WIDE.nbytes
 
 
-@pytest.mark.x64
+@pytest.mark.devices
 def test_nested_lanes_are_one_batch():
     def program(run):
         return jax.jit(run).lower(weights).compile()

@@ -80,6 +80,13 @@ def test_a_ridge_that_rounding_blurs_gives_nan_and_no_wrong_number():
     assert np.isfinite(error[ridges > 1e-3]).all() and np.nanmax(error) < 0.02
 
 
-def test_a_loose_tolerance_never_gives_the_derivative_of_another_support():
-    found = errors((100, 100), 0.5, 40, 0.1, rtol=0.05)
-    assert np.isfinite(found).any() and np.nanmax(found) < 0.02
+@pytest.mark.parametrize(("weight", "rtol", "share"), [(3.0, 0.05, 1), (0.1, 1e-3, 0.75), (0.1, 1e-4, 1)])
+def test_a_loose_tolerance_gives_the_derivative_of_the_right_support(weight, rtol, share):
+    """At least this `share` is finite. A solve that ends too many kinks away gives NaN."""
+    found = errors((100, 100), 0.5, 40, weight, rtol=rtol)
+    assert np.isfinite(found).mean() >= share and np.nanmax(found) < 0.02
+
+
+def test_a_solve_that_ends_far_from_its_support_gives_no_wrong_number():
+    loose, tight = (errors((100, 100), 0.5, 40, 0.1, rtol=rtol) for rtol in (0.05, 1e-4))
+    assert tight.max() < 0.02 and not np.any(loose > 0.02)

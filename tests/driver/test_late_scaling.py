@@ -28,6 +28,7 @@ def assert_fits(w, l1, l2=0.0):
     assert_allclose(w, expected, atol=3e-3 * np.abs(expected).max())
 
 
+@pytest.mark.xla
 def test_a_sweep_of_sr2_fista_on_a_raw_table():
     """The first eight weights are those of the README."""
 

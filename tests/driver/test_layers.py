@@ -33,6 +33,7 @@ def test_the_gradients_of_a_layer_are_those_of_float64(name):
 
 
 @pytest.mark.slow
+@pytest.mark.xla
 def test_matrix_completion_in_the_weight():
     def soft(weight):
         def shrink(u, step):

@@ -1,6 +1,9 @@
 """Continuing from `sol.state`."""
 
+import itertools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -93,3 +96,26 @@ def test_a_state_that_does_not_fit_is_refused():
             jaxprox.solve(f, h, sol.state, **options)
     with pytest.raises(ValueError, match="another precision"):
         jaxprox.solve(losses.LeastSquares(A.astype(np.float32), B), LASSO[1], sol.state)
+
+
+@pytest.mark.lenient
+@pytest.mark.quick(1)
+@pytest.mark.parametrize(
+    ("method", "robust", "columns"), [("auto", False, 12), ("fista", True, 12), ("auto", False, 600)]
+)
+def test_a_state_from_other_units_is_as_good_a_start_as_its_x(method, robust, columns):
+    @jax.jit
+    def run(A, b, weight, x0):
+        f = (lambda x: jnp.sum(jnp.sqrt(1 + (A @ x - b) ** 2))) if robust else losses.LeastSquares(A, b)
+        return jaxprox.solve(f, prox.L1(weight), x0, method=method)
+
+    problems = []
+    for seed, (u, v) in enumerate(itertools.product((1e-4, 1, 1e4), (1e-3, 1, 1e3))):
+        design, b = regression(n=columns, dtype=np.float32, seed=seed)
+        problems.append((u * design, v * b, np.float32(2 * u * (min(v, 1) if robust else v))))
+    earlier = [run(*problem, np.zeros(columns, "f")) for problem in problems]
+    from_x, from_state = (
+        np.array([run(*problem, start).converged for start in starts for problem in problems])
+        for starts in ([sol.x for sol in earlier], [sol.state for sol in earlier])
+    )
+    assert from_x.mean() > 0.7 and from_state[from_x].all()

@@ -12,6 +12,7 @@ from tests import inputs
 from tests.driver.support import attempt, ended, l1_residual, regression, toy
 
 
+@pytest.mark.xla
 @pytest.mark.lenient
 def test_a_small_network_reaches_a_stationary_point():
     solve = jax.jit(lambda start: jaxprox.solve(*inputs.network(start)))

@@ -57,6 +57,7 @@ def test_degenerate_columns_and_bad_data():
     assert (sol.status, sol.num_steps) == (Status.NON_FINITE, 0)
 
 
+@pytest.mark.xla
 def test_a_support_larger_than_any_working_set():
     sol = solve(losses.LeastSquares(A, B), prox.ElasticNet(0.01, 50.0))
     assert np.count_nonzero(sol.x) > 300
@@ -254,11 +255,11 @@ def test_sparse_columns_that_do_not_fit_are_left_empty(as_if_huge):
 @pytest.mark.slow
 def test_float32_columns_with_large_means_never_pass_off_a_poor_fit():
     matrix, y = load_breast_cancer(return_X_y=True)
-    for offset in (1e2, 1e3, 1e4):
+    for offset in (0, 1e2, 1e3, 1e4):
         data = (matrix + offset).astype("float32")
         sol, exact = (
             solve(losses.Logistic(data.astype(dtype), y, intercept=True), prox.L1(0.01))
             for dtype in ("float32", "float64")
         )
         assert exact.converged
-        assert not sol.converged or float(sol.value) <= 1.01 * float(exact.value)
+        assert float(sol.value) <= 1.01 * float(exact.value) if sol.converged else offset > 0

@@ -33,6 +33,7 @@ def test_penalties_that_have_run_away_are_no_precision_limit():
         assert_controls(cold(state), state)
 
 
+@pytest.mark.xla
 def test_a_closed_loop_starts_each_solve_from_the_last_state():
     state = np.array([1.0, 0, 0.05, 0])
     sol, afresh = cold(state), 0

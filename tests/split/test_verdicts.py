@@ -108,9 +108,10 @@ def test_problems_in_which_a_scale_vanishes(name):
 
 @pytest.mark.slow
 def test_a_gradient_that_underflows_certifies_nothing():
-    f = losses.LeastSquares(array(1e-20 * np.eye(2)), array([1e-20, 2e-20]))
-    sol = attempt(f, prox.LinearConstraint(array([1, 1]), upper=9))
-    assert not sol.converged or np.allclose(sol.x, [1, 2], rtol=1e-3)
+    for unit in (1e-10, 1e-20):  # only the second may fail
+        f = losses.LeastSquares(array(unit * np.eye(2)), array([unit, 2 * unit]))
+        sol = attempt(f, prox.LinearConstraint(array([1, 1]), upper=9))
+        assert np.allclose(sol.x, [1, 2], rtol=1e-3) if sol.converged else unit < 1e-15
     separable = losses.Logistic(array([[-2], [-1], [1], [2]]), [0, 0, 1, 1])
     assert not attempt(separable, prox.LinearConstraint(array([1]), lower=0)).converged
 

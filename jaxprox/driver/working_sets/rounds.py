@@ -4,14 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.driver import loop, progress
 from jaxprox.driver.derivatives.linearise import gradient_of
 from jaxprox.driver.job import Job
-from jaxprox.driver.resume import is_same_gradient, refreshed
+from jaxprox.driver.resume import refreshed
 from jaxprox.driver.review import Gradients, review
 from jaxprox.driver.run import Run
 from jaxprox.driver.working_sets import costs, inner, selection
@@ -22,7 +21,6 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING
-from jaxprox.scaling.metric import conformed
 from jaxprox.stepping.state import State
 from jaxprox.stopping.stall import PROGRESS
 
@@ -36,7 +34,6 @@ _GAIN_IF_NONE, _GAIN_IF_ALL_FIT, _GAIN = 1e-6, 0.01, 0.1
 _CROWDED, _GAIN_IF_CROWDED = 1.5, 0.005
 _LEAST_STEPS = 2000  # that a round may take: a hard inner problem then still gets its momentum
 _FIRST_REMEASURE = 512  # steps: a measurement passes over all columns, and so costs as much as a hundred
-_SAME_SCALES = 0.1  # in their logarithms: data whose scales differ by less can share an L and a tolerance
 # Stalled rounds are very short, so each brings the deadline nearer: by 1/16 of the steps, or at least by 4.
 _HASTE, _LEAST_HASTE = 16, 4
 
@@ -140,24 +137,13 @@ def _one_round(job: Job, run: Run) -> WorkingState:
     return lax.switch(choice, branches, start, scores, _goal(job, run, gain)).replace(earlier=state)
 
 
-def _replayed(job: Job, last: WorkingState) -> WorkingState:
-    """The start of the last round. For data of another scale, whose L and tolerance differ, a fresh start."""
+def _replayed(job: Job, run: Run) -> WorkingState:
+    """The start of the last round of a resumed run, unless its data are new and it has begun afresh."""
+    last = cast(WorkingState, run.state)
     assert last.earlier is not None
     earlier = refreshed(job.problem, last.earlier).replace(status=last.status, earlier=last.earlier)
     earlier = earlier.replace(gradient=job.problem.gradient_at(earlier.point))
-    fresh = as_working(
-        job.problem,
-        job.method.init(job.problem, last.x).replace(num_steps=last.num_steps, num_trials=last.num_trials),
-    )
-    shifts = jax.tree.map(
-        lambda old, new: jnp.abs(jnp.log(new / old)).max(), last.metric.diagonal, fresh.metric.diagonal
-    )
-    same = trees.total(shifts) < _SAME_SCALES
-    if not job.problem.f.constant_hessian:  # the scales may then differ from one point to the next
-        origin = last.earlier.origin
-        same |= is_same_gradient(origin, job.problem.gradient_at(job.problem.point(origin.x)))
-    fresh = fresh.replace(metric=conformed(fresh.metric, last.metric))
-    return trees.where(same, earlier, fresh.replace(earlier=fresh.replace(earlier=None)))
+    return trees.where((run.units.step > 0) | (last.num_steps == 0), as_working(job.problem, last), earlier)
 
 
 def _reviewed(job: Job, run: Run, insisting: Array) -> tuple[Run, Array]:
@@ -203,6 +189,6 @@ def run_in_rounds(job: Job) -> Run:
         )
         return run.replace(state=state), early
 
-    first = _replayed(job, cast(WorkingState, run.state)) if job.resumed else as_working(problem, run.state)
+    first = _replayed(job, run) if job.resumed else as_working(problem, run.state)
     start = run.replace(state=first), jnp.asarray(False)
     return lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, start)[0]
