@@ -29,7 +29,7 @@ def with_room(job: Job, state: S, measured: Metric) -> S:
     return state.replace(metric=room.replace(diagonal=ones, means=trees.zeros_like(room.means)))
 
 
-def is_wanted(job: Job, state: State, measured: Metric) -> Array:
+def _is_wanted(job: Job, state: State, measured: Metric) -> Array:
     """Whether the steps are still the published ones, though the `measured` scales would help them much."""
     if not job.scales_late or state.metric.diagonal is None:
         return jnp.asarray(False)
@@ -37,9 +37,14 @@ def is_wanted(job: Job, state: State, measured: Metric) -> Array:
     return state.metric.is_euclidean() & (mismatch(fitted, state.metric) > BADLY_SCALED)
 
 
+def is_due(job: Job, state: State, measured: Metric) -> Array:
+    """Whether to turn to scaled steps now."""
+    return _is_wanted(job, state, measured) & (state.num_steps >= PUBLISHED_STEPS)
+
+
 def is_ahead(job: Job, state: State, measured: Metric, limit: Array) -> Array:
     """Whether the run will still turn to scaled steps before the step `limit`. A stall is not final then."""
-    return is_wanted(job, state, measured) & (limit > PUBLISHED_STEPS)
+    return _is_wanted(job, state, measured) & (limit > PUBLISHED_STEPS)
 
 
 def has_happened(job: Job, state: State) -> Array:

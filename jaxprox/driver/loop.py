@@ -53,7 +53,6 @@ def _first_run(job: Job, state: State, units: Units) -> Run:
         residual=unknown,
         best=Candidate(state.x, unknown, unknown, tolerance, unknown, unknown),
         lowest=watchdog.at_start(job, state, units),
-        too_high=jnp.asarray(False),
         target=jnp.fmax(tolerance, near_underflow(tolerance)),
         deadline=jnp.minimum(state.num_steps + FIRST_WINDOW, limit),
         limit=limit,

@@ -94,10 +94,7 @@ def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -
     metric = fitted_metric(problem, conformed(measured, state.metric))
     due = method.searches & (mismatch(metric, state.metric) > _WORTH_A_RESTART)
     if job.scales_late:
-        late = late_scaling.is_wanted(job, state, measured) & (
-            state.num_steps >= late_scaling.PUBLISHED_STEPS
-        )
-        due = late | (due & late_scaling.has_happened(job, state))
+        due = late_scaling.is_due(job, state, measured) | (due & late_scaling.has_happened(job, state))
 
     def at_rest() -> State:
         origin = origin_at(metric, state.origin.x, first_gradient)

@@ -12,6 +12,7 @@ from jaxprox.driver.job import Job
 from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
@@ -96,9 +97,10 @@ def _resumed(job: Job) -> tuple[State, Units]:
     frozen, origin = lax.stop_gradient((problem, state.origin))
     point = frozen.point(origin.x)
     gradient = frozen.gradient_at(point)
-    # A state of format 1 has lost its x0, and has x in its place.
-    lost = trees.norm(trees.sub(origin.x, state.x)) == 0
-    same = is_same_gradient(origin, gradient) | (lost & (state.num_steps > 0) & (origin.size > 0))
+    # A state of format 1 has lost its x0. It has x in its place, and still the size of the true one.
+    way, size = norms(trees.sub(origin.x, state.x), state.metric.weigh(state.x))
+    lost = (way == 0) & (jnp.abs(size - origin.size) > _ROUNDINGS * trees.epsilon(size) * size)
+    same = is_same_gradient(origin, gradient) | lost
 
     start = trees.where(same, state.point, first_point(problem, state.x))
     metric = measured_metric(problem, start.x, state.metric)

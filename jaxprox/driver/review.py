@@ -65,13 +65,20 @@ def _reason_to_stop(job: Job, state: State, probes: ProbeResult) -> Array:
     return jnp.where(kinked, Status.LINE_SEARCH_FAILED.value, Status.PRECISION_LIMIT.value)
 
 
+def _is_finite(latest: Candidate) -> Array:
+    return jnp.isfinite(latest.value) & jnp.isfinite(latest.tolerance)
+
+
+def _passes(latest: Candidate) -> Array:
+    return _is_finite(latest) & (latest.residual <= latest.tolerance)
+
+
 def _verdict(state: State, latest: Candidate, limit: Array, stuck: Array, why: Array) -> Array:
     """The status for a candidate. `why` is the status if the run is `stuck`."""
-    finite = jnp.isfinite(latest.value) & jnp.isfinite(latest.tolerance)
     return first_status(
-        (finite & (latest.residual <= latest.tolerance), Status.CONVERGED.value),
+        (_passes(latest), Status.CONVERGED.value),
         (~state.running, state.status),
-        (~finite | jnp.isnan(latest.residual), Status.NON_FINITE.value),
+        (~_is_finite(latest) | jnp.isnan(latest.residual), Status.NON_FINITE.value),
         (stuck, why),
         (state.num_steps >= limit, Status.MAX_STEPS.value),
     )
@@ -115,7 +122,7 @@ def judged(
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 
     lowest, too_high = watchdog.observe(job, run, latest)
-    strayed = recovery.may_stray(job) & (latest.residual <= latest.tolerance) & too_high
+    strayed = recovery.may_stray(job) & _passes(latest) & too_high
 
     stalled = at.stalled & ~probes.moving
     repair = recovery.diagnose(job, run, at, probes, stalled, strayed)
@@ -135,7 +142,6 @@ def judged(
         residual=latest.residual,
         best=trees.where(going, best, latest),
         lowest=lowest,
-        too_high=too_high & (status != Status.CONVERGED.value),
     )
     return recovery.repaired(job, run, repair, going & wanted), trees.add(at.gradient, at.state.subgradient)
 

@@ -60,7 +60,6 @@ class Run(Node):
         residual: The residual at the last review.
         best: The best point seen so far, and in the end the point to return.
         lowest: The watchdog's record, if the job has one.
-        too_high: Whether the point of the last review was too far above that.
         target: The estimate of the residual at which the stopping rule looks next.
         deadline: The step at which it looks anyway, and asks whether there was progress.
         limit: The last step allowed.
@@ -77,7 +76,6 @@ class Run(Node):
     residual: Array
     best: Candidate
     lowest: Lowest | None
-    too_high: Array
     target: Array
     deadline: Array
     limit: Array

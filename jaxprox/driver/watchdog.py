@@ -12,6 +12,7 @@ from jaxprox.driver.job import Job
 from jaxprox.driver.run import Candidate, Lowest, Run
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import sum_of_products
+from jaxprox.results.status import Status
 from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
 from jaxprox.stopping.norms import Units
@@ -32,27 +33,33 @@ def at_start(job: Job, state: State, units: Units) -> Lowest | None:
     return Lowest(state.x, smooth + penalty, state.number(jnp.inf), first)
 
 
-def observe(job: Job, run: Run, latest: Candidate) -> tuple[Lowest | None, Array]:
-    """The record after the `latest` point, and whether that point is too high.
+def _is_too_high(lowest: Lowest, units: Units, value: Array) -> Array:
+    """Whether a point where F has this `value` is too far above the lowest.
 
     Terms that cancel in f may be as large as ‖x‖² in the scaled norm, so that counts in the rounding of F.
     """
-    if (lowest := run.lowest) is None:
-        return None, jnp.asarray(False)
-    value, least = latest.value + job.problem.h.value(latest.x), lowest.objective
-    size = sum_of_products(run.units.metric.apply(lowest.x), lowest.x)
+    least, size = lowest.objective, sum_of_products(units.metric.apply(lowest.x), lowest.x)
     allowed = _LOST_SHARE * jnp.abs(lowest.first - least)
     allowed += VALUE_ROUNDINGS * trees.epsilon(value) * (jnp.abs(least) + size)
-    too_high = jnp.isfinite(least) & ~(value <= least + allowed)
-    lower = (value < least) & jnp.isfinite(value + latest.residual)
-    return trees.where(lower, Lowest(latest.x, value, latest.residual, lowest.first), lowest), too_high
+    return jnp.isfinite(least) & ~(value <= least + allowed)
+
+
+def observe(job: Job, run: Run, latest: Candidate) -> tuple[Lowest | None, Array]:
+    """The record after the `latest` point, and whether that point is too high."""
+    if (lowest := run.lowest) is None:
+        return None, jnp.asarray(False)
+    value = latest.value + job.problem.h.value(latest.x)
+    lower = (value < lowest.objective) & jnp.isfinite(value + latest.residual)
+    record = trees.where(lower, Lowest(latest.x, value, latest.residual, lowest.first), lowest)
+    return record, _is_too_high(lowest, run.units, value)
 
 
 def fallen_back(job: Job, run: Run) -> Run:
-    """A finished run, with its lowest point as the result if the last one was too high."""
+    """A finished run, with its lowest point as the result if it has failed at one that is too high."""
     if run.lowest is None:
         return run
-    x, objective, residual, _ = run.lowest
+    (x, objective, residual, _), best, h = run.lowest, run.best, job.problem.h
+    too_high = _is_too_high(run.lowest, run.units, best.value + h.value(best.x))
     unknown = jnp.full_like(objective, jnp.inf)
-    lowest = Candidate(x, objective - job.problem.h.value(x), residual, run.best.tolerance, unknown, unknown)
-    return run.replace(best=trees.where(run.too_high, lowest, run.best))
+    lowest = Candidate(x, objective - h.value(x), residual, best.tolerance, unknown, unknown)
+    return run.replace(best=trees.where(too_high & (run.status != Status.CONVERGED.value), lowest, best))

@@ -9,9 +9,9 @@ import jaxopt as theirs
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
-from jax.flatten_util import ravel_pytree
 
 from jaxprox import ConvergenceWarning
 from jaxprox.compat import jaxopt as ours

@@ -7,7 +7,7 @@ from jax import Array
 from jaxprox.driver import late_scaling
 from jaxprox.driver.job import Job
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import products, sums
+from jaxprox.numerics.reductions import norms, products, sums
 from jaxprox.splitting.method import subproblem
 from jaxprox.splitting.residuals import certificate_at
 from jaxprox.splitting.scales import Scales
@@ -51,14 +51,10 @@ def has_other_data(job: Job, state: SplitState, stored: Array, error: Array) -> 
 
     That residual depends on everything but h. A new h shows in that its subgradient no longer holds x still.
     """
-    inner = state.inner
-    held = inner.metric.descend(job.problem.h, inner.x, trees.scale(-1, inner.subgradient), inner.lipschitz)[
-        0
-    ]
-    push = trees.scale(1 / inner.lipschitz, inner.metric.whiten(inner.subgradient))
-    moved, size = map(
-        trees.norm, (inner.metric.extent(trees.sub(held, inner.x)), (inner.metric.extent(inner.x), push))
-    )
+    x, metric, subgradient, L = state.x, state.inner.metric, state.inner.subgradient, state.lipschitz
+    held, _ = metric.descend(job.problem.h, x, trees.scale(-1, subgradient), L)
+    argument = metric.extent(x), trees.scale(1 / L, metric.whiten(subgradient))
+    moved, size = norms(metric.extent(trees.sub(held, x)), argument)
     same_term = moved <= STEP_ROUNDINGS * trees.epsilon(size) * size
     return (state.num_steps > 0) & ~(same_term & (jnp.abs(error - stored) <= _SAME_RESIDUAL * stored))
 

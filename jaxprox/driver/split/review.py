@@ -116,8 +116,7 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
     change = trees.largest(jax.tree.map(lambda a, b: jnp.maximum(a / b, b / a), new, old))
     differs = change > (_WORTH_A_RESTART if job.method.searches else _ANY_CHANGE)
     if job.scales_late and state.inner.metric.diagonal is not None:
-        late = wanted & late_scaling.is_wanted(job, state.inner, fresh.metric(state.factors))
-        late &= state.num_steps >= late_scaling.PUBLISHED_STEPS
+        late = wanted & late_scaling.is_due(job, state.inner, fresh.metric(state.factors))
         state, differs = trees.where(late, restarts.scaled(job, state, fresh), state), differs | late
     return lax.cond(
         wanted & differs, lambda: job.method.with_scales(job.problem, state, fresh), lambda: state
