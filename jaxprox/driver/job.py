@@ -59,8 +59,12 @@ class Job(Node):
 
     @property
     def has_watchdog(self) -> bool:
-        """Whether the run may fall back on an earlier point. That needs the values of F."""
-        return self.problem.h.has_value and not self.last_iterate and self.adjoint != "unrolled"
+        """Whether the run may fall back on an earlier point. That needs the values of F, and the run's start.
+
+        The state of a user's own method does not say where its run began.
+        """
+        started = not isinstance(self.method, Adapter) or self.method.earlier is None
+        return self.problem.h.has_value and started and not self.last_iterate and self.adjoint != "unrolled"
 
     @property
     def is_split(self) -> bool:

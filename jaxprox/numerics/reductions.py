@@ -15,19 +15,15 @@ from jax.custom_batching import custom_vmap
 from jaxprox.numerics.dtypes import PyTree, is_complex
 
 _SHORT = 4096  # from here on XLA has a vectorised kernel, whose rounding is smaller too
-_WINDOW = 32  # XLA adds up a lone array of more entries in windows of this length, with further kernels
 _LEAST_ROW = 16  # entries of a lane: with fewer, that kernel is no quicker
 
 
 def _jointly(arrays: list[Array]) -> list[Array]:
     first = arrays[0]
-    if (
-        len(arrays) == 1 and first.size > _WINDOW
-    ):  # XLA would split it, and drop a second sum that is not used
-        total, opposite = _jointly([first, -first])
-        return [jnp.maximum(total, -opposite)]
-    zeros = [jnp.zeros((), first.dtype)] * len(arrays)
-    return list(lax.reduce(arrays, zeros, lambda a, b: list(map(operator.add, a, b)), range(first.ndim)))
+    operands = arrays if len(arrays) > 1 else [first, first * first]  # XLA would split a lone sum again
+    zeros = [jnp.zeros((), first.dtype)] * len(operands)
+    totals = lax.reduce(operands, zeros, lambda a, b: list(map(operator.add, a, b)), range(first.ndim))
+    return totals[: len(arrays)]
 
 
 def _apart(arrays: list[Array]) -> list[Array]:

@@ -39,6 +39,7 @@ def test_modules_are_compared_by_their_shapes():
         check_shapes(layer(3), layer(), "Loss", "")
 
 
+@pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "form", [lambda module: module, lambda module: nnx.state(module)], ids=["module", "state"]

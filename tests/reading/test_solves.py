@@ -63,6 +63,7 @@ def test_an_equinox_layer_with_a_weight_for_each_entry():
     assert_allclose(sol.x.bias, [peer.intercept_], atol=1e-6)
 
 
+@pytest.mark.x64
 @pytest.mark.versions
 @pytest.mark.slow
 def test_a_flax_layer_with_several_outputs_and_a_group_for_each_feature():
