@@ -3,6 +3,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
+# The markers that `make test` selects.
+TESTS ?= not medium and not slow
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
@@ -22,7 +24,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(call in_each_setting,-m "not slow and not notebooks")
+	$(call in_each_setting,-m "$(TESTS) and not notebooks")
 
 test-xla: $(VENV)/.test
 	$(PYTEST) --xla-defaults -m xla $(ARGS)

@@ -50,6 +50,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.medium
 def test_a_real_path_is_drawn_by_all_three():
     rng = np.random.default_rng(0)
     f = losses.LeastSquares(rng.normal(size=(12, 4)), 50 + 3 * rng.normal(size=12), intercept=True)

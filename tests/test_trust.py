@@ -145,6 +145,7 @@ def test_the_trial_passes_with_none_wrong_and_99_in_100_converged():
     assert "- Wrong: 1 (indices 7)" in text and "- `MAX_STEPS`: 1 (indices 99)" in text
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("options", "code"), [([], 0), (["--rtol", "10"], 1)])
 def test_the_command(options, code, tmp_path, capsys):
     filters = ["--kind", "nonnegative", "--form", "loss", "--dtype", "float32", "--shape", "small"]

@@ -11,7 +11,6 @@ from jax import Array
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Candidate, Lowest, Run
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import sum_of_products
 from jaxprox.results.status import Status
 from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
@@ -38,7 +37,7 @@ def _is_too_high(lowest: Lowest, units: Units, value: Array) -> Array:
 
     Terms that cancel in f may be as large as ‖x‖² in the scaled norm, so that counts in the rounding of F.
     """
-    least, size = lowest.objective, sum_of_products(units.metric.apply(lowest.x), lowest.x)
+    least, size = lowest.objective, units.metric.squared_norm(lowest.x)
     allowed = _LOST_SHARE * jnp.abs(lowest.first - least)
     allowed += VALUE_ROUNDINGS * trees.epsilon(value) * (jnp.abs(least) + size)
     return jnp.isfinite(least) & ~(value <= least + allowed)

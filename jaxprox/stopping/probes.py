@@ -91,8 +91,8 @@ def _vanished(at: Measurement, response: PyTree) -> PyTree:
     )
 
 
-def _any(flags: PyTree) -> Array:
-    return sums(jax.tree.map(lambda leaf: leaf.astype(jnp.float32), flags))[0] > 0
+def _any(*flags: PyTree) -> list[Array]:
+    return [total > 0 for total in sums(*jax.tree.map(lambda leaf: leaf.astype(jnp.float32), flags))]
 
 
 def _shift(at: Measurement, last: _Probes, near: PyTree, far: float) -> PyTree:
@@ -106,14 +106,13 @@ def _shift(at: Measurement, last: _Probes, near: PyTree, far: float) -> PyTree:
     return trees.where(last.stage == _FAR, distant, trees.where(last.stage == _NOISE, tiny, near))
 
 
-def _curvature_ratio(at: Measurement, direction: PyTree, response: PyTree) -> tuple[Array, Array]:
-    """The fraction of L that the response bears out, and the Euclidean norm of the response."""
-    state, standardised = at.state, at.units.metric.standardise(response)
-    euclidean, change, distance = norms(response, standardised, scaled_size(at.units, state, direction))
+def _curvature_ratio(at: Measurement, change: Array, distance: Array) -> Array:
+    """The fraction of L that a scaled response of this size, over this scaled `distance`, bears out."""
+    state = at.state
     ratio = max(_MOST_OVERESTIMATE, 2 * trees.size(state.x) ** 0.5) * change / (state.lipschitz * distance)
     flat = (change == 0) & (at.sizes.euclidean.gradient == 0)
     ratio = jnp.where(jnp.isnan(ratio), 0, jnp.minimum(ratio, 1))
-    return jnp.where(flat | (distance == 0), 1, ratio), euclidean
+    return jnp.where(flat | (distance == 0), 1, ratio)
 
 
 def _entries(at: Measurement, response: PyTree, noise: PyTree) -> componentwise.Entries:
@@ -147,10 +146,10 @@ def _normwise_margin(
 
 
 def _margins(
-    tolerance: Tolerance, at: Measurement, ratio: Array, entries: componentwise.Entries
+    tolerance: Tolerance, at: Measurement, ratio: Array, entries: componentwise.Entries, noise: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The margin of both tests, whether the normwise one passes, its scale, and whether a component moves."""
-    margin, scale = _normwise_margin(tolerance, at, ratio, trees.norm(entries.noise))
+    margin, scale = _normwise_margin(tolerance, at, ratio, noise)
     rounding = STALLED_ROUNDINGS * trees.epsilon(scale) * ratio * at.sizes.scaled.size
     shared_noise = jnp.where(at.stalled & (tolerance.rtol is None), rounding, 0)
     least, moving = componentwise.least_margin(
@@ -160,15 +159,19 @@ def _margins(
     return jnp.where(margin >= 1, both, margin), margin >= 1, scale, moving
 
 
-def _has_underflowed(at: Measurement, last: _Probes, strength: Array, change: PyTree, far: float) -> Array:
-    """Whether the whole gradient, of about this `strength`, or some entry that looked flat, is lost."""
-    limits = jnp.finfo(strength.dtype)
-    least = far * NEAR_UNDERFLOW * float(limits.tiny)
-    lost = jax.tree.map(
+def _lost(at: Measurement, last: _Probes, change: PyTree, far: float) -> PyTree:
+    """The entries that looked flat, in which the far probe's `change` shows a curvature near underflow."""
+    least = far * NEAR_UNDERFLOW * float(jnp.finfo(at.state.lipschitz.dtype).tiny)
+    return jax.tree.map(
         lambda u, c: u & (c != 0) & (jnp.abs(c) < least), _vanished(at, last.response), change
     )
+
+
+def _is_faint(at: Measurement, strength: Array) -> Array:
+    """Whether a whole gradient of about this `strength` is lost to underflow."""
+    limits = jnp.finfo(strength.dtype)
     faint = (strength > 0) & (strength < float(limits.tiny / limits.eps))
-    return (faint & (zero_floor(at.sizes, at.stalled) == 0)) | ((last.stage == _FAR) & _any(lost))
+    return faint & (zero_floor(at.sizes, at.stalled) == 0)
 
 
 def _probe_once(
@@ -190,16 +193,20 @@ def _probe_once(
     response = trees.where(stage <= _RESPONSE, trees.scale(1 / length, change), last.response)
     noise = trees.where(stage == _NOISE, change, last.noise)
 
-    ratio, reaction = _curvature_ratio(at, direction, response)
-    ratio = jnp.where(stage == _DIAGONAL, 1, ratio)
-    margin, normwise, scale, moving = _margins(tolerance, at, ratio, _entries(at, response, noise))
+    entries, distance = _entries(at, response, noise), scaled_size(at.units, state, direction)
+    reaction, *sizes, noise_size = norms(
+        response, at.units.metric.standardise(response), distance, entries.noise
+    )
+    ratio = jnp.where(stage == _DIAGONAL, 1, _curvature_ratio(at, *sizes))
+    margin, normwise, scale, moving = _margins(tolerance, at, ratio, entries, noise_size)
     strength = jnp.fmax(jnp.maximum(euclidean.gradient, euclidean.residual * ratio), reaction)
-    underflow = _has_underflowed(at, last, strength, change, far)
+    lost, vanished = _any(_lost(at, last, change, far), _vanished(at, response))
+    underflow = _is_faint(at, strength) | ((stage == _FAR) & lost)
     threshold = jnp.where(
         underflow, state.number(tolerance.atol), tolerance.threshold(state, at.sizes, margin)
     )
 
-    following = jnp.where((stage < _FAR) & (margin >= 1) & _any(_vanished(at, response)), _FAR, _DONE)
+    following = jnp.where((stage < _FAR) & (margin >= 1) & vanished, _FAR, _DONE)
     following = jnp.where((stage == _RESPONSE) & (margin < 1) & (normwise | at.stalled), _NOISE, following)
     following = jnp.where((stage == _DIAGONAL) & (margin < 1), _RESPONSE, following)
     result = ProbeResult(threshold, scale, ratio, moving, underflow)

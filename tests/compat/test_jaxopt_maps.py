@@ -52,6 +52,7 @@ def flat(tree):
     return np.asarray(ravel_pytree(tree)[0])
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.lenient
 @pytest.mark.parametrize(("name", "x", "hyperparams"), CASES, ids=[case[0] for case in CASES])

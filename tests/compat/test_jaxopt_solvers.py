@@ -52,6 +52,7 @@ def exact_lasso(matrix=A, target=B, lam=LAM):
 SOLUTION, SLOPE = exact_lasso()
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_the_error_is_a_certificate_within_the_absolute_tolerance():
     for tol in (1e-1, 1e-3, 1e-10):
@@ -96,6 +97,7 @@ def test_given_steps_have_jaxopts_iterates_and_update_goes_on_from_run(options):
     agree(program)
 
 
+@pytest.mark.medium
 def test_a_schedule_that_reaches_zero_ends_the_run():
     schedule = optax.linear_schedule(STEP, 0.0, 5)
     x, state = lasso(ours, stepsize=schedule).run(ZERO, LAM, DATA)
@@ -105,6 +107,7 @@ def test_a_schedule_that_reaches_zero_ends_the_run():
     )
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize("options", [{}, {"acceleration": False, "decrease_factor": 0.7}])
 def test_update_with_a_line_search_has_jaxopts_iterates_on_changing_data(options):
@@ -179,6 +182,7 @@ def test_projected_gradient_under_vmap_and_grad():
     agree(program, atol=1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_nonconvex_set_finds_the_leading_eigenvector():
     solver = ours.ProjectedGradient(
@@ -223,6 +227,7 @@ def test_a_derivative_far_from_the_solution_warns():
     np.testing.assert_allclose(slope, 1.0, rtol=1e-6)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_projection_with_only_a_reverse_mode():
     @jax.custom_vjp
@@ -246,6 +251,7 @@ def test_a_projection_with_only_a_reverse_mode():
     np.testing.assert_allclose(slopes(ours), slopes(theirs), rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_the_gradient_can_be_exported():
     def outer(lam):
@@ -265,6 +271,7 @@ def test_closures_and_second_derivatives_which_jaxopt_refuses():
     np.testing.assert_allclose(jax.jit(jax.hessian(outer))(3.0), 2.0)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_unrolled_derivatives_match_in_the_weight_the_start_and_the_stepsize():
     def program(library):
@@ -302,6 +309,7 @@ def test_float32_with_an_unreachable_tolerance_under_strict_promotion():
     np.testing.assert_allclose(slope, SLOPE.sum(), rtol=1e-4)
 
 
+@pytest.mark.medium
 def test_verbose_prints_each_step_and_fun_may_give_the_gradient(capsys):
     options = {"acceleration": False, "verbose": True, "maxiter": 2, "jit": False, "unroll": True}
     solver = ours.ProximalGradient(jax.value_and_grad(squares), ours.prox.prox_lasso, True, **options)

@@ -57,6 +57,7 @@ def test_finished_lanes_stop_costing():
     assert sols.num_trials[0] > 150 and len(calls) < 64 * sols.num_trials[0]
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("devices", [1, 4])
@@ -70,6 +71,7 @@ def test_a_sweep_that_qualifies_for_working_sets_shares_its_matrix(devices, monk
     assert compiled.memory_analysis().temp_size_in_bytes < len(weights) * WIDE.nbytes
 
 
+@pytest.mark.medium
 @pytest.mark.devices
 def test_nested_lanes_are_one_batch():
     def program(run):
@@ -171,6 +173,7 @@ def test_lanes_split_over_devices_stay_there(kind):
     assert largest_buffer(compiled) <= matrices.size / 4
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_solves_and_their_gradients_lower_for_accelerators(platform):
@@ -189,6 +192,7 @@ def test_solves_and_their_gradients_lower_for_accelerators(platform):
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.medium
 @pytest.mark.devices
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("context", [jax.set_mesh, contextlib.nullcontext])

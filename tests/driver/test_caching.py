@@ -23,6 +23,7 @@ pytestmark = pytest.mark.versions
 B, ZERO = np.array([3.0, -0.5, -2.0]), np.zeros(3)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_rule_in_a_while_loop_compiles_once():
     def project(v, step):
@@ -133,6 +134,7 @@ def shrunk(b):
     return jaxprox.solve(toy, prox.L1(1.0), ZERO, args=(b,), throw=True).x
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
@@ -169,6 +171,7 @@ doubled = jax.custom_vjp(lambda x: 2 * x)
 doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("make", CLOSURES.values(), ids=CLOSURES)
 def test_data_are_freed_with_their_closure(make):

@@ -141,6 +141,7 @@ def test_an_unbounded_problem_never_converges(name, method, dtype):
         assert ended(run(name, x0, dtype, method=method, **units)) != "CONVERGED", (x0, units)
 
 
+@pytest.mark.medium
 @dtypes
 def test_an_unbounded_quadratic_loss_never_converges(dtype):
     for seed in range(8):
@@ -165,12 +166,14 @@ def test_a_kink_is_named_as_the_cause(dtype):
     assert ended(run("kink", [3.0, -2.0], dtype)) == "LINE_SEARCH_FAILED"
 
 
+@pytest.mark.medium
 @dtypes
 def test_a_wrong_lipschitz_constant_never_converges(dtype):
     for lipschitz, x0 in itertools.product([0.5, 1e8, 1e12, 1e20, 1e30], [0.0, [3.0, -2.0]]):
         assert ended(run("valley", x0, dtype, lipschitz=lipschitz)) != "CONVERGED", (lipschitz, x0)
 
 
+@pytest.mark.medium
 @dtypes
 def test_a_wrong_first_estimate_is_corrected(dtype):
     for estimate, x0 in itertools.product([1e-12, 1e6, 1e12], [0.0, [3.0, -2.0]]):
@@ -208,6 +211,7 @@ def test_soft_thresholding(b, weight, x0, expected, dtype):
     assert np.array_equal(sol.x == 0, np.equal(expected, 0))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("dtype", "method"), [(np.complex64, "auto"), (np.complex128, "sr2_fista")])
 def test_a_complex_variable(dtype, method):
     sol = jaxprox.solve(toy, prox.L1(1.0), dtype(0), args=(dtype(3 + 4j),), method=method)
@@ -225,6 +229,7 @@ def test_a_linear_function_over_the_simplex_gives_a_vertex(dtype, method):
         np.testing.assert_allclose(sol.x, [0, 1, 0], atol=digits(dtype), err_msg=(factor, x0))
 
 
+@pytest.mark.medium
 @dtypes
 def test_sets_on_a_pytree(dtype):
     b = {"w": np.array([2, -1], dtype), "b": dtype(5), "ball": np.array([3, 4], dtype)}
@@ -237,6 +242,7 @@ def test_sets_on_a_pytree(dtype):
     assert jax.tree.map(lambda leaf: leaf.tolist(), x) == {"w": [1, 0], "b": 1, "ball": [0, 0]}
 
 
+@pytest.mark.medium
 def test_one_box_serves_every_leaf():
     def f(x):
         return toy(x["w"], np.array([2.0, -1.0])) + toy(x["b"], 5.0)
@@ -251,6 +257,7 @@ def test_fixed_steps_of_ista():
         assert (sol.x, ended(sol), sol.num_steps, sol.num_trials) == (expected, "MAX_STEPS", steps, steps)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_vmap_over_the_lipschitz_constant():
     def solve(lipschitz):

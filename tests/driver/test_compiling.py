@@ -28,6 +28,7 @@ def opaque(w, A, b):
     return logistic(jnp.tanh(w), A, b)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("f", "shape", "most"),
     [

@@ -101,6 +101,7 @@ def test_raw_float32_data_under_jit_with_an_intercept_and_a_factor():
     assert_matches(cv, (scores, value / len(y), w), rtol=2e-3)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("storage", [scipy.sparse.csr_array, np.asarray])
@@ -113,6 +114,7 @@ def test_a_sample_of_weight_zero_counts_as_deleted(storage):
     assert_matches(cross_validate(f, prox.L1, VALUES), expected)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("penalty", [lambda x: jnp.sum(x**2), losses.Quadratic(2 * np.eye(12), np.zeros(12))])

@@ -68,6 +68,7 @@ def with_loss(entry):
     return lambda theta: (entry.make(theta), prox.L1(loss_catalogue.WEIGHT)), entry.x0
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @each_term
@@ -123,12 +124,14 @@ def check_float32(setting, entry, elsewhere):
     assert_allclose(squared, np.sum(expected[0] ** 2) + expected[1] ** 2, rtol=2e-4, atol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 @each_term
 def test_each_term_in_float32(entry, elsewhere):
     check_float32(with_term, entry, elsewhere)
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 @each_loss
 def test_each_loss_in_float32(entry, elsewhere):

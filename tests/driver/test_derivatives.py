@@ -20,6 +20,7 @@ def toy(b, weight, **options):
     return jaxprox.solve(lambda x: (x - b) ** 2 / 2, prox.L1(weight), jnp.zeros_like(b), **options)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -86,6 +87,7 @@ def test_the_value_in_dense_data_sparse_values_and_weights():
     assert_allclose(in_weights, residual**2 / 2, atol=1e-8)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_an_operator_parameter():
     def x(kernel):
@@ -137,6 +139,7 @@ def test_a_solve_inside_the_objective_of_another():
     assert_allclose(jax.value_and_grad(outer)(2.0), [3, 1], rtol=1e-7)
 
 
+@pytest.mark.medium
 def test_the_start_the_tolerance_and_the_options_have_no_derivative():
     def x(x0, rtol, lipschitz):
         return jaxprox.solve(lambda x: (x - 3) ** 2 / 2, None, x0, rtol=rtol, lipschitz=lipschitz).x
@@ -190,6 +193,7 @@ def test_a_solution_that_is_not_unique_has_no_derivative_but_its_value_has(share
     assert_allclose(in_value, abs(x).sum(), rtol=1e-7)
 
 
+@pytest.mark.medium
 def test_throw_raises_for_a_derivative():
     f = losses.LeastSquares(_with_a_duplicate()[0], B)
     with pytest.raises(Exception, match="not unique"):
@@ -215,6 +219,7 @@ def test_unrolled_steps_are_those_of_learned_ista():
         assert_allclose(got, wanted, atol=1e-12)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", "acgm"])
@@ -227,6 +232,7 @@ def test_unrolled_reverse_mode_passes_the_line_search(method):
     assert_allclose(change, lasso_slope(A, x).sum(), rtol=1e-5)
 
 
+@pytest.mark.medium
 def test_memory_of_the_implicit_derivative_does_not_grow_with_the_steps():
     def temporary(max_steps):
         gradient = jax.grad(lambda w: jaxprox.solve(LASSO, prox.L1(w), max_steps=max_steps).x.sum())

@@ -133,6 +133,7 @@ def test_all_three_together_get_batches_and_derivatives(adjoint):
     np.testing.assert_allclose(slopes, [slope_in_weight(weight) for weight in weights], atol=1e-5)
 
 
+@pytest.mark.medium
 def test_options_are_checked_and_new_values_compile_nothing():
     with pytest.raises(ValueError, match="`a` must be above 2"):
         ChambolleDossal(1.0)
@@ -143,6 +144,7 @@ def test_options_are_checked_and_new_values_compile_nothing():
     assert not seen
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_state_of_ones_own_method_is_saved_and_continued(tmp_path):
     f, options = losses.LeastSquares(A, B), {"method": ChambolleDossal()}
@@ -157,6 +159,7 @@ def test_a_method_without_a_recurrence_says_so():
         jaxprox.solve(losses.LeastSquares(A, B), method=extend.Method())
 
 
+@pytest.mark.medium
 def test_a_separable_term_is_solved_on_raw_columns_in_sums_and_multiples():
     raw = A * np.logspace(-2, 2, 12)
     f = 0.5 * Squares(raw, B) + losses.LeastSquares(raw, B) / 2
@@ -165,6 +168,7 @@ def test_a_separable_term_is_solved_on_raw_columns_in_sums_and_multiples():
     np.testing.assert_allclose(raw @ np.asarray(sol.x), raw @ lasso(0.02, raw).coef_, atol=1e-3)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.lenient
 def test_a_loss_has_the_right_gradient_for_complex_data():
@@ -173,6 +177,7 @@ def test_a_loss_has_the_right_gradient_for_complex_data():
     np.testing.assert_allclose(sol.x, np.linalg.lstsq(design, b)[0], atol=1e-7)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_an_operator_gets_arithmetic_a_norm_and_a_loss():
     matrix, operator = A @ np.tri(12), A @ Accumulate(12)

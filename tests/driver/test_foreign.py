@@ -56,6 +56,7 @@ def test_it_cannot_fake_convergence():
     assert ended(run(Gradient(50 * STEP, honesty=0.0))) == "NON_FINITE"
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_its_iterates_are_its_own_and_it_resumes():
     x, values = np.zeros(12), []
@@ -123,6 +124,7 @@ def _by_leaves(v):
     return sum(toy(leaf, 3.0) for leaf in jax.tree.leaves(v))
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["auto", TreeGradient(0.5)], ids=["auto", "own"])

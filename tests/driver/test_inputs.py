@@ -66,6 +66,7 @@ def test_every_loss_reads_every_form(name, form):
     assert build(form).dtype == np.float64
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize(
     "name", ["big-endian", "long double", "object", "pandas", "nullable pandas", "polars"]
@@ -75,6 +76,7 @@ def test_the_arguments_of_a_plain_function_are_read_too(name):
     np.testing.assert_allclose(x, H.prox(B[:12] + 0.5), atol=1e-7)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_every_sparse_format_gives_the_dense_solution():
     design = A * (np.abs(A) > 3)
@@ -269,6 +271,7 @@ def test_a_bad_traced_value_gives_a_failed_status():
             assert status(*good[:place], value, *good[place + 1 :]) == Status.NON_FINITE, (place, value)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("empty", [None, (), {}, {"inner": None}], ids=str)
@@ -285,12 +288,14 @@ def test_a_part_of_x_may_hold_no_array(empty):
         np.testing.assert_allclose([*sol.x["w"], sol.value], [1, 0, 4.125], atol=1e-7)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_variable_may_have_the_fields_of_a_solution():
     x0 = collections.namedtuple("Variable", "state converged")(0.0, 0.0)
     np.testing.assert_allclose(solve(lambda v: toy(jnp.stack(v), 3.0), H, x0).x, [1, 1], atol=1e-7)
 
 
+@pytest.mark.medium
 @pytest.mark.lenient
 def test_integers_in_args_do_not_wrap():
     def f(x, b, order):
@@ -378,6 +383,7 @@ def test_a_real_start_for_complex_data_gives_a_warning(f, warns):
         assert all(warning.filename == __file__ for warning in seen)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_nan_in_a_table_is_a_number_and_f_may_read_its_own_text():
     gaps = pd.DataFrame({"plain": [1.0, np.nan], "sparse": pd.arrays.SparseArray([np.nan, 2.0])})

@@ -25,6 +25,7 @@ A, B = (array.astype("f") for array in design(12, 20))
 TWINS = np.float32([[1, 1, 0], [2, 2, 1], [0, 0, 1]])
 
 
+@pytest.mark.medium
 @sampled("name", KINDS, quick=["lasso"])
 def test_the_gradients_of_a_layer_are_those_of_float64(name):
     outcome = trial.run(KINDS[name], 2048 if name == "lasso" else 200)  # a dozen stop with 17 nonzeros
@@ -87,6 +88,7 @@ def test_logistic_regression_on_raw_columns(form):
         assert abs(slope - terms.sum()) < 1e-3 * np.abs(terms).sum()
 
 
+@pytest.mark.medium
 @pytest.mark.lenient
 @sampled("name", ["discs", "box"], quick=["discs"])
 def test_a_pixel_is_unique_though_the_dual_is_not(name):
@@ -143,6 +145,7 @@ def damped(matrix, weight, **options):
     return jaxprox.solve(losses.LeastSquares(matrix, B), prox.L1(weight), adjoint="damped", **options)
 
 
+@pytest.mark.medium
 def test_the_damped_derivative_tends_to_the_exact_one():
     run = jax.jit(lambda steps: jax.jvp(lambda w: damped(A, w, max_steps=steps).x, (2.0,), (1.0,)))
     exact = lasso_slope(A.astype(float), run(10_000)[0])

@@ -163,6 +163,7 @@ def test_two_cores_get_no_batched_factorisation(term, one_device, monkeypatch):
     assert set(operands) == {"7x7xf64"}
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_an_accelerator_gets_wide_products_and_no_loop_over_lanes(platform, one_device, monkeypatch):

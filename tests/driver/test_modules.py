@@ -101,6 +101,7 @@ def assert_lasso(case, h, intercept=True):
     return sol
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @KINDS
 def test_one_term_for_a_module_without_a_bias(kind):
@@ -119,6 +120,7 @@ def test_a_term_for_each_leaf(kind):
     assert not seen
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @KINDS
 def test_a_weight_for_each_leaf(kind):

@@ -77,6 +77,7 @@ def slow(lipschitz, **options):
     return attempt(toy, None, 0.0, args=(3.0,), method="ista", lipschitz=lipschitz, **options)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("transform", "adjoint"), [(jax.jit, "implicit"), (jax.vmap, "implicit"), (jax.vmap, "unrolled")]
@@ -92,6 +93,7 @@ def test_one_throttled_bar_for_a_solve_or_a_batch(bars, transform, adjoint):
     assert 5 < len(bar.shown) < steps / 10
 
 
+@pytest.mark.medium
 def test_a_derivative_leaves_no_bar_open(bars):
     def solve(b):
         return jaxprox.solve(toy, None, 0.0, args=(b,), method="ista", lipschitz=2.0, progress=True).x

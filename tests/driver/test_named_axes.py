@@ -95,6 +95,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("run", SOLVES.values(), ids=SOLVES)
 def test_each_device_solves_its_own_problem(run):

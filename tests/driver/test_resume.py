@@ -62,6 +62,7 @@ def test_a_run_on_working_sets_resumes_too(tmp_path):
     np.testing.assert_allclose(sol.x, whole.x, rtol=0, atol=1e-12)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_state_from_other_data_is_only_a_warm_start():
     state = jaxprox.solve(*LASSO).state
@@ -71,6 +72,7 @@ def test_a_state_from_other_data_is_only_a_warm_start():
     assert ended(attempt(losses.LeastSquares(A, np.nan * B), prox.L1(2.0), state)) == "NON_FINITE"
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_state_from_another_term_gives_that_terms_solution():
     f, groups = losses.LeastSquares(A * np.logspace(-1, 1, 12), B), np.arange(12) // 4
@@ -98,6 +100,7 @@ def test_a_state_that_does_not_fit_is_refused():
         jaxprox.solve(losses.LeastSquares(A.astype(np.float32), B), LASSO[1], sol.state)
 
 
+@pytest.mark.medium
 @pytest.mark.lenient
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ def test_a_closure_is_never_stale_and_compiles_once():
     assert len(seen) == 1
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_args_and_aux():
     def f(x, data, kind, power):
@@ -146,6 +147,7 @@ def test_with_x64_off_double_data_are_solved_in_single_precision():
             np.testing.assert_allclose(sol.x, expected, atol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("half", [np.float16, jnp.bfloat16])
 def test_half_precision_is_solved_in_single(half):

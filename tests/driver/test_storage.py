@@ -241,6 +241,7 @@ def test_a_file_of_the_present_version_gets_no_stand_in():
         load_state(edited(state(), **{".metric.diagonal": None}), state())
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("options", "cause"),

@@ -44,6 +44,7 @@ def run(case, start, max_steps):
     return sol, np.sign(b) * np.maximum(abs(scales * b) - 1, 0) / (scales**2 + 0.5)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @sampled("case", CASES, quick=["auto", "fista"])
 def test_a_released_state_continues(case):
@@ -96,6 +97,7 @@ def loaded(name):
     return jaxprox.load_state(cases.FOLDER / "version1" / f"{name}.npz", jax.eval_shape(solve, x0, 0).state)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_the_leaves_that_version_1_lacks():
     batch = loaded("auto-batch")  # its lanes started from ones and from zero

@@ -29,6 +29,7 @@ def near_ties(count, margins):
     return (D * factors[:, None]).astype("f"), signals[full].astype("f")
 
 
+@pytest.mark.medium
 def test_a_tie_by_chance_is_differentiated_from_one_side():
     def total(D, b):
         x = jaxprox.solve(losses.LeastSquares(D, b), prox.L1(0.05)).x

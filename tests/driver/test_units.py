@@ -69,6 +69,7 @@ def test_variables_of_very_different_units_are_both_solved(scale, dtype):
     np.testing.assert_allclose(sol.x, [1 / scale, scale], rtol=1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize(
@@ -92,6 +93,7 @@ def test_a_raw_table_is_solved_in_every_form(form, dtype):
     assert wine()[2] == pytest.approx(0.0314357, abs=5e-8)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("form", ["opaque", "loss"])
@@ -100,6 +102,7 @@ def test_a_given_tolerance_holds_in_any_units(form, dtype):
     assert sol.converged and excess < 1e-4
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("method", ["fista", "sr2_fista"])
@@ -122,6 +125,7 @@ def test_the_advice_on_scales_is_given_only_where_it_helps():
     assert "rescale them" in repr(attempt(raw, prox.L2Ball(1.0), method="fista", max_steps=3))
 
 
+@pytest.mark.medium
 @pytest.mark.quick(2)
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", sorted(set(_BY_NAME) - {"auto", "fgm", "prox_item"}))
@@ -130,6 +134,7 @@ def test_every_method_solves_a_raw_table_with_scaling(method, dtype):
     assert sol.converged and excess < 1e-7
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("method", ["fista", "acgm", "rpf_sfista"])
@@ -160,6 +165,7 @@ def test_a_target_of_small_rates_is_fitted_beside_one_of_large_rates(dtype):
     np.testing.assert_allclose(sol.x[0][0], np.log([3, 2]), 1e-3)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @dtypes
 @pytest.mark.parametrize("method", ["auto", "sr2_fista"])
@@ -179,6 +185,7 @@ def test_a_curvature_that_falls_by_ten_orders_does_not_stop_the_solve(method, dt
     np.testing.assert_allclose(sol.x, np.log(2), rtol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("row", "weight"), [([1.0, 2.0], 1e-4), ([1.0, 2.0], 1e-7), ([1.0, 1.01], 1e-5), ([3.0, -3.3], 1e-6)]
@@ -189,6 +196,7 @@ def test_a_nearly_flat_valley_is_followed_to_the_sparse_solution(method, row, we
     np.testing.assert_allclose(sol.x, [0, (1 - weight / abs(row[1])) / row[1]], atol=1e-8)
 
 
+@pytest.mark.medium
 @dtypes
 def test_uncentred_columns_with_an_intercept_converge(dtype):
     X, y = load_breast_cancer(return_X_y=True)
@@ -203,6 +211,7 @@ def test_the_largest_useful_weight_of_a_raw_table(dtype):
     assert weight == pytest.approx(np.abs(X.T @ (y - y.mean())).max(), rel=1e-5)
 
 
+@pytest.mark.medium
 @dtypes
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize(("entry", "target"), [(99, 0), (1e30, 0), (np.nan, 1), (1, np.nan), (np.inf, -1)])
@@ -212,6 +221,7 @@ def test_a_row_of_weight_zero_is_absent(entry, target, layout, dtype):
     np.testing.assert_allclose(sol.x, [np.log(3)], rtol=1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(2)
 @pytest.mark.parametrize(
@@ -275,6 +285,7 @@ def test_separable_classes_converge_only_with_a_penalty(form, dtype):
     np.testing.assert_allclose(jaxprox.solve(f, prox.L1(1e-8), np.zeros(1, dtype)).x, [exact], rtol=1e-4)
 
 
+@pytest.mark.medium
 @dtypes
 @pytest.mark.parametrize("form", ["loss", "function"])
 @pytest.mark.parametrize("power", [0.3, 0.45, 0.52, 0.7])

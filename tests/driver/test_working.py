@@ -47,6 +47,7 @@ def test_a_wide_lasso_from_any_start_and_at_any_scale(dtype):
         certified(sol, (data @ np.asarray(sol.x, float) - target) @ data, weight)
 
 
+@pytest.mark.medium
 def test_degenerate_columns_and_bad_data():
     matrix = A.copy()
     matrix[:, 1], matrix[:, 2] = matrix[:, 0], 0
@@ -64,6 +65,7 @@ def test_a_support_larger_than_any_working_set():
     certified(sol, (A @ sol.x - B) @ A + 50 * sol.x, 0.01)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(("shape", "sparse"), [((60, 900), True), ((4000, 40), True), ((700, 200), False)])
 def test_logistic_regression_with_weights_and_an_intercept(shape, sparse):
@@ -79,6 +81,7 @@ def test_logistic_regression_with_weights_and_an_intercept(shape, sparse):
     assert abs(slope.sum()) <= 1.5 * sol.tolerance and sol.num_steps < 3000
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_tall_nonnegative_least_squares_from_an_infeasible_start():
     matrix, b = design(800, 150)
@@ -100,6 +103,7 @@ def test_groups_by_row_and_by_label():
         assert_allclose(sol.x.reshape(600, 2), reference, atol=1e-6)
 
 
+@pytest.mark.medium
 def test_a_quadratic_and_a_weakly_convex_term():
     Q, weight = A.T @ A + 40 * np.eye(600), 0.2 * TOP
     x = np.asarray((sol := solve(losses.Quadratic(Q, -B @ A), prox.MCP(weight, 0.1))).x)
@@ -124,6 +128,7 @@ def test_an_interrupted_solve_continues_with_the_same_iterates():
     assert hopeless.status == Status.PRECISION_LIMIT and hopeless.num_steps < 10_000
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("loss", [losses.LeastSquares, losses.Logistic])
@@ -220,6 +225,7 @@ def test_tall_logistic_regression_with_few_gram_matrices(dtype):
     certified(sol, -signs * expit(-signs * (matrix @ np.asarray(sol.x))) @ matrix, 2.0)
 
 
+@pytest.mark.medium
 def test_no_round_spends_its_steps_below_rounding():
     rng = np.random.default_rng(0)
     matrix = np.c_[rng.integers(2015, 2021, 20_000), rng.random((20_000, 40)) < 0.1].astype(np.float32)

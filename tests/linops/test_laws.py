@@ -24,6 +24,7 @@ every_entry = each(CATALOGUE)
 WITH_PARAMETER = {name: entry for name, entry in CATALOGUE.items() if entry.parameter is not None}
 
 
+@pytest.mark.medium
 @pytest.mark.devices
 def test_every_exported_operator_has_an_entry():
     exported = {item for name in linops.__all__ if isinstance(item := getattr(linops, name), type)}
@@ -65,6 +66,7 @@ def test_an_operator_bound_to_a_real_x_keeps_any_precision(entry):
         assert jax.tree.structure(A.bind(np.zeros((), real))) == jax.tree.structure(A)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(16)
 @every_entry
 def test_the_norm_bound_is_safe_and_tight(entry):
@@ -72,6 +74,7 @@ def test_the_norm_bound_is_safe_and_tight(entry):
     assert 1 - 1e-14 <= ratio <= (1 if entry.exact_norm else 1.02) + 1e-12
 
 
+@pytest.mark.medium
 @each(WITH_PARAMETER)
 def test_derivatives_in_the_parameter(entry):
     A, p = entry.operator(), entry.parameter

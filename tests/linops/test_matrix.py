@@ -72,6 +72,7 @@ _traced = jax.jit(linops.Sparse)
 _WHOLE = [bool, np.int8, np.uint8, np.int16, np.uint16, np.int32, np.uint32, np.int64, np.uint64]
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("dtype", [*_WHOLE, np.float16])
@@ -98,6 +99,7 @@ def test_a_large_integer_entry_is_solved_in_float32(layout):
         assert_allclose(solve(losses.LeastSquares(A, [6e9, -2e9])).x, [2, -1], rtol=1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize("layout", ["bcoo", "bcsr"])
 @pytest.mark.parametrize("index", _WHOLE[1:])

@@ -79,6 +79,7 @@ def test_the_column_operations_match_those_of_the_whole_matrix(rows):
     assert_allclose(gram, factor.T @ factor, rtol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @both_kinds
 @pytest.mark.parametrize(("m", "n", "density"), [(2000, 40, 0.3), (404, 2000, 0.1)])

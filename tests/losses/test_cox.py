@@ -82,6 +82,7 @@ def test_a_row_of_weight_zero_is_absent(form):
     assert_same(value_and_gradient(f, X), efron(X, weights=WEIGHTS, offset=B), rtol=1e-10)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("form", [np.asarray, jax.numpy.asarray, scipy.sparse.csc_array, BCOO.fromdense])
 def test_a_large_mean_costs_no_digits(form):
     design = np.column_stack([A[:, :2] + [1e5, -1e5], np.maximum(A[:, 2:], 0)]).astype(np.float32)
@@ -127,6 +128,7 @@ def test_the_gradient_keeps_its_digits_where_the_order_is_all_but_certain():
     np.testing.assert_allclose(value_and_gradient(f, np.float32([30]))[1], -2 * np.exp(-30), rtol=1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_matrix_free_operator_and_the_bound_on_the_curvature():
     free = linops.FromFunction(lambda v: jax.numpy.dot(A, v), (N,))
@@ -139,6 +141,7 @@ def test_a_matrix_free_operator_and_the_bound_on_the_curvature():
     assert np.all((np.diag(hessian) <= diagonal) & (diagonal <= 2 * np.diag(hessian)))
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("columns", "form"), [(8, "traced"), (8, "sparse"), (600, "traced"), (600, "sparse")]

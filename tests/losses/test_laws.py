@@ -88,6 +88,7 @@ def test_single_precision_stays_single(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(shapes)} == {"float32"}
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @each_loss

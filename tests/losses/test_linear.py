@@ -76,6 +76,7 @@ def test_weights_and_intercept(name):
     assert_same((value, gradient), (reference(stacked), expected[:-1], expected[-1]), atol=1e-6)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @each_model
 def test_the_bound_and_the_curvature_with_weights_and_intercept(name):
@@ -111,6 +112,7 @@ def test_a_sparse_fold_with_an_intercept_agrees_with_cvxpy(name):
     np.testing.assert_allclose(determined(sol.x[1]), determined(x.value[-1]), atol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @each_model
 def test_sparse_and_matrix_free_input(name):

@@ -76,6 +76,7 @@ def test_an_amount_of_zero_may_have_a_mean_that_underflows():
     assert_same(value_and_gradient(f, np.float32([1])), expected, rtol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("rows", [400, 8000])

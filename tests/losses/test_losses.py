@@ -28,6 +28,7 @@ def test_the_lasso_on_raw_diabetes_data(dtype, rtol):
     assert sol.num_steps < 500
 
 
+@pytest.mark.medium
 def test_a_single_precision_certificate_holds_in_double():
     X, y = datasets.load_breast_cancer(return_X_y=True)
     X = ((X - X.mean(0)) / X.std(0)).astype(np.float32)
@@ -115,6 +116,7 @@ def test_restricting_holds_the_other_rows_at_zero(name):
     assert_same(found, (value, np.asarray(gradient)[rows]))
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_total_variation_denoising_through_the_dual():
     clean = skimage.data.camera()[100:228:8, 180:276:8] / 255

@@ -49,6 +49,7 @@ def test_the_null_intercept_is_the_best(name):
     np.testing.assert_allclose(f.null_intercept(), best.x, atol=1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(2)
 @pytest.mark.parametrize("name", ["Tweedie", "Logistic", "LeastSquares", "NegativeBinomial", "Multinomial"])
 def test_lambda_max(name):
@@ -64,6 +65,7 @@ def test_lambda_max(name):
     np.testing.assert_allclose(jaxprox.lambda_max(f), np.abs(gradient).max(), rtol=1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ def without_moduli(name, fixed):
     return twin, problems.run(configured(name, twin, fixed, mu_f=0.0, mu_h=0.0), twin)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @both
 def test_ista(fixed):
@@ -51,6 +52,7 @@ def test_fista_adabt(fixed):
     assert_below(twin, states, 2 * mean / K**2 * start)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize(("name", "fixed"), [("acgm", True), ("acgm", False), ("fista_cp", True)])
 def test_theorem_4_of_acgm(name, fixed):
@@ -70,6 +72,7 @@ def test_fgm():
     assert_below(twin, states, (1 - np.sqrt(mu / (twin.lipschitz + twin.mu_h))) ** K * start)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize("make", [problems.quadratic, lambda: problems.quadratic(0.1), problems.logistic])
 def test_prox_item(make):
@@ -83,6 +86,7 @@ def test_prox_item(make):
     assert q != 0.1 or factor[9] == pytest.approx(0.001025727228, rel=1e-9)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @both
 def test_amgs(fixed):
@@ -120,6 +124,7 @@ def test_the_energy_of_sr2_fista_never_rises(make, fixed):
         assert rate == pytest.approx(np.sqrt(2 * mu / (twin.lipschitz - twin.mu_f)), rel=0.01)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("name", "fixed", "rho"),
@@ -136,6 +141,7 @@ def test_cycles_estimate_kappa_from_above(name, fixed, rho):
     assert np.all(np.diff(ends) <= ROUNDING)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @both
 def test_rpf_sfista_never_restarts_once_mu_is_low_enough(fixed):
@@ -148,6 +154,7 @@ def test_rpf_sfista_never_restarts_once_mu_is_low_enough(fixed):
     assert np.all(np.diff(states.objective) <= ROUNDING)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @both
 def test_the_centres_of_a_reg_descend(fixed):

@@ -99,6 +99,7 @@ def faults(name, case, result, tolerance):
     return status != Status.CONVERGED or not error <= tolerance * (np.abs(case.expected).max() or 1)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @sampled("name", KINDS, quick=QUICK_IN_FLOAT64)

@@ -36,6 +36,7 @@ def test_iterates_match_the_listing(name, fixed):
         assert last.restarts >= 2
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("name", "fixed", "options", "exercised"),
     [

@@ -131,6 +131,7 @@ def test_rules_without_end_may_differ_at_any_order():
     assert_allclose(derivative(second, 2)(X), np.exp(X))
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("identity", [reverse, forward, closure])
 def test_the_derivative_of_a_solution_follows_the_rule(identity):
@@ -178,6 +179,7 @@ COMMON = {
 }
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.lenient
 @pytest.mark.parametrize("function", COMMON.values(), ids=COMMON)

@@ -30,6 +30,7 @@ def test_a_tree_that_is_one_term_takes_its_own_metric():
     assert_allclose(h.apply_prox(v, 1 / h.fit_metric(jnp.array([1.0, 2.0]))), [2.4, 3.2])
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("name", ["ball", "custom"])

@@ -35,6 +35,7 @@ def working_set_laws(term, v, gradient):
     ]
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize("entry", CATALOGUE, ids=lambda entry: entry.name)
 def test_declared_capabilities_hold(entry):

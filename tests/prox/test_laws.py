@@ -128,6 +128,7 @@ def check_float32(entry, v, outcome):
         assert np.isfinite(run(pack((size * v).astype(np.float32))).value).all(), size
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(12)
 @over(lambda entry: entry.complex)
@@ -149,6 +150,7 @@ def test_a_real_term_refuses_complex_input(entry):
         entry.make(THETA).prox(points(entry, np.complex128)[0])
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @over(lambda entry: entry.pytree)
 def test_a_pytree_acts_as_its_entries(entry):

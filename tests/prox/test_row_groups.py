@@ -38,6 +38,7 @@ def test_labels_for_the_columns_are_refused():
         prox.GroupL1(1.0, [0, 0, 1]).prox(V)
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("form", ["loss", "function", "dict"])
 def test_a_multinomial_model_on_working_sets(form):

@@ -30,6 +30,7 @@ def long_signals():
     return [noise, np.cumsum(noise) / 100, np.arange(N) % 3.0, -t, t**2, np.append(t[1:], -N), 100 + noise]
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize("weight", [0.5, 300.0])
 def test_long_total_variation_meets_its_optimality_conditions(weight):
@@ -42,6 +43,7 @@ def test_long_total_variation_meets_its_optimality_conditions(weight):
         assert_allclose(single, x, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_long_isotonic_and_slope_match_scipy():
     weights = np.linspace(2, 0, N)
@@ -58,6 +60,7 @@ def test_long_isotonic_and_slope_match_scipy():
         )
 
 
+@pytest.mark.medium
 def test_one_entry_and_extreme_weights():
     for term, expected in [(prox.TV1D(1.0), 3), (prox.Isotonic(), 3), (prox.Slope([1.0]), 2)]:
         assert prox_and_value(term, np.array([3.0]))[0] == expected
@@ -101,6 +104,7 @@ def test_box_hyperplane_matches_rational_arithmetic(dtype):
         )
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("term", "v", "expected"),
     [
@@ -122,6 +126,7 @@ def test_far_points_and_degenerate_sets_in_float32(term, v, expected):
     assert value == 0
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize("term", [prox.Nuclear(1.0), prox.NuclearBall(2.0), prox.PSDCone()], ids=repr)
 def test_spectral_derivatives_at_repeated_and_zero_values(term):

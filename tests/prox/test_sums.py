@@ -55,6 +55,7 @@ def sum_of(names):
     return terms, [(v, reference.prox(v)) for v in points(entry)[:3]]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("names", SUMS.split())
 def test_a_sum_is_exact_in_either_order(names):
     terms, pairs = sum_of(names)
@@ -69,6 +70,7 @@ def test_a_sum_with_a_concave_penalty():
     assert (prox.KSparse(2) + prox.NonNegative()).nonconvex
 
 
+@pytest.mark.medium
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "names",

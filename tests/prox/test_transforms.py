@@ -21,6 +21,7 @@ def prox_and_value(term, v):
     return x, term(x)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.parametrize(
     "term",
@@ -67,6 +68,7 @@ def test_conjugates_of_pytrees_of_terms_and_unknown_values():
     assert not prox.Translated(prox.Conjugate(prox.Hinge()), 1).has_value
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "term",
     [
@@ -93,6 +95,7 @@ def test_wavelet_thresholding_matches_pywavelets():
     assert value == 0.5 * np.sum(abs(array) > 1)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_unitary_map_as_a_matrix_or_a_function():
     v, matrix = V + 1j * NORMAL, np.fft.fft(np.eye(6), norm="ortho")

@@ -152,6 +152,7 @@ def test_a_near_miss_is_solved_as_it_is_written(name):
     assert sum(l1_residual(x, gradient, 0.5) for x, gradient in pairs) < 1e-6
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("columns", [12, N])
@@ -235,6 +236,7 @@ def test_a_file_from_before_plain_functions_had_working_sets_opens():
     assert_allclose(solve(half_mean_square, ON_W, loaded).x["w"], fitted().coef_, atol=1e-6)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_the_drop_in_solves_a_wide_lasso_within_its_default_steps():
     centred, target = X - X.mean(0), Y - Y.mean()
@@ -247,5 +249,6 @@ def test_the_drop_in_solves_a_wide_lasso_within_its_default_steps():
     assert_allclose(solver.update(x, state, ALPHA, centred).params, x, atol=1e-7)
 
 
+@pytest.mark.medium
 def test_a_function_with_nothing_to_find_says_so():
     assert repr(solve(lambda x: jnp.sum(jnp.cosh(x - 1)), None, np.zeros(3))).endswith("fast paths: none)")

@@ -42,6 +42,7 @@ def _random(x, seed):
     return unravel(jnp.asarray(0.3 * noise, flat.dtype))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", [*WAYS, *NEAR_MISSES])
 def test_a_reading_finds_what_is_there_and_is_the_same_function(name):
     way = (WAYS | NEAR_MISSES)[name]()
@@ -93,6 +94,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", [*MODELS, *SUMS])
 def test_the_scales_and_the_gram_matrix_are_those_of_the_hessian(name):
     way = WAYS[name]() if name in WAYS else None
@@ -110,6 +112,7 @@ def test_the_scales_and_the_gram_matrix_are_those_of_the_hessian(name):
     assert_allclose(gram, hessian, atol=1e-6 * np.abs(hessian).max())
 
 
+@pytest.mark.medium
 def test_the_curvature_of_a_softmax_is_exact_for_each_class_where_the_samples_agree():
     way = WAYS["optax classes"]()
     problem, x = _read(way.f, way.x)

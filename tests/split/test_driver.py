@@ -43,6 +43,7 @@ def test_each_method_runs_inside(method, options):
     assert_allclose(sol.x, exact(3.0).x, atol=1e-5)
 
 
+@pytest.mark.medium
 def test_a_path_has_true_zeros_and_compiles_once():
     weights = np.array([5.0, 3, 0.1])
     fits, truth = jaxprox.path(F, fused, weights), np.array([exact(weight).x for weight in weights])

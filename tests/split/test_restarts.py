@@ -26,6 +26,7 @@ def assert_controls(sol, state):
     assert sol.x[0, 4] == pytest.approx(inputs.first_force(state), abs=0.01)
 
 
+@pytest.mark.medium
 def test_penalties_that_have_run_away_are_no_precision_limit():
     """Without a restart, about one of these in thirty stalls far from its solution."""
     states = np.random.default_rng(0).uniform(-1, 1, (60, 4)) * [1.2, 0.3, 0.12, 0.3]
@@ -33,6 +34,7 @@ def test_penalties_that_have_run_away_are_no_precision_limit():
         assert_controls(cold(state), state)
 
 
+@pytest.mark.medium
 @pytest.mark.xla
 def test_a_closed_loop_starts_each_solve_from_the_last_state():
     state = np.array([1.0, 0, 0.05, 0])
@@ -46,6 +48,7 @@ def test_a_closed_loop_starts_each_solve_from_the_last_state():
     assert sol.num_steps < afresh
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("earlier", "status"),
     [

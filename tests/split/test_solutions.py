@@ -49,6 +49,7 @@ def test_float64_agrees_with_cvxpy(name):
     )
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 @pytest.mark.quick(2)
 @pytest.mark.parametrize("name", NAMES)
@@ -74,6 +75,7 @@ def test_a_loose_tolerance_never_gives_the_derivative_of_other_active_rows(name,
         assert error < 0.02 or (np.isnan(error) and not finishes)
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 def test_a_projection_on_a_halfspace_in_closed_form():
     """The row stands twice, so its multiplier is not unique. x is, and has derivatives in every parameter."""
@@ -121,6 +123,7 @@ def test_only_the_unique_outputs_have_a_gradient():
 STEP = np.array([[0.0, 0, 1, 1], [0, 0, 1, 1]])
 
 
+@pytest.mark.medium
 @pytest.mark.x64
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
