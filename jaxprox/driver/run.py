@@ -35,12 +35,16 @@ class Candidate(NamedTuple):
 
 
 class Lowest(NamedTuple):
-    """The reviewed point with the least F, with F and the residual there. `first` is F at x0."""
+    """The reviewed point with the least F, with F and the residual there.
+
+    `first` is F at x0, and `ceiling` is the highest F at which the run may end.
+    """
 
     x: PyTree
     objective: Array
     residual: Array
     first: Array
+    ceiling: Array
 
 
 class Mark(NamedTuple):

@@ -29,18 +29,23 @@ def at_start(job: Job, state: State, units: Units) -> Lowest | None:
     penalty = problem.h.value(state.x)
     # x0 may be outside the domain of h.
     first = units.first_value + jnp.where(penalty < jnp.inf, penalty, 0)
-    return Lowest(state.x, smooth + penalty, state.number(jnp.inf), first)
+    unknown = state.number(jnp.inf)
+    return Lowest(state.x, smooth + penalty, unknown, first, unknown)
 
 
-def _is_too_high(lowest: Lowest, units: Units, value: Array) -> Array:
-    """Whether a point where F has this `value` is too far above the lowest.
+def _with_ceiling(lowest: Lowest, units: Units) -> Lowest:
+    """The record with the highest F that is not too far above its own.
 
     Terms that cancel in f may be as large as ‖x‖² in the scaled norm, so that counts in the rounding of F.
     """
     least, size = lowest.objective, units.metric.squared_norm(lowest.x)
     allowed = _LOST_SHARE * jnp.abs(lowest.first - least)
-    allowed += VALUE_ROUNDINGS * trees.epsilon(value) * (jnp.abs(least) + size)
-    return jnp.isfinite(least) & ~(value <= least + allowed)
+    allowed += VALUE_ROUNDINGS * trees.epsilon(least) * (jnp.abs(least) + size)
+    return lowest._replace(ceiling=least + allowed)
+
+
+def _is_too_high(lowest: Lowest, value: Array) -> Array:
+    return jnp.isfinite(lowest.objective) & ~(value <= lowest.ceiling)
 
 
 def observe(job: Job, run: Run, latest: Candidate) -> tuple[Lowest | None, Array]:
@@ -49,16 +54,17 @@ def observe(job: Job, run: Run, latest: Candidate) -> tuple[Lowest | None, Array
         return None, jnp.asarray(False)
     value = latest.value + job.problem.h.value(latest.x)
     lower = (value < lowest.objective) & jnp.isfinite(value + latest.residual)
-    record = trees.where(lower, Lowest(latest.x, value, latest.residual, lowest.first), lowest)
-    return record, _is_too_high(lowest, run.units, value)
+    found = lowest._replace(x=latest.x, objective=value, residual=latest.residual)
+    record = _with_ceiling(trees.where(lower, found, lowest), run.units)
+    return record, _is_too_high(record, value)
 
 
 def fallen_back(job: Job, run: Run) -> Run:
     """A finished run, with its lowest point as the result if it has failed at one that is too high."""
     if run.lowest is None:
         return run
-    (x, objective, residual, _), best, h = run.lowest, run.best, job.problem.h
-    too_high = _is_too_high(run.lowest, run.units, best.value + h.value(best.x))
+    (x, objective, residual, *_), best, h = run.lowest, run.best, job.problem.h
+    too_high = _is_too_high(run.lowest, best.value + h.value(best.x))
     unknown = jnp.full_like(objective, jnp.inf)
     lowest = Candidate(x, objective - h.value(x), residual, best.tolerance, unknown, unknown)
     return run.replace(best=trees.where(too_high & (run.status != Status.CONVERGED.value), lowest, best))

@@ -311,6 +311,7 @@ def test_unrolled_steps_go_on_while_a_coarse_variable_is_unsolved(method):
     np.testing.assert_allclose([coarse, slope], [4, 1], rtol=1e-2)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_poisson_solve_on_working_sets_continues_where_it_stopped():
     rng = np.random.default_rng(0)
