@@ -203,10 +203,9 @@ def read_job(
         "`history=True`" if flags["history"] else '`adjoint="unrolled"`' if adjoint == "unrolled" else None
     )
     max_steps, length = _read_steps(max_steps, needed_by)
+    # A user who studies the steps gets the published ones.
     counts_steps = needed_by or (not is_traced(tolerance.rtol) and tolerance.rtol == 0)
-    flags["scales_late"] = (
-        bare_name and not counts_steps
-    )  # a user who studies the steps gets the published ones
+    flags["scales_late"] = bare_name and not counts_steps
     resumed = is_state(x0, problem, method)
     problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
     warn_if_kept_real(problem.f, x)

@@ -46,9 +46,8 @@ def _fault(column: Any, in_frame: bool) -> str | None:
 
 
 def _is_number(item: Any) -> bool:
-    return isinstance(item, int | float | complex | Decimal | np.bool_ | np.number) and not isinstance(
-        item, np.timedelta64
-    )
+    numeric = isinstance(item, int | float | complex | Decimal | np.bool_ | np.number)
+    return numeric and not isinstance(item, np.timedelta64)
 
 
 def first_bad_entry(array: np.ndarray) -> str:

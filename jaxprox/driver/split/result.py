@@ -77,10 +77,8 @@ def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
         value = saddle.minimum(written, pair, solved)
     else:
         value = written.objective(Point(x, written.f.image(x)))
-    cached, late = (
-        jax.tree.leaves(run.state.inner.point.image),
-        late_scaling.has_happened(job, run.state.inner),
-    )
+    cached = jax.tree.leaves(run.state.inner.point.image)
+    late = late_scaling.has_happened(job, run.state.inner)
     paths = jnp.full_like(run.status, FastPath.CACHED_PRODUCTS.value if cached else 0)
     return {
         "x": boundary.settled(problem, run.state.inner, x),
