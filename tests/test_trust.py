@@ -43,7 +43,8 @@ def cvxpy_solution(problem):
         "poisson": cp.exp(z) - cp.multiply(y / size, z),
     }[problem.kind]
     penalty = problem.weight / (problem.scale * size * spreads) @ cp.abs(v)
-    cp.Problem(cp.Minimize(cp.sum(loss) / rows + penalty)).solve(cp.CLARABEL)
+    # With its default steps, which are longer, Clarabel fails on a wide Poisson fit.
+    cp.Problem(cp.Minimize(cp.sum(loss) / rows + penalty)).solve(cp.CLARABEL, max_step_fraction=0.9, **TIGHT)
     x = np.append(v.value / spreads, c.value - means @ (v.value / spreads))
     return size * x if problem.kind == "lasso" else np.append(x[:-1], x[-1] + np.log(size))
 

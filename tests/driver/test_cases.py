@@ -309,6 +309,7 @@ def _least_squares(x, A, b):
     return jnp.sum((A @ x - b) ** 2) / 2
 
 
+@pytest.mark.x64  # for the solution that it starts from
 @dtypes
 @pytest.mark.parametrize("plain", [False, True])
 def test_a_warm_start_at_a_noisy_fit(plain, dtype):
