@@ -16,6 +16,7 @@ from jaxprox.driver.derivatives import implicit
 from jaxprox.driver.derivatives.frame import frame_of
 from jaxprox.driver.derivatives.unrolled import run_unrolled
 from jaxprox.driver.job import Job
+from jaxprox.driver.resume import with_earlier_steps
 from jaxprox.driver.review import can_replace
 from jaxprox.driver.run import Run
 from jaxprox.driver.split import result as split_result
@@ -118,7 +119,7 @@ def _fields(job: Job, run: Run, unrolled: PyTree) -> dict[str, Any]:
         value = implicit.minimum(written, x, solved)
     else:
         value = written.objective(Point(x, written.f.image(x)))
-    state = late_scaling.without_room(job, job.method, problem, run.state)
+    state = with_earlier_steps(job, run, late_scaling.without_room(job, job.method, problem, run.state))
     return {
         "x": boundary.settled(problem, state, x),
         "value": value,

@@ -58,7 +58,7 @@ def _first_run(job: Job, state: State, units: Units) -> Run:
         limit=limit,
         mark=Mark(state.num_steps, state.x, unknown),
         units=units,
-        remeasure=recovery.next_remeasure(job, units, state.num_steps),
+        remeasure=recovery.next_remeasure(job, state.num_steps),
         lowered_from=unknown,
         history=monitor.blank(job, state),
     )

@@ -24,7 +24,6 @@ from jaxprox.scaling.curvature import lipschitz_in, measured_metric
 from jaxprox.scaling.metric import Metric, conformed, fitted_metric, mismatch
 from jaxprox.stepping import boundary
 from jaxprox.stepping.state import State, origin_at
-from jaxprox.stopping.norms import Units
 from jaxprox.stopping.probes import Measurement, ProbeResult
 
 _FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement costs about four steps
@@ -75,12 +74,12 @@ def remeasures(job: Job) -> bool:
     return job.scales_late or not job.problem.f.constant_hessian
 
 
-def next_remeasure(job: Job, units: Units, steps: Array) -> Array | None:
-    """The next power of two since x0. A resumed run so measures at the steps of an uninterrupted one."""
+def next_remeasure(job: Job, steps: Array) -> Array | None:
+    """The next power of two. A resumed run so measures at the steps of an uninterrupted one."""
     if not remeasures(job):
         return None
     first = late_scaling.PUBLISHED_STEPS if job.problem.f.constant_hessian else _FIRST_REMEASURE
-    return units.step + jnp.maximum(first, jnp.left_shift(1, 32 - lax.clz(steps - units.step)))
+    return jnp.maximum(first, jnp.left_shift(1, 32 - lax.clz(steps)))
 
 
 def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -> State:
@@ -127,7 +126,7 @@ def remeasured(job: Job, run: Run, metric: Metric, certificate: PyTree) -> Run:
     return run.replace(
         state=rescaled(job, state, metric, first_gradient),
         units=run.units._replace(metric=metric, first_gradient=first),
-        remeasure=next_remeasure(job, run.units, state.num_steps),
+        remeasure=next_remeasure(job, state.num_steps),
         best=run.best._replace(scaled=change * run.best.scaled),
         mark=run.mark._replace(record=change * run.mark.record),
     )

@@ -92,7 +92,10 @@ def is_same_gradient(origin: Origin, gradient: PyTree) -> Array:
 
 
 def _resumed(job: Job) -> tuple[State, Units]:
-    """The earlier state if the data are the same. For other data, a new run from its x, with its counts."""
+    """The earlier state if the data are the same. For other data, a new run from its x.
+
+    That run counts its steps from zero, since the methods and the schedules go by the steps on one problem.
+    """
     problem, state = job.problem, _continued(job)
     frozen, origin = lax.stop_gradient((problem, state.origin))
     point = frozen.point(origin.x)
@@ -111,25 +114,28 @@ def _resumed(job: Job) -> tuple[State, Units]:
     # The norm of the gradient at x0 bounds the scaled one, even if x0 is lost.
     least = origin.gradient * lax.rsqrt(metric.bounds()[1])
     first = jnp.fmax(trees.norm(metric.standardise(gradient)), least)
-    continued = state, Units(metric, first, frozen.smooth_value(point), jnp.zeros_like(state.num_steps))
-    begun = _in_place_of(job, state, fresh), units._replace(step=state.num_steps)
-    return trees.where(same, continued, begun)
+    continued = state, Units(metric, first, frozen.smooth_value(point))
+    return trees.where(same, continued, (_in_place_of(state, fresh), units))
 
 
-def _in_place_of(job: Job, old: State, fresh: State) -> State:
-    """A first state with the type, the kind of metric and the counts of an old one."""
-    counts = {name: getattr(old, name) for name in ("num_steps", "num_trials", "restarts")}
+def _in_place_of(old: State, fresh: State) -> State:
+    """A first state with the type, the kind of metric, the trials and the restarts of an old one."""
     metric = fresh.metric if old.metric.diagonal is None else conformed(fresh.metric, old.metric)
-    fields = vars(fresh.common()) | counts | {"metric": metric}
-    return job.method.renewed(job.problem, old.replace(**fields)).replace(**counts)
+    return old.replace(**vars(fresh)).replace(metric=metric, num_trials=old.num_trials, restarts=old.restarts)
 
 
 def new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Units]:
     """The state at the first point, where `metric` was measured, and the scales of the variables there."""
     problem = job.problem
     first = trees.norm(metric.standardise(problem.gradient_at(point)))
-    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)), jnp.zeros((), jnp.int32))
+    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))
     return late_scaling.with_room(job, job.method.start(problem, point, metric), metric), units
+
+
+def with_earlier_steps(job: Job, run: Any, state: Any) -> Any:
+    """The state to return, which also counts the steps that a resumed state had taken on other data."""
+    counted = run.limit - job.max_steps  # at the start of this run
+    return state.with_earlier_steps(job.start.num_steps - counted) if job.resumed else state
 
 
 def first_state(job: Job) -> tuple[State, Units]:

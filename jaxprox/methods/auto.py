@@ -1,6 +1,6 @@
 """The default method."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +22,9 @@ class AutoState(State):
     age: Array
     record: Array
     due: Array
+
+    def with_earlier_steps(self, steps: Array) -> Self:
+        return super().with_earlier_steps(steps).replace(due=self.due + steps)
 
 
 class Auto(Method[AutoState]):

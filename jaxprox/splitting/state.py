@@ -1,5 +1,7 @@
 """The state of a solve that has split some terms off."""
 
+from typing import Self
+
 from jax import Array
 
 from jaxprox.inputs.node import Node, forwarded
@@ -45,3 +47,7 @@ class SplitState(Node):
     status = forwarded("inner.status")
     running = forwarded("inner.running")
     number = forwarded("inner.number")
+
+    def with_earlier_steps(self, steps: Array) -> Self:
+        """As `State.with_earlier_steps`."""
+        return self.replace(inner=self.inner.with_earlier_steps(steps), record_step=self.record_step + steps)

@@ -83,6 +83,10 @@ class State(Node):
         unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), self.subgradient)
         return self.replace(point=problem.point(x), subgradient=unknown)
 
+    def with_earlier_steps(self, steps: Array) -> Self:
+        """This state as if `steps` more had come before its run. Each step number that it holds moves on."""
+        return self.replace(num_steps=self.num_steps + steps)
+
     def counting(self, restart: Array) -> Self:
         """This state with one more restart counted, if `restart` holds."""
         return self.replace(restarts=self.restarts + restart.astype(jnp.int32))

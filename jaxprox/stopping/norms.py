@@ -17,12 +17,11 @@ from jaxprox.stepping.state import State
 
 
 class Units(NamedTuple):
-    """The metric that defines the scaled norm, the scaled norm of ∇f(x0), f(x0), and the count at x0."""
+    """The metric that defines the scaled norm, the scaled norm of ∇f(x0), and f(x0)."""
 
     metric: Metric
     first_gradient: Array
     first_value: Array
-    step: Array
 
 
 class Norms(NamedTuple):

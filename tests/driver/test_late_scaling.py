@@ -103,7 +103,7 @@ def test_a_slow_problem_in_good_scales_keeps_the_published_steps():
 def test_a_run_in_pieces_turns_to_scaled_steps_too(h, method):
     run = jax.jit(lambda start, steps: jaxprox.solve(RAW, h, start, method=method, max_steps=steps))
     sol = run(None, 600)
-    for steps, scaled in ((400, False), (100, True), (20_000, True)):
+    for steps, scaled in ((400, False), (300, True), (20_000, True)):
         sol = run(sol.state, steps)
         assert (NOTE in repr(sol)) == scaled
     assert ended(sol) == "CONVERGED"

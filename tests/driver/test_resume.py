@@ -104,7 +104,8 @@ def test_a_state_that_does_not_fit_is_refused():
 @pytest.mark.lenient
 @pytest.mark.quick(1)
 @pytest.mark.parametrize(
-    ("method", "robust", "columns"), [("auto", False, 12), ("fista", True, 12), ("auto", False, 600)]
+    ("method", "robust", "columns"),
+    [("auto", False, 12), ("fista", True, 12), ("rpf_sfista", False, 12), ("auto", False, 600)],
 )
 def test_a_state_from_other_units_is_as_good_a_start_as_its_x(method, robust, columns):
     @jax.jit
@@ -115,10 +116,12 @@ def test_a_state_from_other_units_is_as_good_a_start_as_its_x(method, robust, co
     problems = []
     for seed, (u, v) in enumerate(itertools.product((1e-4, 1, 1e4), (1e-3, 1, 1e3))):
         design, b = regression(n=columns, dtype=np.float32, seed=seed)
+        design *= np.geomspace(1, 10, columns, dtype=np.float32)
         problems.append((u * design, v * b, np.float32(2 * u * (min(v, 1) if robust else v))))
     earlier = [run(*problem, np.zeros(columns, "f")) for problem in problems]
+    others = list(itertools.permutations(range(len(problems)), 2))
     from_x, from_state = (
-        np.array([run(*problem, start).converged for start in starts for problem in problems])
-        for starts in ([sol.x for sol in earlier], [sol.state for sol in earlier])
+        np.array([run(*problems[new], starts[old]).converged for old, new in others])
+        for starts in ([sol.state.x for sol in earlier], [sol.state for sol in earlier])
     )
     assert from_x.mean() > 0.7 and from_state[from_x].all()

@@ -150,6 +150,7 @@ def test_a_step_is_lowered_by_half_the_weight(adjoint, make):
     assert_allclose(sol.dual[0][-1].sum(axis=0), [0.2, 0.4, 0.2, 0], atol=1e-5)
 
 
+@pytest.mark.x64
 @pytest.mark.slow
 def test_a_complex_signal_turns_with_its_phase():
     turn = np.exp(0.7j)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxprox.driver import late_scaling
 from jaxprox.driver.derivatives import implicit, saddle
 from jaxprox.driver.job import Job
+from jaxprox.driver.resume import with_earlier_steps
 from jaxprox.driver.split.review import SplitRun
 from jaxprox.driver.split.start import without_caches
 from jaxprox.numerics import trees
@@ -56,12 +57,11 @@ def fallen_back(job: Job, run: Any) -> Any:
 
 def _returned(job: Job, run: SplitRun) -> SplitState:
     """The state to return, which counts the steps of all calls."""
-    state, earlier = run.state, run.earlier_steps
+    state = run.state
     if job.scales_late and state.curvatures is not None:
         state = state.replace(curvatures=state.curvatures * state.inner.metric.bounds()[1])
     inner = late_scaling.without_room(job, job.method.inner, subproblem(job.problem, state), state.inner)
-    inner = inner.replace(num_steps=inner.num_steps + earlier)
-    return without_caches(state.replace(inner=inner, record_step=state.record_step + earlier))
+    return without_caches(with_earlier_steps(job, run, state.replace(inner=inner)))
 
 
 def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
@@ -80,12 +80,13 @@ def fields(job: Job, run: SplitRun, unrolled: PyTree) -> dict[str, Any]:
     cached = jax.tree.leaves(run.state.inner.point.image)
     late = late_scaling.has_happened(job, run.state.inner)
     paths = jnp.full_like(run.status, FastPath.CACHED_PRODUCTS.value if cached else 0)
+    state = _returned(*lax.stop_gradient((job, run)))
     return {
         "x": boundary.settled(problem, run.state.inner, x),
         "value": jnp.where(run.status == Status.INFEASIBLE.value, jnp.inf, value),
         "residual": run.best.residual,
-        "state": _returned(*lax.stop_gradient((job, run))),
-        "num_steps": run.earlier_steps + run.state.num_steps,
+        "state": state,
+        "num_steps": state.num_steps,
         "dual": reported_multipliers(problem.couplings, multipliers, x),
         "infeasibility": run.best.infeasibility,
         "_paths": jnp.where(late, paths | FastPath.LATE_SCALING.value, paths),

@@ -69,7 +69,6 @@ class SplitRun(Node):
 
     Attributes:
         stored: For a resumed run, the residual at which its state was returned.
-        earlier_steps: The steps that a resumed state took on other data. The state no longer counts them.
         stalled_at: The residual at which the penalties were last reset, after a stall.
     """
 
@@ -81,7 +80,6 @@ class SplitRun(Node):
     deadline: Array
     limit: Array
     stored: Array | None
-    earlier_steps: Array
     stalled_at: Array
     history: History | None
     in_rounds: None = None
@@ -125,11 +123,8 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
 
 def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
     """The run as a new one. It counts from zero, since the schedule goes by the steps on one problem."""
-    state, steps = restarts.warm_started(job, run.state), run.state.num_steps
-    limit = run.limit - steps
-    return run.replace(
-        state=state, earlier_steps=steps, limit=limit, deadline=jnp.minimum(FIRST_WINDOW, limit)
-    )
+    state, limit = restarts.warm_started(job, run.state), run.limit - run.state.num_steps
+    return run.replace(state=state, limit=limit, deadline=jnp.minimum(FIRST_WINDOW, limit))
 
 
 def review(job: Job, run: SplitRun) -> SplitRun:

@@ -64,7 +64,6 @@ def begin(job: Job) -> SplitRun:
         deadline=jnp.minimum(state.num_steps + (0 if job.resumed else FIRST_WINDOW), limit),
         limit=limit,
         stored=stored,
-        earlier_steps=jnp.zeros_like(limit),
         stalled_at=unknown,
         history=monitor.blank(job, state.inner),
     )

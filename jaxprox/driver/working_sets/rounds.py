@@ -143,7 +143,7 @@ def _replayed(job: Job, run: Run) -> WorkingState:
     assert last.earlier is not None
     earlier = refreshed(job.problem, last.earlier).replace(status=last.status, earlier=last.earlier)
     earlier = earlier.replace(gradient=job.problem.gradient_at(earlier.point))
-    return trees.where((run.units.step > 0) | (last.num_steps == 0), as_working(job.problem, last), earlier)
+    return trees.where(last.num_steps == 0, as_working(job.problem, last), earlier)
 
 
 def _reviewed(job: Job, run: Run, insisting: Array) -> tuple[Run, Array]:

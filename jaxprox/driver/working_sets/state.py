@@ -22,6 +22,10 @@ class WorkingState(AutoState):
     idle: Array
     earlier: "WorkingState | None"
 
+    def with_earlier_steps(self, steps: Array) -> Self:
+        earlier = self.earlier and self.earlier.with_earlier_steps(steps)
+        return super().with_earlier_steps(steps).replace(earlier=earlier)
+
     def moved_to(self, problem: Problem, x: PyTree) -> Self:
         moved = super().moved_to(problem, x)
         return moved.replace(gradient=problem.gradient_at(moved.point))
