@@ -124,4 +124,5 @@ def test_a_state_from_other_units_is_as_good_a_start_as_its_x(method, robust, co
         np.array([run(*problems[new], starts[old]).converged for old, new in others])
         for starts in ([sol.state.x for sol in earlier], [sol.state for sol in earlier])
     )
-    assert from_x.mean() > 0.7 and from_state[from_x].all()
+    # A third of the robust fits are all but nonsmooth, and reach the precision limit even from zero.
+    assert from_x.mean() > 2 / 3 and (from_state == from_x).all()
