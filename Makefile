@@ -43,6 +43,7 @@ test-matrix: $(VENV)/.test
 
 test-all: test-matrix notebooks
 	$(PYTEST) --xla-defaults -m "xla or not slow" tests/driver tests/split tests/compat
+	$(BIN)/python -m benchmarks.trust --count 2000 --dtype float64 --shape small tall wide
 	$(ON_OLDEST) test-matrix
 
 notebooks: $(VENV)/.test

@@ -169,3 +169,11 @@ def test_a_kinked_loss_with_tiny_multipliers_is_not_passed_early(index):
     """Wide and nearly interpolating, so that a small |ŷ|·|Kx − z| hides a large g(Kx) − g(z)."""
     verdict = split.verdict(0, index, configuration(index), {})
     assert verdict.certified and not verdict.wrong
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [1_003_592, 1_005_188])
+def test_a_weak_ridge_is_not_passed_as_the_rounding_of_a_penalty(index):
+    """The classes are separable, so that only the ridge pulls on an x that is ten times too large."""
+    verdict = split.verdict(0, index, configuration(index), {})
+    assert verdict.certified and not verdict.wrong

@@ -93,7 +93,8 @@ def has_small_gap(
     """Whether the residuals bound F(x) − F* by a small share of the change of F since x0.
 
     The bound is residual·‖x − x*‖ + Σ|ŷ|·|Kx − z| + Σ|g(Kx) − g(z)|, where an infinite g(Kx) is left out.
-    The way from x0 stands in for that distance.
+    The way from x0 stands in for that distance. The dual residual counts in full, even where rounding explains
+    it: a large penalty can raise the rounding above the whole pull of a weak term.
     """
     x, x0, metric = state.x, state.inner.origin.x, scales.metric(state.factors)
     way = trees.sub(x, x0)
@@ -107,7 +108,7 @@ def has_small_gap(
     first, last = _finite_value(problem, x0), _finite_value(problem, x)
     fall = jnp.abs(first - last) + jnp.maximum(climb, 0)
     rounding = STALLED_ROUNDINGS * trees.epsilon(x) * (jnp.abs(first) + jnp.abs(last))
-    residual = at.dual_share * norms(metric.standardise(certificate.residual))[0]
+    residual = norms(metric.standardise(certificate.residual))[0]
     pairs = zip(problem.couplings, certificate.nearest, strict=True)
     rises = [jnp.abs(c.term.value(c.forward(x)) - c.term.value(z)) for c, z in pairs]
     missed += jnp.maximum(trees.total([jnp.nan_to_num(rise, posinf=0) for rise in rises]) - rounding, 0)

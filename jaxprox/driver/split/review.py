@@ -147,7 +147,8 @@ def review(job: Job, run: SplitRun) -> SplitRun:
 
     passes = (error <= rtol) & ~underflow
     if job.tolerance.rtol is None:
-        balanced = error * at.scale <= _BALANCED * tight_rtol(job, state) * at.force
+        unexcused = jnp.maximum(error, jnp.where(at.residual > atol, at.dual, 0))
+        balanced = unexcused * at.scale <= _BALANCED * tight_rtol(job, state) * at.force
         passes &= balanced | has_small_gap(written, scales, shown, certificate, at)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     rounded, noisy = _stall(state, at)
