@@ -93,8 +93,8 @@ def has_small_gap(
     """Whether the residuals bound F(x) − F* by a small share of the change of F since x0.
 
     The bound is residual·‖x − x*‖ + Σ|ŷ|·|Kx − z| + Σ|g(Kx) − g(z)|, where an infinite g(Kx) is left out.
-    The way from x0 stands in for that distance. The dual residual counts in full, even where rounding explains
-    it: a large penalty can raise the rounding above the whole pull of a weak term.
+    The way from x0 stands in for that distance. The dual residual counts in full, even where rounding
+    explains it: a large penalty can raise the rounding above the whole pull of a weak term.
     """
     x, x0, metric = state.x, state.inner.origin.x, scales.metric(state.factors)
     way = trees.sub(x, x0)
