@@ -5,6 +5,7 @@ subdifferential of h, or the residual of a prox step, so each result is zero jus
 """
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 
 def lasso(x: np.ndarray, g: np.ndarray, weight: float) -> np.ndarray:
@@ -24,9 +25,12 @@ def simplex(x: np.ndarray, g: np.ndarray) -> np.ndarray:
 
 
 def total_variation(x: np.ndarray, g: np.ndarray, weight: float) -> np.ndarray:
-    """For h = weight·Σ|xᵢ₊₁ − xᵢ|. The running sums of g are the multipliers of the differences."""
-    multipliers = np.cumsum(g, axis=1)
-    return np.c_[lasso(np.diff(x), -multipliers[:, :-1], weight), multipliers[:, -1]]
+    """For h = weight·‖Dx‖₁, where D takes differences: the least g + Dᵀu with u in weight·∂‖Dx‖₁."""
+    adjoint, residuals = np.diff(np.eye(x.shape[1])), []
+    for jumps, gradient in zip(np.sign(np.diff(x)), g, strict=True):
+        known = gradient + weight * adjoint @ jumps
+        residuals.append(lsq_linear(adjoint[:, jumps == 0], -known, (-weight, weight), "bvls").fun)
+    return np.array(residuals)
 
 
 def nuclear(x: np.ndarray, g: np.ndarray, weight: float, shape: tuple[int, int]) -> np.ndarray:

@@ -50,7 +50,8 @@ def fista(f: Callable[[Array], Array], h: Any, x0: Array, lipschitz: float, step
         new = new if h is None else h.prox(new, 1 / lipschitz)
         return (new, new + k / (k + 3) * (new - x)), None
 
-    with jax.default_matmul_precision("highest"):
+    # A CPU's products are at full precision anyway, and JAX 0.12.2 slows them if they ask for it.
+    with jax.default_matmul_precision("default" if jax.default_backend() == "cpu" else "highest"):
         return lax.scan(step, (x0, x0), jnp.arange(steps, dtype=x0.dtype))[0][0]
 
 
