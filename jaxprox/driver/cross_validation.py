@@ -151,8 +151,9 @@ def cross_validate(
             no samples. Those are fitted, but play no part in the scores.
         make_h: A function from one value to a term, such as `prox.L1`.
         values: An array, or a pytree of arrays, whose leading axis holds the candidates.
-        folds: The number of folds, to which the samples are dealt in turn (class by class, for a classifier),
-            or a fold number for each sample. It must not be traced.
+        folds: The number of folds, to which the samples are dealt in turn, or a fold number for each sample.
+            It must not be traced. If dealing in turn would leave a fold without a class that it could have, a
+            classifier's samples are dealt class by class.
         **options: `x0`, and the keyword arguments of `solve`. They hold for each fit.
 
     Returns:

@@ -56,6 +56,13 @@ def _are_present(weights: Any) -> Any:
     return (weights != 0).reshape(len(weights), -1).any(axis=1)
 
 
+def _coverage(classes: Array, numbers: Array, present: Array) -> Array:
+    """How many different pairs of a class and a fold number occur among the samples that are present."""
+    pairs = jnp.stack([classes, numbers, present.astype(numbers.dtype)])
+    pairs = pairs[:, jnp.lexsort(pairs)]
+    return jnp.sum((pairs[2] == 1) & jnp.any(jnp.diff(pairs, prepend=-1) != 0, axis=0))
+
+
 class Folds(Node):
     """The fold of each sample, from 0 to `count` − 1. Without `numbers`, the samples are dealt in turn."""
 
@@ -65,14 +72,22 @@ class Folds(Node):
     def dealt(self, model: LinearModel) -> Self:
         """The folds with their numbers. Dealing passes over samples of weight 0, as if they were deleted.
 
-        A classifier's samples are dealt class by class, so that each fold gets its share of every class.
+        A classifier's samples are dealt class by class instead, if that brings some class into more folds.
         """
         if self.numbers is not None:
             return self
         present, classes = _are_present(model.weights), model.classes()
-        order = jnp.arange(len(present)) if classes is None else jnp.argsort(classes, stable=True)
-        turns = jnp.cumsum(present[order], dtype=jnp.int32) - 1
-        return self.replace(numbers=jnp.zeros_like(turns).at[order].set(turns % self.count))
+
+        def in_turn(present: Array) -> Array:
+            return (jnp.cumsum(present, dtype=jnp.int32) - 1) % self.count
+
+        numbers = in_turn(present)
+        if classes is None:
+            return self.replace(numbers=numbers)
+        order = jnp.argsort(classes, stable=True)
+        stratified = numbers.at[order].set(in_turn(present[order]))
+        better = _coverage(classes, stratified, present) > _coverage(classes, numbers, present)
+        return self.replace(numbers=jnp.where(better, stratified, numbers))
 
     def _weights(self, model: LinearModel, fold: Array) -> tuple[Array, Array]:
         """The weights of the samples outside a fold, and of those in it."""

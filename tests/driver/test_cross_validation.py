@@ -137,11 +137,17 @@ def test_several_targets_with_a_weight_for_each_entry():
 @pytest.mark.parametrize("classes", [2, 3])
 def test_each_fold_of_a_classifier_gets_its_share_of_every_class(classes):
     """The labels have the period of the folds, and some samples are absent."""
-    y, weights = np.minimum(np.arange(40) % 3, classes - 1), 1.0 * (np.arange(40) % 7 > 0)
+    y, weights = np.minimum(np.arange(40) % 3, classes - 1), 1.0 * (np.arange(40) >= 4)
     f = (losses.Logistic if classes == 2 else losses.Multinomial)(A, y, weights=weights)
     numbers = np.asarray(jax.jit(lambda f: read_folds(3, f).dealt(f).numbers)(f))
     counts = np.array([np.bincount(y, weights * (numbers == fold)) for fold in range(3)])
     assert np.ptp(counts, axis=0).max() <= 1 and np.ptp(counts.sum(axis=1)) <= 1
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_a_classifier_is_dealt_in_turn_if_its_classes_could_reach_no_more_folds(count):
+    f = losses.Logistic(A, np.arange(40) % 4 == 0)
+    assert read_folds(count, f).dealt(f).numbers.tolist() == [sample % count for sample in range(40)]
 
 
 @pytest.mark.slow
