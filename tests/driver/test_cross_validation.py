@@ -146,7 +146,7 @@ def test_each_fold_of_a_classifier_gets_its_share_of_every_class(classes):
 
 @pytest.mark.parametrize("count", [3, 40])
 def test_a_classifier_is_dealt_in_turn_if_its_classes_could_reach_no_more_folds(count):
-    f = losses.Logistic(A, np.arange(40) % 4 == 0)
+    f = losses.Logistic(A, np.arange(40) % 4 == 0, weights=np.ones(40))
     assert read_folds(count, f).dealt(f).numbers.tolist() == [sample % count for sample in range(40)]
 
 
