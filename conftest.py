@@ -87,7 +87,7 @@ def pytest_collection_modifyitems(config, items):
     for item in filter(_is_second_precision, items):
         item.add_marker(pytest.mark.slow)
     for item in items:  # nearly each of these examples compiles a solve of its own
-        if isinstance(item, pytest.DoctestItem) and item.path.parent.name != "driver":
+        if isinstance(item, pytest.DoctestItem) and item.path.parent.name not in ("driver", "tuning"):
             item.add_marker(pytest.mark.medium)
     _thin_out([item for item in items if not item.get_closest_marker("slow")])
     config.hook.pytest_deselected(items=[item for item in items if not _runs(item, config)])

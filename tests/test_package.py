@@ -29,19 +29,9 @@ PUBLIC = [
     ".compat.jaxopt.projection",
 ]
 LAYERS = [
-    *("numerics", "inputs", "results", "tracing", "linops", "problem", "scaling", "losses", "prox"),
-    *(
-        "reading",
-        "stepping",
-        "extend",
-        "methods",
-        "stopping",
-        "splitting",
-        "driver",
-        "storage",
-        "compat",
-        "plot",
-    ),
+    *("numerics", "inputs", "results", "tracing", "batching", "linalg", "linops", "problem", "scaling"),
+    *("losses", "prox", "detection", "sparsity", "flattening", "stepping", "extend", "methods", "splitting"),
+    *("termination", "derivatives", "solvers", "driver", "tuning", "storage", "compat", "plot"),
 ]
 MEMBERS = {
     "Problem": ["__call__", "gradient"],

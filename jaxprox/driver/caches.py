@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from jaxprox.driver.working_sets.state import WorkingState
 from jaxprox.problem.problem import Point, Problem
+from jaxprox.solvers.working_sets.state import WorkingState
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import S
 

@@ -8,27 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox.derivatives import implicit
+from jaxprox.derivatives.frame import frame_of
+from jaxprox.detection.detect import is_familiar, read
 from jaxprox.driver import late_scaling, progress, watchdog
 from jaxprox.driver.adapter import Adapter
 from jaxprox.driver.batches import solves
 from jaxprox.driver.caches import without_reading
-from jaxprox.driver.derivatives import implicit
-from jaxprox.driver.derivatives.frame import frame_of
-from jaxprox.driver.derivatives.unrolled import run_unrolled
 from jaxprox.driver.job import Job
 from jaxprox.driver.resume import with_earlier_steps
 from jaxprox.driver.review import can_replace
 from jaxprox.driver.run import Run
 from jaxprox.driver.split import result as split_result
-from jaxprox.driver.working_sets import costs
+from jaxprox.driver.unrolled import run_unrolled
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision, held_exactly
 from jaxprox.problem.problem import Point
-from jaxprox.reading.read import is_familiar, read
 from jaxprox.results.paths import FastPath
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Advice
 from jaxprox.scaling.metric import BADLY_SCALED, fitted_metric, mismatch
+from jaxprox.sparsity import costs
 from jaxprox.stepping import boundary
 from jaxprox.tracing.compiling import compiled_quickly
 from jaxprox.tracing.devices import partitioned

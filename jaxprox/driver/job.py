@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox.detection.detect import with_sparse_layouts
 from jaxprox.driver import progress
 from jaxprox.driver.adapter import Adapter, has_state_fields
 from jaxprox.inputs.arrays import as_array, as_flag
@@ -17,14 +18,13 @@ from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import needs_splitting
 from jaxprox.problem.variable import warn_if_kept_real
-from jaxprox.reading.read import with_sparse_layouts
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Status
-from jaxprox.splitting.method import AugmentedLagrangian
-from jaxprox.splitting.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.method import AugmentedLagrangian
+from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import State
-from jaxprox.stopping.tolerance import Tolerance
+from jaxprox.termination.tolerance import Tolerance
 
 Adjoint = Literal["implicit", "damped", "unrolled"]
 

@@ -22,11 +22,11 @@ from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
 from jaxprox.scaling.metric import Metric
-from jaxprox.splitting.method import PERIOD
+from jaxprox.solvers.augmented_lagrangian.method import PERIOD
 from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import State
-from jaxprox.stopping.norms import Units
-from jaxprox.stopping.tolerance import near_underflow
+from jaxprox.termination.norms import Units
+from jaxprox.termination.tolerance import near_underflow
 
 _SMALL_WORK = 30_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
 

@@ -1,21 +1,17 @@
 """Telling the user that a solve did not converge."""
 
-import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.experimental import io_callback
+from jax import lax
 
-from jaxprox.numerics.dtypes import PyTree, is_traced
+from jaxprox.numerics.dtypes import is_traced
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import ConvergenceError, ConvergenceWarning, Status, explain
-from jaxprox.tracing.devices import on_every_device
-from jaxprox.tracing.jaxprs import flag_of_all_lanes
+from jaxprox.tracing.host import raise_unless
 
 
 def describe(status: Any, residual: Any, tolerance: Any, advice: Any) -> str:
@@ -37,31 +33,6 @@ def describe(status: Any, residual: Any, tolerance: Any, advice: Any) -> str:
 def _report(solution: Solution) -> tuple[Any, ...]:
     """The arguments of `describe`."""
     return solution.status, solution.residual, solution.tolerance, solution._advice
-
-
-def on_host(function: Callable[..., None], *arrays: Array, optional: bool = False) -> Array:
-    """A true flag, whose computation calls `function` on the host, once for all lanes. It may raise."""
-
-    def call(*arrays: Any) -> Any:
-        function(*arrays)
-        return np.True_
-
-    def callback(*arrays: Array) -> Array:
-        return io_callback(call, jax.ShapeDtypeStruct((), bool), *arrays)
-
-    # If one device alone raised, the others would wait for its flag until the process aborts.
-    everywhere = functools.partial(on_every_device, callback)
-    return flag_of_all_lanes(everywhere, *lax.stop_gradient(arrays), optional=optional)
-
-
-def raise_unless(sound: Array, message: Callable[..., str], details: PyTree) -> Array:
-    """A true flag, whose computation raises an error at run time unless `sound` holds."""
-
-    def check(sound: Any, *details: Any) -> None:
-        if not np.all(sound):
-            raise ConvergenceError(message(*details))
-
-    return on_host(check, sound, *details)
 
 
 @jax.jit

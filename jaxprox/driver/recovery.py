@@ -24,7 +24,7 @@ from jaxprox.scaling.curvature import lipschitz_in, measured_metric
 from jaxprox.scaling.metric import Metric, conformed, fitted_metric, mismatch
 from jaxprox.stepping import boundary
 from jaxprox.stepping.state import State, origin_at
-from jaxprox.stopping.probes import Measurement, ProbeResult
+from jaxprox.termination.probes import Measurement, ProbeResult
 
 _FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement costs about four steps
 _WORTH_A_RESTART = 4  # the factor by which a new metric must change the ratios of the step sizes

@@ -19,7 +19,7 @@ from jaxprox.scaling.curvature import measured_metric
 from jaxprox.scaling.metric import Metric, conformed
 from jaxprox.stepping.start import first_point, unless_empty
 from jaxprox.stepping.state import Origin, S, State
-from jaxprox.stopping.norms import Units
+from jaxprox.termination.norms import Units
 
 _ROUNDINGS = 32  # a cache that differs by no more than this belongs to the same data
 

@@ -12,10 +12,10 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.status import RUNNING, Status, first_status
 from jaxprox.stepping.state import State
-from jaxprox.stopping.norms import measure
-from jaxprox.stopping.probes import Measurement, ProbeResult, probe
-from jaxprox.stopping.stall import has_stalled
-from jaxprox.stopping.tolerance import gap_ceiling, near_underflow
+from jaxprox.termination.norms import measure
+from jaxprox.termination.probes import Measurement, ProbeResult, probe
+from jaxprox.termination.stall import has_stalled
+from jaxprox.termination.tolerance import gap_ceiling, near_underflow
 
 _CAUTION = 0.9  # on the target, so that the next look is likely to be the last
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L

@@ -9,7 +9,7 @@ from jaxprox.inputs.node import Node
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.solution import History
 from jaxprox.stepping.state import State
-from jaxprox.stopping.norms import Units
+from jaxprox.termination.norms import Units
 
 FIRST_WINDOW = 32  # the least number of steps over which progress is judged
 

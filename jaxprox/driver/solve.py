@@ -8,7 +8,7 @@ from jaxprox.driver.outcome import announce
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Problem
 from jaxprox.results.solution import Solution
-from jaxprox.stopping.tolerance import Tolerance
+from jaxprox.termination.tolerance import Tolerance
 
 
 def solve(

@@ -14,7 +14,7 @@ from jaxprox.numerics import trees
 from jaxprox.results.status import Status
 from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
-from jaxprox.stopping.norms import Units
+from jaxprox.termination.norms import Units
 
 # Of the fall of F so far: how much a run may give back. FISTA's ripples on a quadratic give back under 2%.
 _LOST_SHARE = 0.1

@@ -146,3 +146,8 @@ class Problem(Node):
     def as_written(self) -> Self:
         """The problem with the user's own f."""
         return self if self.written is None else self.replace(f=self.written, written=None)
+
+
+def gradient_of(problem: Problem, x: PyTree) -> PyTree:
+    """∇f(x), differentiable in x and in the problem."""
+    return problem.gradient_at(Point(x, problem.f.image(x)))

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprox.driver.working_sets.state import WorkingState
 from jaxprox.methods.auto import AutoState
+from jaxprox.solvers.working_sets.state import WorkingState
 from jaxprox.stepping.state import State
 
 VERSION = 3

@@ -14,7 +14,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import jaxprox
 from jaxprox import ConvergenceError, ConvergenceWarning, Status, cross_validate, losses, prox
-from jaxprox.driver.folds import read_folds
+from jaxprox.tuning.folds import read_folds
 from tests.driver.support import compilations, regression
 
 A, B = regression()

@@ -16,7 +16,7 @@ from jaxprox.driver import loop
 from jaxprox.driver.job import read_job
 from jaxprox.driver.review import can_replace
 from jaxprox.methods import Auto
-from jaxprox.stopping.tolerance import Tolerance
+from jaxprox.termination.tolerance import Tolerance
 from tests.driver.designs import design, lasso_slope
 from tests.sampling import sampled
 

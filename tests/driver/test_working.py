@@ -13,10 +13,11 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import jaxprox
 from jaxprox import Status, linops, losses, prox
-from jaxprox.driver.working_sets import costs, model
-from jaxprox.driver.working_sets.rounds import WorkingState
 from jaxprox.problem.problem import Point
 from jaxprox.scaling.metric import Metric
+from jaxprox.solvers.working_sets import model
+from jaxprox.solvers.working_sets.rounds import WorkingState
+from jaxprox.sparsity import costs
 from tests.driver.designs import design, violation
 
 A, B = design(40, 600)

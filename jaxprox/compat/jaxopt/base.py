@@ -25,7 +25,7 @@ from jaxprox.problem.problem import Problem
 from jaxprox.prox.pieces import norms
 from jaxprox.results.status import ConvergenceWarning, Status
 from jaxprox.stepping.method import Method
-from jaxprox.stopping.tolerance import Tolerance
+from jaxprox.termination.tolerance import Tolerance
 from jaxprox.tracing.staging import stage
 
 _COUNT = Range(lambda v: (v >= 0) & (v == np.floor(v)), "a whole number, zero or more")

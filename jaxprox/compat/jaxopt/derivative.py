@@ -14,19 +14,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.compat.jaxopt.methods import FastSearch
-from jaxprox.driver.derivatives import implicit
-from jaxprox.driver.derivatives.frame import frame_of
-from jaxprox.driver.derivatives.modes import jvp_of_moving
+from jaxprox.derivatives import implicit
+from jaxprox.derivatives.frame import frame_of
+from jaxprox.derivatives.modes import jvp_of_moving
+from jaxprox.detection.detect import shows_matrix
 from jaxprox.driver.execute import execute, with_read_problem
 from jaxprox.driver.job import Job
-from jaxprox.driver.outcome import on_host
 from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.problem.problem import Problem
 from jaxprox.prox import Custom
-from jaxprox.reading.read import shows_matrix
 from jaxprox.results.status import ConvergenceWarning, Status
 from jaxprox.scaling.curvature import measured_metric
-from jaxprox.stopping.tolerance import Tolerance
+from jaxprox.termination.tolerance import Tolerance
+from jaxprox.tracing.host import on_host
 
 _LEAST_STEPS, _STEPS_PER_MAXITER = 2000, 4
 _NEAR = 1000  # times the default tolerance: a relative residual of 1e-6 in float64 and 1e-3 in float32

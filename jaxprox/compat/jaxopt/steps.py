@@ -8,13 +8,13 @@ from jaxprox.compat.apply import checked_prox, nan_unless
 from jaxprox.compat.jaxopt.derivative import as_minimiser
 from jaxprox.compat.jaxopt.methods import FastSearch, GivenSteps
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
+from jaxprox.detection.detect import shows_matrix
 from jaxprox.driver.execute import execute
 from jaxprox.driver.job import Job
 from jaxprox.methods import ISTA
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Problem
-from jaxprox.reading.read import shows_matrix
 from jaxprox.results.status import Status
 
 _LONGEST_STEP = 1e12  # a step size that grows at each update stops here, long before it overflows

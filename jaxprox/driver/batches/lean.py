@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.batching.compaction import compacted_loop
+from jaxprox.batching.lanes import Lanes
 from jaxprox.driver import loop
-from jaxprox.driver.batches.lanes import Lanes
-from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import FIRST_WINDOW, Run
 from jaxprox.methods.auto import Auto, at_start
@@ -20,7 +20,7 @@ from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.line_search import STEP_ROUNDINGS, LineSearch
-from jaxprox.stopping.stall import PROGRESS
+from jaxprox.termination.stall import PROGRESS
 
 _LEAST_LANES = 64  # fewer do not repay the compilation
 _PAIRS = 8  # of trials in a round
@@ -151,7 +151,7 @@ def approach(jobs: Lanes) -> Iterate:
 
     start = jobs.map(first_iterate)
     lanes = _Lane(start, start.residual, start.steps + FIRST_WINDOW)
-    return in_rounds(jobs.derived(task_of), lanes, advance, trials).iterate
+    return compacted_loop(jobs.derived(task_of), lanes, advance, trials).iterate
 
 
 def continued(job: Job, end: Iterate) -> Run:

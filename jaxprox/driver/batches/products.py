@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver.batches.lanes import Lanes
+from jaxprox.batching.lanes import Lanes
 from jaxprox.linops import Dense
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.numerics.dtypes import HIGHEST

@@ -3,18 +3,18 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.batching.compaction import SHARE, compacted_loop
+from jaxprox.batching.lanes import Lanes, with_rule
 from jaxprox.driver import loop, progress
 from jaxprox.driver.batches import lean, working_sets
-from jaxprox.driver.batches.lanes import Lanes, with_rule
 from jaxprox.driver.batches.products import with_transposes
-from jaxprox.driver.batches.rounds import SHARE, in_rounds
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
-from jaxprox.driver.working_sets import rounds
-from jaxprox.driver.working_sets.state import as_working
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.status import RUNNING
+from jaxprox.solvers.working_sets import rounds
+from jaxprox.solvers.working_sets.state import as_working
 from jaxprox.tracing.devices import on_one_cpu
 from jaxprox.tracing.staging import collective_axes
 
@@ -49,7 +49,7 @@ def _stepped(lanes: Lanes, runs: Run, width: int | None) -> Run:
     def report(runs: Run) -> None:
         progress.report(runs.state.num_steps, jobs.max_steps, runs.best.residual)
 
-    return in_rounds(lanes, runs, advance, trials, report if jobs.progress else None, width=width)
+    return compacted_loop(lanes, runs, advance, trials, report if jobs.progress else None, width=width)
 
 
 def _reviewed(lanes: Lanes, runs: Run, width: int | None) -> Run:
@@ -63,7 +63,7 @@ def _reviewed(lanes: Lanes, runs: Run, width: int | None) -> Run:
         return jnp.where(carry[1], 0.0, jnp.inf)
 
     carry = runs, runs.status == RUNNING
-    return in_rounds(lanes, carry, lambda lanes, carry: lanes.map(once, carry), waiting, width=width)[0]
+    return compacted_loop(lanes, carry, lambda lanes, carry: lanes.map(once, carry), waiting, width=width)[0]
 
 
 def _on_all_columns(lanes: Lanes, runs: Run, width: int | None = None) -> Run:

@@ -13,21 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox.batching.compaction import compacted_loop
+from jaxprox.batching.lanes import Lanes
 from jaxprox.driver import loop
 from jaxprox.driver.batches import lean
-from jaxprox.driver.batches.lanes import Lanes
 from jaxprox.driver.batches.lean import Iterate
-from jaxprox.driver.batches.rounds import in_rounds
 from jaxprox.driver.job import Job
 from jaxprox.driver.run import Run
-from jaxprox.driver.working_sets import model, rounds, selection
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
-from jaxprox.stopping.stall import PROGRESS
+from jaxprox.solvers.working_sets import model, rounds
+from jaxprox.sparsity import selection
+from jaxprox.termination.stall import PROGRESS
 from jaxprox.tracing.devices import on_one_cpu
 
 _WIDTH = 32  # lanes in a round: their Gram matrices then fit in the second-level cache
@@ -206,7 +207,7 @@ def approach(jobs: Lanes) -> Lane | None:
         rank = lanes.rounds.astype(jnp.float32) + lanes.need / (lanes.scores.shape[-1] + 1)
         return jnp.where(lanes.iterate.going, rank, jnp.inf)
 
-    return in_rounds(tasks, tasks.map(first, jobs.map(lean.first_iterate)), _round, order, width=_WIDTH)
+    return compacted_loop(tasks, tasks.map(first, jobs.map(lean.first_iterate)), _round, order, width=_WIDTH)
 
 
 def continued(job: Job, lane: Lane) -> Run:

@@ -8,13 +8,13 @@ from jaxprox.driver import late_scaling
 from jaxprox.driver.job import Job
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import norms, products, sums
-from jaxprox.splitting.method import subproblem
-from jaxprox.splitting.residuals import certificate_at
+from jaxprox.solvers.augmented_lagrangian.method import subproblem
+from jaxprox.solvers.augmented_lagrangian.schedule import restarted
+from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.splitting.scales import Scales
-from jaxprox.splitting.schedule import restarted
-from jaxprox.splitting.state import SplitState
 from jaxprox.stepping import boundary
 from jaxprox.stepping.line_search import STEP_ROUNDINGS
+from jaxprox.termination.split_residuals import certificate_at
 
 # Rounding changes a residual by this share only below 100 roundings, where a restart loses little.
 _SAME_RESIDUAL = 0.01

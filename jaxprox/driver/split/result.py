@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox.derivatives import implicit, saddle
 from jaxprox.driver import late_scaling
-from jaxprox.driver.derivatives import implicit, saddle
 from jaxprox.driver.job import Job
 from jaxprox.driver.resume import with_earlier_steps
 from jaxprox.driver.split.review import SplitRun
@@ -18,8 +18,8 @@ from jaxprox.problem.coupling import reported_multipliers
 from jaxprox.problem.problem import Point
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Advice, Status
-from jaxprox.splitting.method import subproblem
-from jaxprox.splitting.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.method import subproblem
+from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.stepping import boundary
 from jaxprox.stepping.restart import resolved
 

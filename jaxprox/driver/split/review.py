@@ -15,15 +15,15 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.solvers.augmented_lagrangian.method import subproblem
+from jaxprox.solvers.augmented_lagrangian.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.zeros import without_remnants
 from jaxprox.splitting.augmented import Augmented
-from jaxprox.splitting.infeasibility import is_infeasible
-from jaxprox.splitting.method import subproblem
-from jaxprox.splitting.residuals import Residuals, certificate_at, measure, ratio
 from jaxprox.splitting.scales import Scales, measured_scales
-from jaxprox.splitting.state import SplitState
-from jaxprox.splitting.stopping import component_error, has_small_gap, response_at
-from jaxprox.splitting.zeros import without_remnants
 from jaxprox.stepping import boundary
+from jaxprox.termination.infeasibility import is_infeasible
+from jaxprox.termination.split_residuals import Residuals, certificate_at, measure, ratio
+from jaxprox.termination.split_tests import component_error, has_small_gap, response_at
 
 FIRST_WINDOW = 64  # the least number of steps between two reviews that no small residual called for
 # The default settles for less once the residual has not halved in some steps, nor in a share of all.
@@ -136,12 +136,14 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     inner = without_remnants(
         written, state.inner, scales.metric(state.factors), jnp.fmin(state.residual, rtol)
     )
-    x, shown, augmented = inner.x, state.replace(inner=inner), cast(Augmented, problem.f)
+    x, augmented = inner.x, cast(Augmented, problem.f)
     certificate = certificate_at(augmented, problem.point(state.x), problem.point(x), inner.subgradient)
     response, underflow = response_at(written, inner, certificate.gradient)
     atol = state.number(job.tolerance.atol)
     at = measure(augmented, scales, state.factors, inner, certificate, response, atol, norms)
-    error = jnp.maximum(at.error, component_error(written, scales, shown, certificate, response, at))
+    error = jnp.maximum(
+        at.error, component_error(written, scales, state.factors, inner, certificate, response, at)
+    )
     stepped = steps > run.limit - job.max_steps
     measured, error = error, jnp.where(stepped, error, jnp.inf)  # there is no subgradient before a step
 
@@ -149,7 +151,7 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     if job.tolerance.rtol is None:
         unexcused = jnp.maximum(error, jnp.where(at.residual > atol, at.dual, 0))
         balanced = unexcused * at.scale <= _BALANCED * tight_rtol(job, state) * at.force
-        passes &= balanced | has_small_gap(written, scales, shown, certificate, at)
+        passes &= balanced | has_small_gap(written, scales, state.factors, inner, certificate, at)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     rounded, noisy = _stall(state, at)
     # Lower penalties add less noise. They are tried for as long as each try halves the residual.

@@ -15,8 +15,8 @@ from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
 from jaxprox.problem.problem import Point
 from jaxprox.results.status import RUNNING, Status
-from jaxprox.splitting.method import subproblem
-from jaxprox.splitting.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.method import subproblem
+from jaxprox.solvers.augmented_lagrangian.state import SplitState
 
 
 def without_caches(state: SplitState) -> SplitState:

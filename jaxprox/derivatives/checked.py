@@ -1,0 +1,176 @@
+"""The linear solves of the implicit derivative, with the checks that decide between a number and NaN."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.derivatives import ties
+from jaxprox.derivatives.linearise import Anchor, System, kink_between, prox_jacobian
+from jaxprox.derivatives.modes import Map
+from jaxprox.derivatives.symmetric import solve_symmetric
+from jaxprox.linalg.krylov import Limits
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.problem import Problem
+
+_SOLVE, _REFINE, _TEST, _DONE = range(4)
+_ZERO = 16  # in roundings: an entry of J below this is none
+_STEPS_PER_ENTRY, _SMALL, _MOST_STEPS = 20, 10, 100_000  # rounding can need many times the n steps of theory
+_STEPS_PER_STEP, _LEAST_STEPS = 4, 2000  # at a saddle point, for each step of the solve
+_LAG, _LOOSEST = 30, 1e-3  # there, the residual that is enough: in errors of the solve, and at most
+_FINEST = 1e-12  # x itself is never more accurate
+_CONSISTENT = 2 / 3  # of its digits: how well a right side must lie in the range of a singular matrix
+_PROBE_ACCURACY = 1e-3  # times the part of a random vector that a null space would keep
+_MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more shows that rounding decided it
+_MOST_ROUNDING = 0.002  # of the right side plus the effect on f: a gradient errs by up to ten times that
+
+
+class Effort(NamedTuple):
+    """For a saddle point: the most `steps` of a linear solve, and the relative residual that is `enough`.
+
+    Multipliers that are all but free give it many eigenvalues near zero, which x hardly feels.
+    """
+
+    steps: Array
+    enough: Array
+
+    @classmethod
+    def of_saddle(cls, steps: Array, error: Array) -> "Effort":
+        """The effort that suits a solve which took these steps to this relative residual."""
+        enough = jnp.clip(_LAG * error, trees.epsilon(error) ** 0.5, _LOOSEST)
+        return cls(jnp.maximum(_STEPS_PER_STEP * steps, _LEAST_STEPS), enough)
+
+
+class Solver(NamedTuple):
+    """Solves with I − JK, or with its transpose if `reverse`. Both reduce to the symmetric system.
+
+    `system` is that of f as it is written. The iterations use `problem`, whose reading of f may be quicker.
+    """
+
+    problem: Problem
+    at: Anchor
+    system: System
+    reverse: bool
+    effort: Effort | None = None
+
+    def reduced(self, rhs: Array, jacobian: Map) -> Array:
+        """The right side of the symmetric system. J may be zero but for rounding."""
+        vanishes = trees.norm(jacobian(trees.scrambled(rhs))) <= _ZERO * trees.epsilon(rhs) * rhs.size**0.5
+        return jnp.where(vanishes, 0, jacobian(rhs if self.reverse else self.system.descent(rhs)))
+
+    def expanded(self, rhs: Array, w: Array) -> Array:
+        """The solution, from that of the symmetric system."""
+        return self.system.newton_move(rhs, w) if self.reverse else rhs + self.system.jacobian(w)
+
+
+def _limits(rhs: Array, accuracy: Array | float) -> Limits:
+    most = min(_STEPS_PER_ENTRY * (rhs.size + _SMALL), _MOST_STEPS)
+    return Limits(accuracy * trees.norm(rhs), jnp.asarray(most, jnp.int32), jnp.zeros((), rhs.dtype))
+
+
+def _finest(rhs: Array) -> float:
+    return max(_FINEST, 2 * trees.epsilon(rhs))
+
+
+def damped_solution(solver: Solver, rhs: Array) -> Array:
+    """The solution of a damped system, which is regular and needs no checks."""
+    reduced = solver.reduced(rhs, solver.system.jacobian)
+    limits = _limits(reduced, _finest(rhs))
+    w = solve_symmetric(solver.problem, solver.at, reduced, limits).solution
+    return solver.expanded(rhs, jnp.where(trees.all_finite(w), w, 0))
+
+
+def _outweighs_rounding(system: System, rhs: Array, solution: Array) -> Array:
+    """Whether the solution is not mostly along directions in which f is flat and h is almost flat.
+
+    J differs from the identity by the curvature of h, so it holds a slight one to few digits. A gradient in
+    f's data is then also a small difference of large terms. The residual shows neither error.
+    """
+    w = system.jacobian(solution)
+    size, extent = norms(rhs, w)
+    effect = jnp.sqrt(jnp.abs(trees.inner(w, system.curvature(w))))
+    return trees.epsilon(rhs) * extent <= _MOST_ROUNDING * (size + effect)
+
+
+class _Pass(NamedTuple):
+    stage: Array
+    solution: Array
+    residual: Array
+    solved: Array
+    sound: Array
+
+
+def checked_solution(
+    solver: Solver, apply: Map, rhs: Array, pushed: PyTree, repeats: Array | None
+) -> tuple[Array, Array]:
+    """The solution of `apply(solution) = rhs`, and whether it is a derivative.
+
+    One loop makes up to three passes, so that they share their code.
+
+    1. The *solve*.
+    2. The *refinement*, if its residual is large. The correction estimates the error, and must be small. If
+       the matrix proved singular, this pass instead solves afresh, to less accuracy.
+    3. The *test of uniqueness*, at the argument `pushed`, where each variable that is free to move has been
+       released. A singular matrix cannot solve for a random right side. Reverse mode asks only that the
+       output be unique, so it takes its own right side, and skips the test if no variable was released. At a
+       saddle point the test is of x alone, since the multipliers need not be unique.
+
+    With `repeats`, a tie that is there by chance passes the test.
+    """
+    epsilon, problem, at, system = trees.epsilon(rhs), solver.problem, solver.at, solver.system
+    wider, size = prox_jacobian(problem, at.frame, pushed), trees.norm(rhs)
+    if solver.reverse:
+        probe, accuracy = solver.reduced(rhs, wider), epsilon**_CONSISTENT
+        tested = kink_between(system.jacobian, wider, rhs)
+    else:
+        random = (
+            trees.scrambled(rhs) if system.signs is None else trees.scrambled(rhs) * (system.signs + 1) / 2
+        )
+        probe = solver._replace(reverse=True).reduced(random, wider)
+        accuracy, tested = _PROBE_ACCURACY / rhs.size**0.5, jnp.asarray(True)
+
+    enough = epsilon**0.5 if solver.effort is None else solver.effort.enough
+    reach = trees.norm(probe) / epsilon**2  # the result for a singular matrix is then its flat direction
+
+    def one_pass(last: _Pass) -> _Pass:
+        stage, testing = last.stage, last.stage == _TEST
+        reduced = jnp.where(testing, probe, solver.reduced(last.residual, system.jacobian))
+        wanted = jnp.where(testing, accuracy, jnp.where(stage == _SOLVE, _finest(rhs), epsilon**_CONSISTENT))
+        limits = _limits(reduced, wanted.astype(rhs.dtype))
+        if solver.reverse:  # J·rhs has the rounding of rhs, which no singular matrix could solve for
+            floor = jnp.where(stage == _SOLVE, 0, _ZERO * epsilon * size)
+            limits = limits._replace(residual=jnp.maximum(limits.residual, floor))
+        if solver.effort is not None:
+            limits = limits._replace(steps=jnp.minimum(limits.steps, solver.effort.steps))
+        result = solve_symmetric(
+            problem,
+            at._replace(u=trees.where(testing, pushed, at.u)),
+            jnp.where(stage < _DONE, reduced, 0),
+            limits._replace(reach=reach),
+        )
+        if solver.effort is not None:
+            result = result._replace(reached=result.reached | (result.left <= enough))
+        unique = result.reached
+        if repeats is not None:
+            unique |= ties.is_by_chance(problem, at, result.solution, repeats)
+        kept = result.reached & ~testing
+        correction = jnp.where(kept, solver.expanded(last.residual, result.solution), 0)
+        solution = last.solution + correction
+        residual = rhs - apply(solution)
+        error, change, extent = norms(residual, correction, solution)
+        exact = kept & (error <= enough * size)
+        refined = kept & last.solved & (change <= _MOST_CORRECTION * extent)
+        refined &= error <= enough * (size + extent)  # the backward error
+        sound = jnp.where(testing, unique, exact | refined)
+        following = jnp.where(sound & tested & ~testing, _TEST, _DONE)
+        following = jnp.where((stage == _SOLVE) & ~sound, _REFINE, following)
+        return _Pass(following.astype(jnp.int32), solution, residual, kept, sound)
+
+    first = jnp.where(size == 0, _DONE, _SOLVE).astype(jnp.int32)
+    start = _Pass(first, jnp.zeros_like(rhs), rhs, jnp.asarray(False), size == 0)
+    end = lax.while_loop(lambda last: last.stage < _DONE, one_pass, start)
+    if solver.effort is not None:  # free multipliers may be large, and x does not feel them
+        return end.solution, end.sound
+    return end.solution, end.sound & _outweighs_rounding(system, rhs, end.solution)

@@ -1,0 +1,121 @@
+"""A split problem as a saddle point of its Lagrangian, so that the implicit derivative applies to it.
+
+The pair (x, y) is the fixed point of x = prox_{γh}(x − γ(∇f(x) + ΣKᵀy)) and y = prox_{Pg*}(y + PKx).
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.derivatives import implicit
+from jaxprox.derivatives.frame import Frame, Saddle
+from jaxprox.derivatives.modes import jvp_of_moving
+from jaxprox.inputs.node import forwarded, static
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, full_precision
+from jaxprox.problem.coupling import Coupling
+from jaxprox.problem.loss import Loss
+from jaxprox.problem.problem import Point, Problem, gradient_of
+from jaxprox.problem.smooth import Evaluation
+from jaxprox.problem.term import Term
+from jaxprox.scaling.metric import fitted_metric
+from jaxprox.splitting.augmented import over_rows, pull_of
+from jaxprox.splitting.scales import Scales, spread_over_rows
+
+
+class Lagrangian(Loss):
+    """f(x) + Σ⟨y, Kx⟩, of the pair (x, y). With `pinned`, it has the gauge of f as a penalty."""
+
+    f: Loss
+    couplings: tuple[Coupling, ...]
+    pinned: bool = static()
+
+    def evaluate(self, pair: PyTree, image: None) -> Evaluation:
+        (x, ys), f = pair, self.f
+        value, slope_of = f.evaluate(x, f.image(x))
+        images = tuple(coupling.forward(x) for coupling in self.couplings)
+
+        def gradient() -> PyTree:
+            in_x = trees.add(f.gradient_from(slope_of(), x), pull_of(self.couplings, ys, x))
+            pinned = self.pinned and f.gauge(x) is not None
+            return trees.add(in_x, jax.grad(f.gauge)(x)) if pinned else in_x, images
+
+        return value + trees.inner(ys, images), gradient
+
+
+class _Proxes(Term):
+    """h(x) + Σ g*(y), as far as its prox goes. A step is a tree like the pair."""
+
+    h: Term
+    terms: tuple[Any, ...]
+
+    nonconvex = forwarded("h.nonconvex")
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        steps = map(_as_taken, self.terms, step[1])
+        duals = tuple(term.multiplier(u, own) for term, u, own in zip(self.terms, v[1], steps, strict=True))
+        return self.h.apply_prox(v[0], _as_taken(self.h, step[0])), duals
+
+
+def _as_taken(term: Any, steps: PyTree) -> PyTree:
+    """The steps, or their common value if the term takes only a scalar."""
+    takes_each = not term.nonconvex and jax.eval_shape(lambda own: term.fit_metric(own), steps) is not None
+    return steps if takes_each else trees.flatten(steps)[0][0]
+
+
+def saddle_problem(problem: Problem) -> Problem:
+    """The problem in the pair (x, y), for a split problem."""
+
+    def lagrangian(f: Loss) -> Loss:
+        return Lagrangian(f, problem.couplings, problem.has_gauge)
+
+    h = _Proxes(problem.h, tuple(coupling.term for coupling in problem.couplings))
+    written = None if problem.written is None else lagrangian(problem.written)
+    return problem.replace(f=lagrangian(problem.f), h=h, written=written, couplings=())
+
+
+def saddle_frame(problem: Problem, scales: Scales, factors: Array, x: PyTree) -> Frame:
+    """The frame of the pair, for penalties with these factors."""
+    problem, whole = lax.stop_gradient(problem), scales.metric(factors)
+    metric = fitted_metric(problem, whole)
+    diagonal = metric.diagonal
+    if diagonal is None:
+        diagonal = jax.tree.map(
+            lambda leaf: jnp.full_like(leaf, trees.largest(whole.diagonal)), whole.diagonal
+        )
+    pairs = zip(scales.penalties(factors), problem.couplings, strict=True)
+    penalties = tuple(spread_over_rows(own, coupling, x) for own, coupling in pairs)
+    return Frame((jax.tree.map(jnp.reciprocal, diagonal), penalties), Saddle(metric.replace(diagonal=None)))
+
+
+@jax.custom_jvp
+def minimum(problem: Problem, pair: PyTree, solved: implicit.Solved) -> Array:
+    """F at the saddle point `pair`, as a function of the split problem."""
+    x = solved.x[0]
+    return problem.objective(Point(x, problem.f.image(x)))
+
+
+@functools.partial(minimum.defjvp, symbolic_zeros=True)
+@full_precision()
+def _minimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
+    problem, pair, solved = primals
+    frame, pair = solved.frame, trees.with_derivatives(solved.x, pair)
+    gradient, images = gradient_of(saddle_problem(problem), pair)
+    # The subgradients of the solve put each argument of a prox on the piece that the solve has found.
+    found = trees.add(frame.centred(solved.x), frame.times_steps(solved.subgradient))
+    u = trees.with_derivatives(found, trees.sub(frame.centred(pair), frame.times_steps((gradient, images))))
+    gradient = frame.centring.metric.shear_dual(gradient, -1)
+
+    def envelope(problem: Problem) -> Array:
+        value = Lagrangian(problem.f, problem.couplings, False).evaluate(pair, None)[0]
+        value += implicit.moved_value(problem.h, u[0], _as_taken(problem.h, frame.steps[0]), gradient)
+        for coupling, own, penalty, y in zip(problem.couplings, u[1], frame.steps[1], pair[1], strict=True):
+            step = _as_taken(coupling.term, jax.tree.map(jnp.reciprocal, penalty))
+            value += implicit.moved_value(coupling.term, over_rows(own, penalty), step, trees.scale(-1, y))
+        return value
+
+    change = jvp_of_moving(envelope, problem, tangents[0])[1]
+    return minimum(*primals), change * jnp.where(solved.sound, 1, jnp.nan).astype(change.dtype)

@@ -1,0 +1,1 @@
+"""Linear algebra from products alone: Krylov solvers, equilibration and estimates of norms."""

@@ -1,0 +1,93 @@
+"""When the multipliers are updated, and how the penalties change."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.termination.split_residuals import Residuals
+
+FIRST_FACTOR = 4.0
+_LEAST_FACTOR, _MOST_FACTOR = 1e-8, 1e12  # convergence needs the penalties to stay away from zero
+# Most problems are done quickest with loose subproblems. Those that are still running then need tight ones.
+_HASTY_STEPS = 512
+# A subproblem is solved once its relative residual is within this many times the infeasibility.
+_LEAD, _HASTY_LEAD = 1.0, 2.5
+_MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
+_SLOW, _SLOW_RAISE = 0.8, 1.5  # the largest infeasibility also raises its own, if it falls no further
+# It is cut if the infeasibility has fallen, and the residual lags far behind.
+_LAG, _HASTY_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
+# Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
+_FURTHER_FALL, _FIRST_PRIMAL = 0.8, 3.0
+_SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
+# The factor on k at a restart, which makes that bound 8 times tighter. Of 500 random states of the cart and
+# pole in tests/inputs.py, 3 fail with a factor of 1, and none with 4.
+_AGEING = 4
+_SUSPECT_GROWTH = 10.0  # of the multipliers, with no progress: the constraints may have no common point
+
+
+class Schedule(NamedTuple):
+    """The plan for the next subproblem, and what it rests on.
+
+    Attributes:
+        factors: The ρ of each coupling for the next subproblem.
+        solved: Whether the multipliers are to be updated before it.
+        updates: How often they were.
+        primal: The relative infeasibilities at the last update, lowered at each cut since.
+        record: The largest of those, when it had last halved.
+        multipliers: The norm of the multipliers then.
+    """
+
+    factors: Array
+    solved: Array
+    updates: Array
+    primal: Array
+    record: Array
+    multipliers: Array
+
+
+def first_schedule(factors: Array) -> Schedule:
+    """The schedule before any step."""
+    unknown = jnp.full_like(factors, jnp.inf)
+    return Schedule(factors, jnp.asarray(False), jnp.zeros_like(factors[0]), unknown, unknown[0], unknown[0])
+
+
+def restarted(last: Schedule) -> Schedule:
+    """The schedule from the first penalties again, with more accurate subproblems.
+
+    If K is ill-conditioned, a loose subproblem passes with large multipliers that nearly cancel in Kᵀŷ. It
+    then looks easy, and its penalty is raised again and again.
+    """
+    return first_schedule(jnp.full_like(last.factors, FIRST_FACTOR))._replace(updates=_AGEING * last.updates)
+
+
+def is_hasty(steps: Array) -> Array:
+    """Whether subproblems are still solved loosely, and hand their momentum on."""
+    return steps < _HASTY_STEPS
+
+
+def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
+    """The schedule after a look at the residuals."""
+    lead, lag = jnp.where(is_hasty(steps), _HASTY_LEAD, _LEAD), jnp.where(is_hasty(steps), _HASTY_LAG, _LAG)
+    worst, size = jnp.max(at.primal), jnp.sum(at.multipliers)
+    # Proving that there is no common point takes accurate subproblems, though the infeasibility stays large.
+    growth = jnp.where(last.multipliers > 0, size / (_SUSPECT_GROWTH * last.multipliers), 1)
+    goal = jnp.minimum(lead * worst, _SAFEGUARD / (last.updates + 1) ** _DECAY) / jnp.maximum(growth, 1)
+    solved = (worst > 0) & (at.dual <= jnp.maximum(goal, jnp.sum(at.noise)))
+
+    slow = jnp.where((at.primal > _SLOW * last.primal) & (at.primal == worst), _SLOW_RAISE, 1)
+    ease = jnp.where(at.primal > 0, jnp.minimum(lead * at.primal / at.dual, _MOST_RAISE), 1)
+    lagging = (at.dual > lag * at.primal) & (at.primal > 0) & (at.primal < _FALL * last.primal)
+    change = jnp.where(solved, jnp.maximum(ease, slow), jnp.where(lagging, _CUT, 1))
+    # A penalty magnifies the rounding of x, which must stay below the residuals.
+    change = jnp.fmin(change, jnp.maximum(jnp.maximum(worst, at.dual) / at.noise, _CUT))
+    halved = solved & (worst <= last.record / 2)
+    lowered = _FURTHER_FALL * jnp.minimum(last.primal, _FIRST_PRIMAL)
+    return Schedule(
+        factors=jnp.clip(change * last.factors, _LEAST_FACTOR, _MOST_FACTOR),
+        solved=solved,
+        updates=last.updates + solved.astype(worst.dtype),
+        primal=jnp.where(solved, at.primal, jnp.where(lagging, lowered, last.primal)),
+        record=jnp.where(halved, worst, last.record),
+        multipliers=jnp.where(halved, size, last.multipliers),
+    )

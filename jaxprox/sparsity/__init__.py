@@ -1,0 +1,1 @@
+"""Sparse linear models: ranking their columns, restricting to some, and when that saves work."""

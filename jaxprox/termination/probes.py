@@ -1,0 +1,235 @@
+"""The threshold for a point that looks converged, from a few gradients near it.
+
+The method's L says little of the curvature at x: it may be given, left over from the start, or raised by a
+kink. So a verdict rests on up to three probes, each a gradient at a shifted point:
+
+1. The *response*: every entry of x changes a little, in proportion to its size.
+2. The *noise*, if the point fails for all that: every entry changes in its last digits.
+3. The *far probe*, if some gradient is exactly zero: it tells a flat f from one that has underflowed.
+
+On working sets a gradient on all columns is much of the whole cost. There, a quadratic f first gets the
+response of its Hessian's diagonal. That is free, and gives a test that is no weaker.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms, sums
+from jaxprox.problem.problem import Problem
+from jaxprox.stepping.state import State
+from jaxprox.termination import componentwise
+from jaxprox.termination.norms import Sizes, Units, scaled_size, scaled_travel
+from jaxprox.termination.tolerance import STALLED_ROUNDINGS, Tolerance, near_underflow, zero_floor
+
+_DIAGONAL, _RESPONSE, _NOISE, _FAR, _DONE = range(5)
+_MOST_OVERESTIMATE = 64  # L may exceed the curvature along x this many times, or 2√n, by chance alone
+_LEAST_MARGIN = 1e-3  # a component asks for no more than this factor of progress before the next look
+_NOISE_ROUNDINGS = 4  # the change of x that renews every rounding error of the gradient
+FAR_POWER = -0.6  # of the least normal number, as a distance: it shows a curvature down to the power 1.6
+NEAR_UNDERFLOW = 1e3  # times the least normal number: a curvature below this may have lost its gradient
+
+
+class Measurement(NamedTuple):
+    """A point to judge. `stalled` says that it has made no progress in the `steps` since `earlier`."""
+
+    units: Units
+    state: State
+    value: Array
+    gradient: PyTree
+    sizes: Sizes
+    earlier: PyTree
+    steps: Array
+    stalled: Array
+
+
+class ProbeResult(NamedTuple):
+    """What the probes showed.
+
+    Attributes:
+        threshold: The threshold for the Euclidean residual.
+        scale: The scale of the scaled norm.
+        curvature_ratio: The fraction of L that the curvature at x bears out, between 0 and 1.
+        moving: Whether a component that fails its test is still making progress.
+        underflow: Whether the gradient is too near underflow to certify anything.
+    """
+
+    threshold: Array
+    scale: Array
+    curvature_ratio: Array
+    moving: Array
+    underflow: Array
+
+
+class _Probes(NamedTuple):
+    stage: Array
+    response: PyTree
+    noise: PyTree
+    result: ProbeResult
+
+
+def _response_direction(tolerance: Tolerance, at: Measurement) -> PyTree:
+    """x with a random factor on each entry, plus a trace of x0 to give a scale to entries that tend to zero.
+
+    An exact zero stays. Moving it could show a curvature in other variables that they do not have at x.
+    """
+    state, at_zero = at.state, at.stalled & (zero_floor(at.sizes, True) > 0)
+    trace = jnp.where(at_zero, 1, componentwise.component_rtol(tolerance.relative(state)))
+    factors = jax.tree.map(lambda noise: 1 + noise / 2, trees.scrambled(state.x))
+    start = jax.tree.map(lambda x0, x: jnp.where(x == 0, 0, x0), state.origin.x, state.x)
+    return trees.multiply(factors, trees.axpy(trace, start, state.x))
+
+
+def _vanished(at: Measurement, response: PyTree) -> PyTree:
+    """The entries in which f has shown neither a slope nor a curvature."""
+    return jax.tree.map(
+        lambda g, r, s: (g == 0) & (r == 0) & (s == 0), at.gradient, response, at.state.subgradient
+    )
+
+
+def _any(*flags: PyTree) -> list[Array]:
+    return [total > 0 for total in sums(*jax.tree.map(lambda leaf: leaf.astype(jnp.float32), flags))]
+
+
+def _shift(at: Measurement, last: _Probes, near: PyTree, far: float) -> PyTree:
+    """The change of x for this stage, where `near` is that of the response."""
+    x, signs = at.state.x, trees.scrambled(at.state.x)
+    tiny = trees.multiply(trees.scale(_NOISE_ROUNDINGS * trees.epsilon(x), signs), x)
+    distant = jax.tree.map(
+        lambda unseen, sign, leaf: jnp.where(unseen, far * sign, 0).astype(leaf.dtype),
+        *(_vanished(at, last.response), signs, x),
+    )
+    return trees.where(last.stage == _FAR, distant, trees.where(last.stage == _NOISE, tiny, near))
+
+
+def _curvature_ratio(at: Measurement, change: Array, distance: Array) -> Array:
+    """The fraction of L that a scaled response of this size, over this scaled `distance`, bears out."""
+    state = at.state
+    ratio = max(_MOST_OVERESTIMATE, 2 * trees.size(state.x) ** 0.5) * change / (state.lipschitz * distance)
+    flat = (change == 0) & (at.sizes.euclidean.gradient == 0)
+    ratio = jnp.where(jnp.isnan(ratio), 0, jnp.minimum(ratio, 1))
+    return jnp.where(flat | (distance == 0), 1, ratio)
+
+
+def _entries(at: Measurement, response: PyTree, noise: PyTree) -> componentwise.Entries:
+    units, state = at.units, at.state
+
+    def scaled(gradient: PyTree) -> PyTree:
+        return trees.modulus(units.metric.standardise(gradient))
+
+    def known(change: PyTree) -> PyTree:
+        """A probe that left the domain of f shows nothing."""
+        return jax.tree.map(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0), scaled(change))
+
+    return componentwise.Entries(
+        residual=scaled(trees.add(at.gradient, state.subgradient)),
+        gradient=scaled(at.gradient),
+        response=known(response),
+        noise=known(noise),
+        rounding=trees.scale(
+            trees.epsilon(state.x) / 2 * state.lipschitz, scaled_size(units, state, state.x)
+        ),
+        travel=trees.scale(state.lipschitz, trees.modulus(scaled_travel(units, state, at.earlier))),
+    )
+
+
+def _normwise_margin(
+    tolerance: Tolerance, at: Measurement, ratio: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The scaled threshold over the scaled residual, and the scale."""
+    allowed, scale = tolerance.scaled_threshold(at.units, at.state, at.sizes, ratio, noise, at.stalled)
+    return componentwise.margin_of(allowed, at.sizes.scaled.residual), scale
+
+
+def _margins(
+    tolerance: Tolerance, at: Measurement, ratio: Array, entries: componentwise.Entries, noise: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The margin of both tests, whether the normwise one passes, its scale, and whether a component moves."""
+    margin, scale = _normwise_margin(tolerance, at, ratio, noise)
+    rounding = STALLED_ROUNDINGS * trees.epsilon(scale) * ratio * at.sizes.scaled.size
+    shared_noise = jnp.where(at.stalled & (tolerance.rtol is None), rounding, 0)
+    least, moving = componentwise.least_margin(
+        entries, tolerance.relative(at.state), scale, at.steps, shared_noise
+    )
+    both = jnp.minimum(margin, jnp.maximum(least, _LEAST_MARGIN))
+    return jnp.where(margin >= 1, both, margin), margin >= 1, scale, moving
+
+
+def _lost(at: Measurement, last: _Probes, change: PyTree, far: float) -> PyTree:
+    """The entries that looked flat, in which the far probe's `change` shows a curvature near underflow."""
+    least = far * NEAR_UNDERFLOW * float(jnp.finfo(at.state.lipschitz.dtype).tiny)
+    return jax.tree.map(
+        lambda u, c: u & (c != 0) & (jnp.abs(c) < least), _vanished(at, last.response), change
+    )
+
+
+def _is_faint(at: Measurement, strength: Array) -> Array:
+    """Whether a whole gradient of about this `strength` is lost to underflow."""
+    limits = jnp.finfo(strength.dtype)
+    faint = (strength > 0) & (strength < float(limits.tiny / limits.eps))
+    return faint & (zero_floor(at.sizes, at.stalled) == 0)
+
+
+def _probe_once(
+    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, exact: bool, last: _Probes
+) -> _Probes:
+    # XLA would move what every probe shares out of their loop, as many small kernels that run at each review.
+    at, stage = lax.optimization_barrier((at, last.stage))
+    state, euclidean = at.state, at.sizes.euclidean
+    length, far = trees.epsilon(state.x) ** 0.5, float(jnp.finfo(state.lipschitz.dtype).tiny) ** FAR_POWER
+    direction = _response_direction(tolerance, at)
+    shift = _shift(at, last, trees.scale(length, direction), far)
+
+    def measured() -> PyTree:
+        return trees.sub(problem.gradient_at(problem.point(trees.add(state.x, shift))), base)
+
+    change = (
+        lax.cond(stage == _DIAGONAL, lambda: at.units.metric.apply(shift), measured) if exact else measured()
+    )
+    response = trees.where(stage <= _RESPONSE, trees.scale(1 / length, change), last.response)
+    noise = trees.where(stage == _NOISE, change, last.noise)
+
+    entries, distance = _entries(at, response, noise), scaled_size(at.units, state, direction)
+    reaction, *sizes, noise_size = norms(
+        response, at.units.metric.standardise(response), distance, entries.noise
+    )
+    ratio = jnp.where(stage == _DIAGONAL, 1, _curvature_ratio(at, *sizes))
+    margin, normwise, scale, moving = _margins(tolerance, at, ratio, entries, noise_size)
+    strength = jnp.fmax(jnp.maximum(euclidean.gradient, euclidean.residual * ratio), reaction)
+    lost, vanished = _any(_lost(at, last, change, far), _vanished(at, response))
+    underflow = _is_faint(at, strength) | ((stage == _FAR) & lost)
+    threshold = jnp.where(
+        underflow, state.number(tolerance.atol), tolerance.threshold(state, at.sizes, margin)
+    )
+
+    following = jnp.where((stage < _FAR) & (margin >= 1) & vanished, _FAR, _DONE)
+    following = jnp.where((stage == _RESPONSE) & (margin < 1) & (normwise | at.stalled), _NOISE, following)
+    following = jnp.where((stage == _DIAGONAL) & (margin < 1), _RESPONSE, following)
+    result = ProbeResult(threshold, scale, ratio, moving, underflow)
+    return _Probes(following.astype(jnp.int32), response, noise, result)
+
+
+def probe(
+    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, wanted: Array, exact: bool
+) -> ProbeResult:
+    """The threshold for a point. If `wanted`, it probes one that has stalled, or would pass if L were right.
+
+    `base` is this problem's gradient at the point. `exact` says that the units are the diagonal of the
+    Hessian, and that a search has found L.
+    """
+    state, residual, no = at.state, at.sizes.euclidean.residual, jnp.asarray(False)
+    margin, scale = _normwise_margin(tolerance, at, state.number(1), state.number(0))
+    threshold, atol = tolerance.threshold(state, at.sizes, margin), state.number(tolerance.atol)
+    wanted &= ~((residual <= atol) & (atol > 0))
+    wanted &= (residual <= threshold) | at.stalled | (residual < near_underflow(state.x))
+    stage = jnp.where(wanted, _DIAGONAL if exact else _RESPONSE, _DONE).astype(jnp.int32)
+    zeros = trees.zeros_like(at.gradient)
+    return lax.while_loop(
+        lambda last: last.stage < _DONE,
+        lambda last: _probe_once(problem, base, tolerance, at, exact, last),
+        _Probes(stage, zeros, zeros, ProbeResult(threshold, scale, state.number(1), no, no)),
+    ).result

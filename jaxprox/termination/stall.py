@@ -1,0 +1,25 @@
+"""When rounding has ended the progress."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.numerics import trees
+from jaxprox.termination.norms import Sizes
+
+PROGRESS = 0.9  # a residual that has not fallen to this fraction of its record has made no progress
+_IDLE_SPEED = 0.25  # in residuals for each step: noise cancels, so it moves x more slowly than progress does
+_STUCK_ROUNDINGS = 4  # a residual this small can hardly move x
+_NOISE_RANGE = 1e4  # a residual this many times the rounding, or the best so far, is not noise
+
+
+def idle_travel(residual: Array, steps: Array) -> Array:
+    """The most that noise would move L·x in these steps. Real progress moves it by a residual in each."""
+    return _IDLE_SPEED * steps.astype(residual.dtype) * residual
+
+
+def has_stalled(sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
+    """Whether rounding has ended the progress, if `steps` took the least residual from `record` to `best`."""
+    epsilon, (residual, slope, size, first_size) = trees.epsilon(sizes), sizes.scaled
+    idle = (sizes.travel <= idle_travel(residual, steps)) | (residual <= _STUCK_ROUNDINGS * epsilon * size)
+    near_noise = residual <= _NOISE_RANGE * jnp.minimum(epsilon * (size + slope + first_size), best)
+    return (best >= PROGRESS * record) & idle & near_noise
