@@ -2,6 +2,7 @@
 
 from jaxprox import extend, linops, losses, methods, plot, prox
 from jaxprox.driver.solve import solve
+from jaxprox.driver.solver import Solver
 from jaxprox.problem.problem import Problem
 from jaxprox.results.cross_validation import CrossValidation
 from jaxprox.results.solution import History, Solution
@@ -18,6 +19,7 @@ __all__ = [
     "History",
     "Problem",
     "Solution",
+    "Solver",
     "Status",
     "cross_validate",
     "extend",

@@ -30,11 +30,12 @@ PUBLIC = [
 ]
 LAYERS = [
     *("numerics", "inputs", "results", "tracing", "batching", "linalg", "linops", "problem", "scaling"),
-    *("losses", "prox", "detection", "sparsity", "flattening", "stepping", "extend", "methods", "splitting"),
-    *("termination", "derivatives", "solvers", "driver", "tuning", "storage", "compat", "plot"),
+    *("losses", "prox", "detection", "sparsity", "flattening", "stepping", "splitting", "termination"),
+    *("extend", "methods", "derivatives", "solvers", "driver", "tuning", "storage", "compat", "plot"),
 ]
 MEMBERS = {
     "Problem": ["__call__", "gradient"],
+    "Solver": ["init", "step", "solution"],
     "Loss": ["__call__", "value", "image"],
     "Term": ["__call__", "prox", "value", "apply_prox"],
     "Operator": ["__call__", "norm_bound", "forward", "backward"],

@@ -48,7 +48,11 @@ def compacted_loop(
         chosen = lax.top_k(-work_done(carry).astype(jnp.float32), width)[1]
         own, part = jax.tree.map(lambda leaf: leaf[chosen], (own, carry))
         moved = advance(lanes.replace(own=own), part)
-        return jax.tree.map(lambda whole, new: whole.at[chosen].set(new, unique_indices=True), carry, moved)
+
+        def stored(whole: Array, old: Array, new: Array) -> Array:
+            return whole if new is old else whole.at[chosen].set(new, unique_indices=True)
+
+        return jax.tree.map(stored, carry, part, moved)
 
     def one_round(carry: PyTree) -> PyTree:
         carry = in_group(own, carry) if groups == 1 else jax.vmap(in_group)(own, carry)

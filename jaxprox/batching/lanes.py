@@ -1,12 +1,10 @@
 """Giving a function one rule for all its lanes, however many `vmap`s enclose it."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -14,6 +12,8 @@ from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.tracing.devices import on_one_cpu
+
+LANES = "jaxprox lanes"
 
 
 class Lanes(Node):
@@ -43,8 +43,9 @@ class Lanes(Node):
         return self.structure.unflatten(a if b is None else b for a, b in zip(self.shared, own, strict=True))
 
     def map(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
-        """`function(tree, *more)` for each lane."""
-        return jax.vmap(lambda own, *more: function(self.tree(own), *more))(self.own, *more)
+        """`function(tree, *more)` for each lane. It may reduce over the lanes by the axis name `LANES`."""
+        mapped = jax.vmap(lambda own, *more: function(self.tree(own), *more), axis_name=LANES)
+        return mapped(self.own, *more)
 
     def derived(self, function: Callable[[PyTree], PyTree]) -> "Lanes":
         """`map`, but what the lanes share of the result stays shared."""
@@ -62,18 +63,6 @@ class Lanes(Node):
             least = min(range(len(leaves)), key=lambda place: jnp.size(leaves[place]))
             leaves[least], flags[least] = lax.broadcast(leaves[least], (self.count,)), True
         return _split(leaves, flags, structure)
-
-    def in_blocks(self, function: Callable[["Lanes", PyTree], PyTree], more: PyTree, most: int) -> PyTree:
-        """`function(lanes, more)` for at most `most` lanes at a time, whose work then stays in the cache."""
-        blocks = math.ceil(self.count / most)
-        places = np.minimum(np.arange(blocks * math.ceil(self.count / blocks)), self.count - 1)
-
-        def of_block(places: Array) -> PyTree:
-            own, part = jax.tree.map(lambda leaf: leaf[places], (self.own, more))
-            return function(self.replace(own=own), part)
-
-        results = lax.map(of_block, places.reshape(blocks, -1))
-        return jax.tree.map(lambda leaf: leaf.reshape(len(places), *leaf.shape[2:])[: self.count], results)
 
 
 def _split(leaves: list[Array], flags: list[bool], structure: Any) -> Lanes:
@@ -133,3 +122,12 @@ def with_rule(
         return all_mapped(batches.map(together))
 
     return one
+
+
+@custom_vmap
+def in_any_lane(flags: Array) -> Array:
+    """Whether some flag holds in some lane, of all the `vmap`s that enclose this call."""
+    return jnp.any(flags)
+
+
+in_any_lane.def_vmap(lambda count, mapped, flags: (in_any_lane(flags), False))

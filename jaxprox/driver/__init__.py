@@ -1,1 +1,1 @@
-"""`solve` and `path`: input checks, the loop, derivatives, batches and working sets."""
+"""`solve` and `Solver`: reading the arguments, the loops that run a solver, and reporting."""

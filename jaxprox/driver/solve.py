@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from jaxprox.driver.execute import execute, launch
-from jaxprox.driver.job import Adjoint, is_bare_name, read_job, read_method
+from jaxprox.driver.arguments import read_job, read_options
+from jaxprox.driver.execute import execute
+from jaxprox.driver.interruptible import interruptibly
 from jaxprox.driver.outcome import announce
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Problem
 from jaxprox.results.solution import Solution
+from jaxprox.solvers.job import Adjoint
 from jaxprox.termination.tolerance import Tolerance
 
 
@@ -66,6 +68,7 @@ def solve(
     """
     problem = Problem(f, h, args=args, has_aux=has_aux)
     flags = {"history": history, "progress": progress, "throw": throw}
-    bare_name, method = is_bare_name(method, options), read_method(method, options)
-    job = read_job(problem, x0, method, Tolerance(rtol, atol), max_steps, adjoint, bare_name, **flags)
-    return announce(launch(execute, job), job.throw, job.expected)
+    job = read_job(
+        read_options(method, options, Tolerance(rtol, atol), max_steps, adjoint, **flags), problem, x0
+    )
+    return announce(interruptibly(execute, job), job.throw, job.expected)

@@ -10,9 +10,9 @@ from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import POSITIVE
 from jaxprox.numerics.dtypes import Scalar
 from jaxprox.problem.problem import Problem
+from jaxprox.termination.progress import Progress
 
 _PATIENCE = 200  # the least number of steps without progress that calls in the safeguard
-_PROGRESS = 0.9  # the fall of the residual that counts as progress
 
 
 class AutoState(State):
@@ -87,25 +87,25 @@ class Auto(Method[AutoState]):
             bound=lambda L: jnp.where(halved, L / 2, L),
         )
 
-        steps, better = state.num_steps + 1, step.residual < _PROGRESS * state.record
-        due = jnp.where(better, steps + jnp.maximum(steps, _PATIENCE), state.due)
+        steps = state.num_steps + 1
+        later = steps + jnp.maximum(steps, _PATIENCE)
+        record, due = Progress(state.record, state.due).noted(step.residual, later)
         # A step that is sure to lower F as much as one without momentum needs no safeguard.
         due += ((step.overshoot < -2 * step.distance) & ~guarded).astype(due.dtype)
         # A step that rounds to nothing cannot brake the momentum.
         uphill = (step.overshoot > 0) | ((step.distance == 0) & (age > 0))
         restarting = (uphill & ~guarded) | (steps == due)
-        record = jnp.where(better, step.residual, state.record)
         state = state.counting(restarting).replace(previous=x, age=jnp.where(restarting, 0, age + 1))
         return step, state.replace(record=record, due=due)
 
     def drop_momentum(self, oracle: Oracle, state: AutoState) -> AutoState:
         return state.replace(age=jnp.zeros_like(state.age))
 
-    def retargeted(self, problem: Problem, state: AutoState, hasty: Array) -> AutoState:
+    def retargeted(self, problem: Problem, state: AutoState, inexact: Array) -> AutoState:
         """Momentum that stays is still dropped if it points uphill."""
         new = self.renewed(problem, state)
         return new.replace(
-            previous=state.previous, age=jnp.where(hasty, state.age, 0), restarts=state.restarts
+            previous=state.previous, age=jnp.where(inexact, state.age, 0), restarts=state.restarts
         )
 
 

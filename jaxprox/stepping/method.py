@@ -160,8 +160,8 @@ class Method(Node, Generic[S]):
         common = state.common().replace(restarts=state.restarts + 1)
         return state.replace(**vars(self._in_precision(state.x)._begun(problem, common)))
 
-    def retargeted(self, problem: Problem, state: S, hasty: Array) -> S:
-        """The state for a problem that has changed a little. If `hasty`, it may keep its momentum."""
+    def retargeted(self, problem: Problem, state: S, inexact: Array) -> S:
+        """The state for a problem that has changed a little. If `inexact`, it may keep its momentum."""
         return self.renewed(problem, state)
 
     def certified(self, problem: Problem, state: S) -> State:

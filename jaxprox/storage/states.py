@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox.driver.state import SolverState
 from jaxprox.numerics.dtypes import is_traced
 from jaxprox.results.solution import Solution
 from jaxprox.stepping.state import State
@@ -29,6 +30,8 @@ def _leaves(state: Any, name: str) -> Leaves:
     """The leaves by path, each with a shape and a dtype."""
     if isinstance(state, Solution):
         raise TypeError(f"`{name}` is a Solution. Pass its `state`.")
+    if isinstance(state, SolverState):
+        raise TypeError(f"`{name}` is the state of a Solver. Pass the `state` of its `solution`.")
     if not (hasattr(state, "x") and hasattr(state, "residual")) or jax.tree_util.all_leaves([state]):
         raise TypeError(f"`{name}` must be the `state` of a solution; got {type(state).__name__}.")
     leaves = {}

@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxprox.numerics import trees
 from jaxprox.termination.norms import Sizes
+from jaxprox.termination.progress import is_progress
 
-PROGRESS = 0.9  # a residual that has not fallen to this fraction of its record has made no progress
 _IDLE_SPEED = 0.25  # in residuals for each step: noise cancels, so it moves x more slowly than progress does
 _STUCK_ROUNDINGS = 4  # a residual this small can hardly move x
 _NOISE_RANGE = 1e4  # a residual this many times the rounding, or the best so far, is not noise
@@ -22,4 +22,4 @@ def has_stalled(sizes: Sizes, steps: Array, record: Array, best: Array) -> Array
     epsilon, (residual, slope, size, first_size) = trees.epsilon(sizes), sizes.scaled
     idle = (sizes.travel <= idle_travel(residual, steps)) | (residual <= _STUCK_ROUNDINGS * epsilon * size)
     near_noise = residual <= _NOISE_RANGE * jnp.minimum(epsilon * (size + slope + first_size), best)
-    return (best >= PROGRESS * record) & idle & near_noise
+    return ~is_progress(best, record) & idle & near_noise

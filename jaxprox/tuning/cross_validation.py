@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.driver.execute import execute, launch
-from jaxprox.driver.job import Job
+from jaxprox.driver.execute import execute, launcher
 from jaxprox.driver.outcome import describe
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_inexact, is_traced
 from jaxprox.results.cross_validation import CrossValidation
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import ConvergenceError, ConvergenceWarning, Status
+from jaxprox.solvers.job import Job
 from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.host import raise_unless
 from jaxprox.tracing.staging import Staged, per_device
@@ -172,5 +172,5 @@ def cross_validate(
     model, x0 = model_of(f), options.pop("x0", None)
     folds, weighted = read_folds(folds, model), reweighted(f, weights_of(model))
     job, make_term, values = read_path("cross_validate", weighted, make_h, values, x0, options)
-    result, endings = launch(_compiled, job, make_term, values, folds)
+    result, endings = launcher(job)(_compiled, job, make_term, values, folds)
     return _announce(result, endings, job)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox.driver.execute import execute, launch
-from jaxprox.driver.job import Job, is_bare_name, is_state, read_job, read_method
+from jaxprox.driver.arguments import is_state, read_job, read_options
+from jaxprox.driver.execute import execute, launcher
 from jaxprox.driver.outcome import announce
 from jaxprox.driver.solve import solve
 from jaxprox.inputs.arrays import as_array, read_variable
@@ -21,9 +21,12 @@ from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import Term
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import Status
+from jaxprox.solvers.job import Job
 from jaxprox.termination.tolerance import Tolerance
 from jaxprox.tracing.devices import vary
 from jaxprox.tracing.staging import Staged, separate_axes, stage
+
+_FLAGS = ("history", "progress", "throw")
 
 
 def _read_values(values: PyTree) -> tuple[PyTree, int]:
@@ -58,15 +61,13 @@ def read_path(
     known = values if is_traced(values) else jax.tree.map(np.asarray, values)
     terms = [make_h(jax.tree.map(itemgetter(i), known)) for i in range(1 if is_traced(values) else count)]
     problem = Problem(f, terms[0], args=given["args"], has_aux=given["has_aux"])
-    method, tolerance = (
-        read_method(given["method"], given["options"]),
-        Tolerance(given["rtol"], given["atol"]),
+    tolerance, flags = Tolerance(given["rtol"], given["atol"]), {name: given[name] for name in _FLAGS}
+    job = read_options(
+        given["method"], given["options"], tolerance, given["max_steps"], given["adjoint"], **flags
     )
-    flags = {name: given[name] for name in ("history", "progress", "throw")}
-    if is_state(x0, problem, method):
+    if is_state(x0, problem, job.method):
         raise TypeError("`x0` is a state, and a path cannot continue from one. Pass `sol.x`.")
-    bare_name = is_bare_name(given["method"], given["options"])
-    job = read_job(problem, x0, method, tolerance, given["max_steps"], given["adjoint"], bare_name, **flags)
+    job = read_job(job, problem, x0)
     real = trees.real_dtype(job.start)
     values = jax.tree.map(lambda leaf: in_precision(leaf, real) if is_inexact(leaf) else leaf, values)
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), values)
@@ -112,4 +113,4 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
         [[0.0, 0.0], [2.0, 0.0], [2.75, 0.25]]
     """
     job, make_term, values = read_path("path", f, make_h, values, x0, options)
-    return announce(launch(_follow, job, make_term, values), job.throw, job.expected)
+    return announce(launcher(job)(_follow, job, make_term, values), job.throw, job.expected)

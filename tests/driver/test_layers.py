@@ -12,10 +12,11 @@ import jaxprox
 from benchmarks.layers import reference, trial
 from benchmarks.layers.kinds import KINDS, Kind
 from jaxprox import Status, linops, losses, prox
-from jaxprox.driver import loop
-from jaxprox.driver.job import read_job
-from jaxprox.driver.review import can_replace
+from jaxprox.driver.arguments import read_job, read_options
+from jaxprox.driver.loops import looped
 from jaxprox.methods import Auto
+from jaxprox.solvers.choice import solver_for
+from jaxprox.solvers.first_order.check import can_replace
 from jaxprox.termination.tolerance import Tolerance
 from tests.driver.designs import design, lasso_slope
 from tests.sampling import sampled
@@ -214,13 +215,11 @@ def test_a_finished_point_replaces_the_result_only_if_it_passes_the_stopping_rul
     """The second variable hardly shows in the Euclidean residual."""
     scales, exact = np.float32([1e3, 1e-3]), np.float32([1e-3, 1e3])
     problem = jaxprox.Problem(lambda x: jnp.sum((scales * x - 1) ** 2) / 2)
-    job = read_job(
-        problem, np.zeros(2, "f"), Auto(), Tolerance(), 100, "implicit", progress=False, history=False
-    )
+    job = read_job(read_options(Auto(), {}, Tolerance(), 100, "implicit"), problem, np.zeros(2, "f"))
 
     @jax.jit
     def replaces(x, residual):
-        run = loop.run_alone(job)
+        run = looped(solver_for(job), None, "all")
         run = run.replace(best=run.best._replace(residual=residual))
         return can_replace(job, run, x, jnp.zeros_like(x), jnp.asarray(True))[0]
 

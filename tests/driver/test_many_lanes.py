@@ -12,9 +12,9 @@ from scipy.special import expit
 
 import jaxprox
 from jaxprox import Status, losses, prox
-from jaxprox.driver.batches.working_sets import best_columns
 from jaxprox.numerics.reductions import sums
 from jaxprox.results.paths import FastPath
+from jaxprox.solvers.working_sets.shared_gram import best_columns
 from tests.driver.designs import design, violation
 from tests.sampling import sampled
 

@@ -16,7 +16,7 @@ from jaxprox import Status, linops, losses, prox
 from jaxprox.problem.problem import Point
 from jaxprox.scaling.metric import Metric
 from jaxprox.solvers.working_sets import model
-from jaxprox.solvers.working_sets.rounds import WorkingState
+from jaxprox.solvers.working_sets.state import WorkingState
 from jaxprox.sparsity import costs
 from tests.driver.designs import design, violation
 

@@ -13,9 +13,9 @@ from jaxprox.compat.apply import as_arrays, checked_prox, read_step
 from jaxprox.compat.jaxopt.methods import FastSearch, GivenSteps, PlainSearch
 from jaxprox.compat.jaxopt.objective import as_data, nonsmooth_part, smooth_part
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState, log
-from jaxprox.compat.jaxopt.steps import one_step, whole_run
-from jaxprox.driver.execute import launch
-from jaxprox.driver.job import read_job
+from jaxprox.compat.jaxopt.steps import one_step, whole_run, with_best_method
+from jaxprox.driver.arguments import read_job, read_options
+from jaxprox.driver.interruptible import interruptibly
 from jaxprox.inputs.arrays import as_scalar, as_variable
 from jaxprox.inputs.ranges import FINITE, NOT_NAN, POSITIVE, PROPER_FRACTION, Range, Rule, enforce
 from jaxprox.numerics import trees
@@ -115,10 +115,8 @@ class Solver:
         tolerance = Tolerance(0.0, (jnp if is_traced(tol) else np).clip(tol, 0.0, 1e38))
         adjoint: Any = "implicit" if self.implicit_diff else "unrolled"
         problem = self._problem(x, hyperparams, args, kwargs)
-        job = read_job(
-            problem, x, self._method(), tolerance, self.maxiter, adjoint, progress=False, history=False
-        )
-        result, status = launch(whole_run, job.replace(last_iterate=True))
+        job = read_job(read_options(self._method(), {}, tolerance, self.maxiter, adjoint), problem, x)
+        result, status = interruptibly(whole_run, with_best_method(job).replace(last_iterate=True))
         if not is_traced(status) and (message := _FAILURES.get(Status(int(status)))):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result

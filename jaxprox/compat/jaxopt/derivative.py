@@ -18,13 +18,14 @@ from jaxprox.derivatives import implicit
 from jaxprox.derivatives.frame import frame_of
 from jaxprox.derivatives.modes import jvp_of_moving
 from jaxprox.detection.detect import shows_matrix
-from jaxprox.driver.execute import execute, with_read_problem
-from jaxprox.driver.job import Job
+from jaxprox.driver.execute import execute
 from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.problem.problem import Problem
 from jaxprox.prox import Custom
 from jaxprox.results.status import ConvergenceWarning, Status
 from jaxprox.scaling.curvature import measured_metric
+from jaxprox.solvers.choice import prepared
+from jaxprox.solvers.job import Job
 from jaxprox.termination.tolerance import Tolerance
 from jaxprox.tracing.host import on_host
 
@@ -59,7 +60,7 @@ def _finished(job: Job) -> implicit.Solved:
     sound = solution.status != Status.NON_FINITE.value
     far = sound & (solution.residual > _NEAR * solution.tolerance)
     sound &= on_host(_warn_if_far, far, solution.residual, optional=True)
-    problem = with_read_problem(job).problem
+    problem = prepared(job).problem
     frame = frame_of(problem, measured_metric(problem, solution.x), solution.state.lipschitz)
     return implicit.Solved(solution.x, solution.value, frame, sound, solution.num_steps)
 
@@ -77,7 +78,7 @@ def _as_minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     found = _finished(job)
 
     def solution_of(problem: Problem) -> PyTree:
-        return implicit.minimiser(False, with_read_problem(job.replace(problem=problem)).problem, found).x
+        return implicit.minimiser(False, prepared(job.replace(problem=problem)).problem, found).x
 
     change = jvp_of_moving(solution_of, primals[0], tangents[0])
     return as_minimiser(*primals), change[1]

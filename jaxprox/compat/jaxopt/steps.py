@@ -10,12 +10,13 @@ from jaxprox.compat.jaxopt.methods import FastSearch, GivenSteps
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
 from jaxprox.detection.detect import shows_matrix
 from jaxprox.driver.execute import execute
-from jaxprox.driver.job import Job
 from jaxprox.methods import ISTA
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Problem
 from jaxprox.results.status import Status
+from jaxprox.solvers.job import Job
+from jaxprox.solvers.protocol import Run
 
 _LONGEST_STEP = 1e12  # a step size that grows at each update stops here, long before it overflows
 
@@ -24,14 +25,19 @@ def _next_t(t: Array) -> Array:
     return (1 + jnp.sqrt(1 + 4 * t * t)) / 2
 
 
+def with_best_method(job: Job) -> Job:
+    """The job of `run`, with scaled steps and working sets if f is a linear model and no step is observed."""
+    method = job.method
+    quiet = job.adjoint == "implicit" and isinstance(method, FastSearch) and not method.verbose
+    return job.replace(method=method.replace(scaling=True)) if quiet and shows_matrix(job.problem) else job
+
+
 @jax.jit
-def whole_run(job: Job) -> tuple[OptStep, Array]:
-    """The result of `run`, and the engine's status."""
+def whole_run(job: Job, run: Run | None) -> tuple[OptStep, Array]:
+    """The result of `run`, and the engine's status. The arguments are those of `execute`."""
     problem, method, implicit = job.problem, job.method, job.adjoint == "implicit"
     accelerated = method.accelerated if isinstance(method, GivenSteps) else isinstance(method, FastSearch)
-    if implicit and isinstance(method, FastSearch) and not method.verbose and shows_matrix(problem):
-        job = job.replace(method=method.replace(scaling=True))  # for the columns' scales, and working sets
-    solution = execute(lax.stop_gradient(job) if implicit else job)
+    solution = execute(lax.stop_gradient(job) if implicit else job, run)
     state = lax.stop_gradient(solution.state)
     # The engine keeps its last finite point. A JAXopt program has no status to read, and expects NaN.
     x, error = nan_unless(solution.status != Status.NON_FINITE.value, (solution.x, solution.residual))

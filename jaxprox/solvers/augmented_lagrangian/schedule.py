@@ -5,18 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.termination.progress import Progress
 from jaxprox.termination.split_residuals import Residuals
 
 FIRST_FACTOR = 4.0
 _LEAST_FACTOR, _MOST_FACTOR = 1e-8, 1e12  # convergence needs the penalties to stay away from zero
 # Most problems are done quickest with loose subproblems. Those that are still running then need tight ones.
-_HASTY_STEPS = 512
+_INEXACT_STEPS = 512
 # A subproblem is solved once its relative residual is within this many times the infeasibility.
-_LEAD, _HASTY_LEAD = 1.0, 2.5
+_LEAD, _INEXACT_LEAD = 1.0, 2.5
 _MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
 _SLOW, _SLOW_RAISE = 0.8, 1.5  # the largest infeasibility also raises its own, if it falls no further
 # It is cut if the infeasibility has fallen, and the residual lags far behind.
-_LAG, _HASTY_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
+_LAG, _INEXACT_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
 # Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
 _FURTHER_FALL, _FIRST_PRIMAL = 0.8, 3.0
 _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
@@ -61,14 +62,17 @@ def restarted(last: Schedule) -> Schedule:
     return first_schedule(jnp.full_like(last.factors, FIRST_FACTOR))._replace(updates=_AGEING * last.updates)
 
 
-def is_hasty(steps: Array) -> Array:
-    """Whether subproblems are still solved loosely, and hand their momentum on."""
-    return steps < _HASTY_STEPS
+def is_inexact(steps: Array) -> Array:
+    """Whether this is the inexact phase, whose subproblems are solved loosely and hand their momentum on."""
+    return steps < _INEXACT_STEPS
 
 
 def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
-    """The schedule after a look at the residuals."""
-    lead, lag = jnp.where(is_hasty(steps), _HASTY_LEAD, _LEAD), jnp.where(is_hasty(steps), _HASTY_LAG, _LAG)
+    """The schedule after a measurement of the residuals."""
+    lead, lag = (
+        jnp.where(is_inexact(steps), _INEXACT_LEAD, _LEAD),
+        jnp.where(is_inexact(steps), _INEXACT_LAG, _LAG),
+    )
     worst, size = jnp.max(at.primal), jnp.sum(at.multipliers)
     # Proving that there is no common point takes accurate subproblems, though the infeasibility stays large.
     growth = jnp.where(last.multipliers > 0, size / (_SUSPECT_GROWTH * last.multipliers), 1)
@@ -81,13 +85,13 @@ def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
     change = jnp.where(solved, jnp.maximum(ease, slow), jnp.where(lagging, _CUT, 1))
     # A penalty magnifies the rounding of x, which must stay below the residuals.
     change = jnp.fmin(change, jnp.maximum(jnp.maximum(worst, at.dual) / at.noise, _CUT))
-    halved = solved & (worst <= last.record / 2)
+    progress = Progress(last.record, last.multipliers).noted(jnp.where(solved, worst, jnp.inf), size, 1 / 2)
     lowered = _FURTHER_FALL * jnp.minimum(last.primal, _FIRST_PRIMAL)
     return Schedule(
         factors=jnp.clip(change * last.factors, _LEAST_FACTOR, _MOST_FACTOR),
         solved=solved,
         updates=last.updates + solved.astype(worst.dtype),
         primal=jnp.where(solved, at.primal, jnp.where(lagging, lowered, last.primal)),
-        record=jnp.where(halved, worst, last.record),
-        multipliers=jnp.where(halved, size, last.multipliers),
+        record=progress.record,
+        multipliers=progress.mark,
     )

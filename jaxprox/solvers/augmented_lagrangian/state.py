@@ -21,8 +21,8 @@ class SplitState(Node):
         scales: What was measured of the problem.
         curvatures: For a method with a fixed step, the L of f and that of each penalty for ρ = 1.
         schedule: The plan for the next subproblem.
-        phase: The calls of the inner method since the last look at the residuals.
-        residual: The largest relative residual at that look.
+        phase: The calls of the inner method since the residuals were last measured.
+        residual: The largest relative residual at that measurement.
         record: That residual, when it had last halved.
         record_step: The step at which it had.
     """

@@ -1,18 +1,20 @@
 """Solving the problem on a working set, by `auto` on that problem or on its quadratic model."""
 
 from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver import loop
 from jaxprox.methods.auto import Auto, AutoState, at_start
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
+from jaxprox.solvers.first_order.solver import FirstOrder
+from jaxprox.solvers.protocol import has_arrived
 from jaxprox.solvers.working_sets import model
+from jaxprox.solvers.working_sets.state import COUNTS
 from jaxprox.sparsity import costs
 from jaxprox.sparsity.selection import least_certificate
 from jaxprox.stepping.state import State
@@ -28,9 +30,6 @@ _STEPS_BELOW_ROUNDING = 64  # at least
 _STEPS_FROM_ZERO = 256  # at most, since x = 0 does not show what the rounding will be
 _STEPS_ON_SAMPLES = 300
 _KEPT, _ANEW, _FROM_ALL_ROWS = range(3)  # the matrix of a Newton step. A new one may come from a sample
-COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
-
-A = TypeVar("A", bound=AutoState)
 
 
 class Goal(NamedTuple):
@@ -70,20 +69,21 @@ def rounding_of(state: State, metric: Metric) -> Array:
     return trees.epsilon(state.x) * state.lipschitz * trees.norm(metric.weigh(state.x))
 
 
-def run_until(problem: Problem, state: A, goal: Goal) -> A:
-    """Runs `auto` until the goal is met."""
-    problem, start = problem.replace(mode="single"), state.replace(residual=state.number(jnp.inf))
-    return lax.while_loop(
-        lambda state: ~loop.is_due(state, goal.target(state), goal.deadline),
-        lambda state: cast(A, Auto().step(problem, state)),
-        start,
+def from_rest(
+    solver: FirstOrder, point: Point, metric: Metric, state: State, goal: Goal, stragglers: float = 0.0
+) -> AutoState:
+    """Steps of `auto` until the goal is met, from rest at `point`, with the counts and the L of `state`."""
+    solver = solver.with_job(solver.job.replace(method=Auto()))
+    start = state.common().replace(
+        point=point,
+        metric=metric,
+        subgradient=trees.zeros_like(point.x),
+        residual=state.number(jnp.inf),
+        retries=jnp.zeros_like(state.retries),
     )
-
-
-def from_rest(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> AutoState:
-    """`run_until` from rest at `point`, with the counts and the L of `state`."""
-    start = state.common().replace(point=point, metric=metric, subgradient=trees.zeros_like(point.x))
-    return run_until(problem, at_start(start.replace(retries=jnp.zeros_like(state.retries))), goal)
+    return solver.advance(
+        at_start(start), lambda state: ~has_arrived(state, goal.target(state), goal.deadline), stragglers
+    )
 
 
 class Newton(NamedTuple):
@@ -122,12 +122,12 @@ def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
     )
 
 
-def _newton_step(problem: Problem, metric: Metric, gram: Array, goal: Goal, last: Newton) -> Newton:
+def _newton_step(solver: FirstOrder, metric: Metric, gram: Array, goal: Goal, last: Newton) -> Newton:
     """Minimises the model, and goes as far towards that as the model holds."""
-    state, old = last.state, last.state.point
+    problem, state, old = solver.job.problem, last.state, last.state.point
     unit = jnp.where(state.origin.dual_gradient > 0, state.origin.dual_gradient, 1)
     quadratic = model.Model(gram, metric, old.x, old.gradient, unit, problem.f.model_layout)
-    local = problem.replace(f=quadratic)
+    local = solver.on(problem.replace(f=quadratic))
     floor = (_MODEL_GAIN if problem.f.quadratic else _NEWTON_GAIN) * last.residual
     own_goal = goal.at_least(floor).within_reach(state, metric)
     end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, own_goal)
@@ -163,8 +163,9 @@ def _rationed(last: Newton, goal: Goal) -> tuple[Newton, Goal]:
     return last._replace(source=source), goal._replace(deadline=jnp.minimum(deadline, goal.deadline))
 
 
-def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal: Goal) -> State:
+def by_model(solver: FirstOrder, point: Point, metric: Metric, state: State, goal: Goal) -> State:
     """Newton steps from a point that has its gradient, for as long as they help."""
+    problem = solver.job.problem
     exact = model.gram_at(problem, point, metric) if problem.f.quadratic else None
     outer = goal._replace(final=goal.enough) if exact is None else goal  # a new Gram matrix is never spare
 
@@ -182,7 +183,7 @@ def by_model(problem: Problem, point: Point, metric: Metric, state: State, goal:
             gram = lax.switch(last.source, [lambda: last.gram, partial(anew, sampled=True), anew])
         else:
             gram = lax.cond(last.source == _KEPT, lambda: last.gram, anew)
-        return _newton_step(problem, metric, gram, own, last)
+        return _newton_step(solver, metric, gram, own, last)
 
     start = state.common().replace(point=point, subgradient=None, metric=None)
     first = Newton(start, goal.residual, jnp.asarray(True))

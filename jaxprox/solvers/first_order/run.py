@@ -1,21 +1,19 @@
-"""A solve in progress: the method's state, and what the driver keeps beside it."""
+"""A solve in progress: the method's state, and what the solver keeps beside it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inputs.node import Node
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.results.solution import History
-from jaxprox.stepping.state import State
+from jaxprox.solvers.protocol import Run
 from jaxprox.termination.norms import Units
 
 FIRST_WINDOW = 32  # the least number of steps over which progress is judged
 
 
 class Candidate(NamedTuple):
-    """A point that the stopping rule has seen.
+    """A point that a termination check has seen.
 
     Attributes:
         x: The point.
@@ -35,7 +33,7 @@ class Candidate(NamedTuple):
 
 
 class Lowest(NamedTuple):
-    """The reviewed point with the least F, with F and the residual there.
+    """The checked point with the least F, with F and the residual there.
 
     `first` is F at x0, and `ceiling` is the highest F at which the run may end.
     """
@@ -55,42 +53,36 @@ class Mark(NamedTuple):
     record: Array
 
 
-class Run(Node):
-    """A solve in progress.
+class FirstOrderRun(Run):
+    """A solve of f + h in progress.
 
     Attributes:
-        state: The method's state.
-        status: RUNNING, or the verdict.
-        residual: The residual at the last review.
         best: The best point seen so far, and in the end the point to return.
-        lowest: The watchdog's record, if the job has one.
-        target: The estimate of the residual at which the stopping rule looks next.
-        deadline: The step at which it looks anyway, and asks whether there was progress.
-        limit: The last step allowed.
-        mark: The start of the window that ends at the deadline.
+        lowest: The watchdog's record, if the run has one.
+        mark: The start of the window of steps that ends at the deadline.
         units: The scales of the variables.
         remeasure: The step at which the scales are measured again, or None if they cannot change.
+        certificate: The element of ∂F from the last check, if that measurement will need it.
         lowered_from: The L at which a stalled search was last given a smaller one.
-        history: The record of the steps, if one was asked for.
-        in_rounds: For a finished run that allows working sets, whether it used them.
+        pending: For a run whose start was deferred, whether it is still to be made.
+        rounds: What a solver with working sets keeps, if one wraps this.
     """
 
-    state: State
-    status: Array
-    residual: Array
     best: Candidate
     lowest: Lowest | None
-    target: Array
-    deadline: Array
-    limit: Array
     mark: Mark
     units: Units
     remeasure: Array | None
+    certificate: PyTree
     lowered_from: Array
-    history: History | None
-    in_rounds: Array | None = None
+    pending: Array | None = None
+    rounds: Any = None
 
     @property
     def pause(self) -> Array:
-        """The step of the next review, unless the target is met sooner."""
         return self.deadline if self.remeasure is None else jnp.minimum(self.deadline, self.remeasure)
+
+    @property
+    def needs_scales(self) -> Array:
+        """Whether the scales are due to be measured."""
+        return self.running & (self.remeasure is not None and self.state.num_steps >= self.remeasure)

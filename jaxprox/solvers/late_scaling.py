@@ -4,17 +4,14 @@ The shape of a state cannot change inside a compiled loop. So such a run begins 
 for scales and is the identity, and its state gets the plain Euclidean metric back when it is returned.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.driver.job import Job
 from jaxprox.numerics import trees
 from jaxprox.problem.problem import Problem
 from jaxprox.scaling.metric import BADLY_SCALED, Metric, conformed, fitted_metric, mismatch
-from jaxprox.stepping.method import Method
+from jaxprox.solvers.job import Job
 from jaxprox.stepping.state import S, State
 
 PUBLISHED_STEPS = 1024  # the promised 1,000, rounded up to a step at which the scales are measured anyway
@@ -52,11 +49,11 @@ def has_happened(job: Job, state: State) -> Array:
     return job.scales_late & ~state.metric.is_euclidean()
 
 
-def without_room(job: Job, method: Method[Any], problem: Problem, state: S) -> S:
+def without_room(job: Job, problem: Problem, state: S) -> S:
     """The state to return. After scaled steps it is at rest, with an L that holds without the scales."""
     if not job.scales_late:
         return state
     plain = state.replace(metric=Metric())
     origin = state.origin._replace(dual_gradient=state.origin.gradient, size=trees.norm(state.origin.x))
     rested = plain.replace(origin=origin, lipschitz=state.lipschitz * state.metric.bounds()[1])
-    return trees.where(has_happened(job, state), method.renewed(problem, rested), plain)
+    return trees.where(has_happened(job, state), job.method.renewed(problem, rested), plain)

@@ -1,41 +1,42 @@
-"""A look at the run: the certificate, the verdict on it, and when to look next."""
+"""The termination check: the certificate, the verdict on it, and when to check next."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.driver import late_scaling, recovery, watchdog
-from jaxprox.driver.job import Job
-from jaxprox.driver.run import FIRST_WINDOW, Candidate, Mark, Run
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.solvers import late_scaling
+from jaxprox.solvers.first_order import recovery, watchdog
+from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderRun, Mark
+from jaxprox.solvers.job import Job
 from jaxprox.stepping.state import State
 from jaxprox.termination.norms import measure
 from jaxprox.termination.probes import Measurement, ProbeResult, probe
 from jaxprox.termination.stall import has_stalled
 from jaxprox.termination.tolerance import gap_ceiling, near_underflow
 
-_CAUTION = 0.9  # on the target, so that the next look is likely to be the last
+_CAUTION = 0.9  # on the target, so that the next check is likely to be the last
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L
 
 
 class Gradients(NamedTuple):
-    """∇f(x) from f as it is written, for the certificate, and from its reading, which is cheaper to probe."""
+    """∇f(x) from f as it is written, for the certificate, and from its detected form, for cheaper probes."""
 
     written: PyTree
-    read: PyTree
+    detected: PyTree
 
 
-def _measurement(job: Job, run: Run, gradient: PyTree) -> Measurement:
+def _measurement(job: Job, run: FirstOrderRun, gradient: PyTree) -> Measurement:
     """The point that carries the certificate, and its sizes. The gradient is that of f as it is written."""
     problem, steps = job.problem.as_written, run.state.num_steps
     state = job.method.certified(job.problem, run.state)
     point = state.point if job.problem.written is None else problem.point(state.x)
     # There is no subgradient outside the domain of h, and a method has none before its first step.
     if gradient is None:
-        gradient, known = problem.gradient_at(point), steps > run.limit - job.max_steps
+        gradient, known = problem.gradient_at(point), steps > run.first
         value = problem.smooth_value(point)
     else:
         known, value = jnp.isfinite(problem.h.value(state.x)), job.problem.smooth_value(state.point)
@@ -85,12 +86,12 @@ def _verdict(state: State, latest: Candidate, limit: Array, stuck: Array, why: A
 
 
 def _next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:
-    """The tolerance, or less if the estimate was too hopeful. Near underflow, every step gets a review."""
+    """The tolerance, or less if the estimate was too hopeful. Near underflow, every step gets a check."""
     target = tolerance * jnp.where(estimate < residual, _CAUTION * estimate / residual, 1)
     return jnp.fmax(target, near_underflow(tolerance))
 
 
-def _scheduled(run: Run, at: Measurement, latest: Candidate, best: Candidate) -> Run:
+def _scheduled(run: FirstOrderRun, at: Measurement, latest: Candidate, best: Candidate) -> FirstOrderRun:
     """The run with the next target. At a deadline, a new window begins, half as long as the steps so far."""
     state = run.state
     late, window = state.num_steps >= run.deadline, jnp.maximum(FIRST_WINDOW, state.num_steps // 2)
@@ -101,28 +102,23 @@ def _scheduled(run: Run, at: Measurement, latest: Candidate, best: Candidate) ->
     )
 
 
-def review(job: Job, run: Run, given: Gradients | None = None, wanted: Array | bool = True) -> Run:
-    """`judged`, and then the measurement of the scales if that is due."""
-    return recovery.with_fresh_scales(job, *judged(job, run, given, wanted), wanted)
-
-
-def judged(
-    job: Job, run: Run, given: Gradients | None = None, wanted: Array | bool = True
-) -> tuple[Run, PyTree]:
-    """Applies the stopping rule, and sets the next target and deadline. It gives the certificate too.
+def checked(
+    job: Job, run: FirstOrderRun, wanted: Array | bool = True, given: Gradients | None = None
+) -> FirstOrderRun:
+    """The run with a verdict, or with its next target and deadline.
 
     A caller that passes the gradients at x vouches for the state's subgradient. One that will discard the
     result unless it is `wanted` saves the probes.
     """
     problem, state, at = job.problem, run.state, _measurement(job, run, given and given.written)
     exact = given is not None and problem.f.quadratic and (problem.written is None or problem.f.has_gram)
-    probed, base = (problem.as_written, at.gradient) if given is None else (problem, given.read)
+    probed, base = (problem.as_written, at.gradient) if given is None else (problem, given.detected)
     probes = probe(probed, base, job.tolerance, at, jnp.asarray(wanted), exact)
     latest = _candidate(at, probes)
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 
     lowest, too_high = watchdog.observe(job, run, latest)
-    strayed = recovery.may_stray(job) & _passes(latest) & too_high
+    strayed = recovery.may_stray(job, run) & _passes(latest) & too_high
 
     stalled = at.stalled & ~probes.moving
     repair = recovery.diagnose(job, run, at, probes, stalled, strayed)
@@ -139,17 +135,19 @@ def judged(
     run = _scheduled(run, at, latest, best).replace(
         state=state.replace(residual=jnp.where(going, jnp.inf, state.residual), lipschitz=at.state.lipschitz),
         status=status,
-        residual=latest.residual,
+        certificate=None if run.remeasure is None else trees.add(at.gradient, at.state.subgradient),
         best=trees.where(going, best, latest),
         lowest=lowest,
     )
-    return recovery.repaired(job, run, repair, going & wanted), trees.add(at.gradient, at.state.subgradient)
+    return recovery.repaired(job, run, repair, going & wanted)
 
 
-def can_replace(job: Job, run: Run, x: PyTree, subgradient: PyTree, wanted: Array) -> tuple[Array, Array]:
-    """Whether a point that Newton steps finished can stand for the result of the run, and its residual.
+def can_replace(
+    job: Job, run: FirstOrderRun, x: PyTree, subgradient: PyTree, wanted: Array
+) -> tuple[Array, Array]:
+    """Whether a point that Newton steps polished can stand for the result of the run, and its residual.
 
-    It must pass the stopping rule, and the tolerance that the solution reports. Its residual may be the
+    It must pass the termination check, and the tolerance that the solution reports. Its residual may be the
     larger one, since both can be at the level of rounding.
     """
     problem = job.problem.as_written

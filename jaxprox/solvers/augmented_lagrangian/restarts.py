@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.driver import late_scaling
-from jaxprox.driver.job import Job
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import norms, products, sums
-from jaxprox.solvers.augmented_lagrangian.method import subproblem
+from jaxprox.solvers import late_scaling
 from jaxprox.solvers.augmented_lagrangian.schedule import restarted
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.subproblems import first_state, subproblem
+from jaxprox.solvers.job import Job
 from jaxprox.splitting.scales import Scales
 from jaxprox.stepping import boundary
 from jaxprox.stepping.line_search import STEP_ROUNDINGS
@@ -36,7 +36,7 @@ def retreated(job: Job, state: SplitState) -> SplitState:
     state = with_new_schedule(state).replace(multipliers=trees.zeros_like(state.multipliers))
     problem = subproblem(job.problem, state)
     inner = boundary.resumed(state.inner.moved_to(problem, state.inner.origin.x), jnp.asarray(True))
-    return state.replace(inner=job.method.inner.renewed(problem, inner))
+    return state.replace(inner=job.method.renewed(problem, inner))
 
 
 def scaled(job: Job, state: SplitState, scales: Scales) -> SplitState:
@@ -75,8 +75,8 @@ def _merit(job: Job, state: SplitState) -> Array:
 
 def warm_started(job: Job, old: SplitState) -> SplitState:
     """A new run from the x of a state for other data. It keeps multipliers that fit better than zero."""
-    cold = with_room(job, job.method.init(job.problem, old.x))
+    cold = with_room(job, first_state(job, old.x))
     warm = cold.replace(multipliers=old.multipliers)
-    warm = warm.replace(inner=job.method.inner.renewed(subproblem(job.problem, warm), warm.inner))
+    warm = warm.replace(inner=job.method.renewed(subproblem(job.problem, warm), warm.inner))
     state = trees.where(_merit(job, warm) < _merit(job, cold), warm, cold)
     return state.replace(inner=state.inner.replace(num_trials=old.num_trials, restarts=old.restarts))

@@ -1,4 +1,4 @@
-"""The verdict on a split problem, from f as it is written and from scales that were measured near x."""
+"""The termination check of a split problem. It uses f as it is written, and scales measured near x."""
 
 from typing import NamedTuple, cast
 
@@ -6,26 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver import late_scaling, recovery
-from jaxprox.driver.job import Job
-from jaxprox.driver.split import restarts
-from jaxprox.inputs.node import Node, forwarded
+from jaxprox.batching.lockstep import when
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
-from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING, Status, first_status
-from jaxprox.solvers.augmented_lagrangian.method import subproblem
+from jaxprox.solvers import late_scaling
+from jaxprox.solvers.augmented_lagrangian import restarts
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.subproblems import subproblem, with_scales
 from jaxprox.solvers.augmented_lagrangian.zeros import without_remnants
+from jaxprox.solvers.job import Job
+from jaxprox.solvers.protocol import Run
 from jaxprox.splitting.augmented import Augmented
 from jaxprox.splitting.scales import Scales, measured_scales
 from jaxprox.stepping import boundary
 from jaxprox.termination.infeasibility import is_infeasible
+from jaxprox.termination.progress import is_progress
 from jaxprox.termination.split_residuals import Residuals, certificate_at, measure, ratio
 from jaxprox.termination.split_tests import component_error, has_small_gap, response_at
 
-FIRST_WINDOW = 64  # the least number of steps between two reviews that no small residual called for
+FIRST_WINDOW = 64  # the least number of steps between two checks that no small residual called for
 # The default settles for less once the residual has not halved in some steps, nor in a share of all.
 _SLOW, _SLOW_SHARE, _SLOW_RTOL = 128, 1 / 4, {32: 1e-5, 64: 1e-7}
 _SLOWER, _SLOWER_SHARE, _SLOWER_RTOL = 256, 1 / 2, {32: 1e-4, 64: 1e-6}
@@ -33,13 +34,13 @@ _LONG = 10_000  # steps, after which it settles for the least in any case
 _BALANCED = 10  # times the default `rtol`: forces that cancel so well need no bound on the gap
 _STALLED = 500  # the least number of steps without halving that can show a stall
 _NOISE_RANGE, _NOISE_SHARE = 100, 0.1  # it needs a residual of so few roundings, or with this share of noise
-_CAUTION = 0.9  # on the target, so that the next review is likely to be the last
+_CAUTION = 0.9  # on the target, so that the next check is likely to be the last
 _WORTH_A_RESTART = 4.0  # the factor by which new scales must differ. A fixed step needs any new ones
 _ANY_CHANGE = 1.001
 
 
 class Outcome(NamedTuple):
-    """What the last review found.
+    """What the last check found.
 
     Attributes:
         x: The point.
@@ -64,27 +65,20 @@ class Outcome(NamedTuple):
     balance: Array
 
 
-class SplitRun(Node):
-    """A solve in progress, with the fields that `Run` explains. `target` is `caution` times the tolerance.
+class SplitRun(Run):
+    """A solve of a split problem in progress.
 
     Attributes:
+        best: What the last check found.
+        caution: The target, as a share of the relative tolerance.
         stored: For a resumed run, the residual at which its state was returned.
         stalled_at: The residual at which the penalties were last reset, after a stall.
     """
 
-    state: SplitState
-    status: Array
     best: Outcome
-    target: Array
     caution: Array
-    deadline: Array
-    limit: Array
     stored: Array | None
     stalled_at: Array
-    history: History | None
-    in_rounds: None = None
-
-    pause = forwarded("deadline")
 
 
 def tight_rtol(job: Job, state: SplitState) -> Array:
@@ -116,19 +110,19 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
     if job.scales_late and state.inner.metric.diagonal is not None:
         late = wanted & late_scaling.is_due(job, state.inner, fresh.metric(state.factors))
         state, differs = trees.where(late, restarts.scaled(job, state, fresh), state), differs | late
-    return lax.cond(
-        wanted & differs, lambda: job.method.with_scales(job.problem, state, fresh), lambda: state
-    )
+    return lax.cond(wanted & differs, lambda: with_scales(job, state, fresh), lambda: state)
 
 
 def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
     """The run as a new one. It counts from zero, since the schedule goes by the steps on one problem."""
     state, limit = restarts.warm_started(job, run.state), run.limit - run.state.num_steps
-    return run.replace(state=state, limit=limit, deadline=jnp.minimum(FIRST_WINDOW, limit))
+    return run.replace(
+        state=state, first=state.num_steps, limit=limit, deadline=jnp.minimum(FIRST_WINDOW, limit)
+    )
 
 
-def review(job: Job, run: SplitRun) -> SplitRun:
-    """Applies the stopping rule, and sets the next target and deadline."""
+def checked(job: Job, run: SplitRun) -> SplitRun:
+    """The run with a verdict, or with its next target and deadline."""
     state, written = run.state, job.problem.as_written
     steps, remeasures = state.num_steps, not job.problem.f.constant_hessian
     scales = measured_scales(job.problem, state.x, state.inner.origin.x) if remeasures else state.scales
@@ -144,7 +138,7 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     error = jnp.maximum(
         at.error, component_error(written, scales, state.factors, inner, certificate, response, at)
     )
-    stepped = steps > run.limit - job.max_steps
+    stepped = steps > run.first
     measured, error = error, jnp.where(stepped, error, jnp.inf)  # there is no subgradient before a step
 
     passes = (error <= rtol) & ~underflow
@@ -155,7 +149,7 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     rounded, noisy = _stall(state, at)
     # Lower penalties add less noise. They are tried for as long as each try halves the residual.
-    relaxed = noisy & (state.record <= run.stalled_at / 2)
+    relaxed = noisy & is_progress(state.record, run.stalled_at, 1 / 2)
     ahead = late_scaling.is_ahead(job, state.inner, scales.metric(state.factors), run.limit)
     stalled = (rounded | noisy) & ~relaxed & ~ahead
     singular = boundary.is_singular(job.problem, state.inner, certificate.gradient) & job.method.searches
@@ -175,7 +169,7 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     best = Outcome(
         x, inner.subgradient, at.residual, tolerance, at.infeasibility, relative, *certificate[2:4], balance
     )
-    hopeful = state.residual <= run.target  # the look passed, and the review did not
+    hopeful = state.residual <= run.target  # the estimate passed, and the check did not
     caution = jnp.where(
         hopeful, _CAUTION * jnp.fmin(run.caution, state.residual / jnp.fmax(error, rtol)), run.caution
     )
@@ -199,4 +193,4 @@ def review(job: Job, run: SplitRun) -> SplitRun:
     if run.stored is None:
         return run
     other = ~stepped & going & restarts.has_other_data(job, state, run.stored, measured)
-    return recovery.when(other, lambda run: _for_other_data(job, run), run)
+    return when(other, lambda run: _for_other_data(job, run), run)

@@ -1,32 +1,30 @@
-"""Everything that a solve is asked to do, as one pytree, read from the user's arguments."""
+"""Checking the arguments of a solve, before anything is compiled."""
 
 import difflib
 import inspect
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxprox.detection.detect import with_sparse_layouts
-from jaxprox.driver import progress
-from jaxprox.driver.adapter import Adapter, has_state_fields
+from jaxprox.driver.state import SolverState
 from jaxprox.inputs.arrays import as_array, as_flag
-from jaxprox.inputs.node import Node, static
 from jaxprox.methods import _BY_NAME
 from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import needs_splitting
 from jaxprox.problem.variable import warn_if_kept_real
 from jaxprox.results.solution import Solution
-from jaxprox.results.status import Status
-from jaxprox.solvers.augmented_lagrangian.method import AugmentedLagrangian
+from jaxprox.solvers import progress_bar
+from jaxprox.solvers.adapter import Adapter, has_state_fields
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.subproblems import check_method
+from jaxprox.solvers.job import Adjoint, Job
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import State
 from jaxprox.termination.tolerance import Tolerance
-
-Adjoint = Literal["implicit", "damped", "unrolled"]
 
 _MOST_STEPS = 2**30  # so that counts stay within int32
 _MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
@@ -35,55 +33,13 @@ _ELSEWHERE = {"stepsize": "lipschitz", "step_size": "lipschitz", "verbose": "pro
 """Our nearest names for the options of other solvers."""
 
 
-class Job(Node):
-    """A checked request. `start` is x0, or the state to go on from if `resumed`.
-
-    `length` is `max_steps` as a Python integer where arrays or loops of that length are needed.
-    `scales_late` is explained in `late_scaling.py`. With `last_iterate`, the result is the method's last
-    point even if an earlier one was better.
-    """
-
-    problem: Problem
-    method: Any  # a `Method`, or an `AugmentedLagrangian` around one
-    start: PyTree
-    tolerance: Tolerance
-    max_steps: Any
-    resumed: bool = static(default=False)
-    adjoint: Adjoint = static(default="implicit")
-    history: bool = static(default=False)
-    progress: bool = static(default=False)
-    throw: bool = static(default=False)
-    length: int | None = static(default=None)
-    scales_late: bool = static(default=False)
-    last_iterate: bool = static(default=False)
-
-    @property
-    def has_watchdog(self) -> bool:
-        """Whether the run may fall back on an earlier point. That needs the values of F, and the run's start.
-
-        The state of a user's own method does not say where its run began.
-        """
-        started = not isinstance(self.method, Adapter) or self.method.earlier is None
-        return self.problem.h.has_value and started and not self.last_iterate and self.adjoint != "unrolled"
-
-    @property
-    def is_split(self) -> bool:
-        """Whether the problem has terms that must be split off."""
-        return isinstance(self.method, AugmentedLagrangian)
-
-    @property
-    def expected(self) -> Status | None:
-        """The status, beside `CONVERGED`, that gives no warning: some adjoints are made for few steps."""
-        return None if self.adjoint == "implicit" else Status.MAX_STEPS
-
-
 def _suggestion(name: Any, known: list[str]) -> str:
     name = str(name).lower().replace("-", "_")
     close = difflib.get_close_matches(_ELSEWHERE.get(name, name), known, n=1)
     return f"Did you mean {close[0]!r}? " if close else ""
 
 
-def read_method(method: Any, options: dict[str, Any]) -> Method[Any]:
+def _read_method(method: Any, options: dict[str, Any]) -> Method[Any]:
     """A method object, from a name with options or from an object."""
     if isinstance(method, str):
         if method not in _BY_NAME:
@@ -114,7 +70,7 @@ def read_method(method: Any, options: dict[str, Any]) -> Method[Any]:
     return method if isinstance(method, Method) else Adapter(method)
 
 
-def is_bare_name(method: Any, options: dict[str, Any]) -> bool:
+def _is_bare_name(method: Any, options: dict[str, Any]) -> bool:
     """Whether the user named a published method, and gave no option that refers to the unscaled variables."""
     tied = any(options.get(name) is not None for name in ("scaling", "lipschitz", "mu_f", "mu_h"))
     return isinstance(method, str) and method != "auto" and not tied
@@ -141,6 +97,11 @@ def is_state(x0: PyTree, problem: Problem, method: Method[Any]) -> bool:
     if isinstance(x0, Solution):
         raise TypeError(
             "`x0` is a Solution. Pass `sol.x` to start from it, or `sol.state` to continue its run."
+        )
+    if isinstance(x0, SolverState):
+        raise TypeError(
+            "`x0` is the state of a Solver. Pass its `x` to start from it, or the `state` of its `solution` "
+            "to continue its run."
         )
     if not isinstance(method, Adapter):
         return isinstance(x0, State | SplitState)
@@ -174,59 +135,61 @@ def _prepare_afresh(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
         raise
 
 
-def _around(method: Method[Any], tolerance: Tolerance) -> AugmentedLagrangian:
-    if isinstance(method, Adapter):
-        raise TypeError(
-            "This problem has terms that are split off, and its subproblems need a line search and restarts. "
-            "Pass the name of a `method`, or write yours as a subclass of `extend.Method`."
-        )
-    return AugmentedLagrangian(method, tolerance.atol)
-
-
-def read_job(
-    problem: Problem,
-    x0: PyTree,
-    method: Method[Any],
+def read_options(
+    method: Any,
+    options: dict[str, Any],
     tolerance: Tolerance,
     max_steps: Any,
     adjoint: Adjoint,
-    bare_name: bool = False,
     **flags: Any,
 ) -> Job:
-    """Checks the arguments of `solve`, before anything is compiled."""
+    """A job that has no problem and no start yet. `options` are those of a named method."""
+    bare_name, method = _is_bare_name(method, options), _read_method(method, options)
     if adjoint not in get_args(Adjoint):
         raise ValueError(f'`adjoint` must be "implicit", "damped" or "unrolled"; got {adjoint!r}.')
     flags = {name: as_flag(flag, name) for name, flag in flags.items()}
-    if flags["progress"]:
-        progress.require()
-    needed_by = (
-        "`history=True`" if flags["history"] else '`adjoint="unrolled"`' if adjoint == "unrolled" else None
-    )
+    if flags.get("progress"):
+        progress_bar.require()
+    unrolled = '`adjoint="unrolled"`' if adjoint == "unrolled" else None
+    needed_by = "`history=True`" if flags.get("history") else unrolled
     max_steps, length = _read_steps(max_steps, needed_by)
     # A user who studies the steps gets the published ones.
     counts_steps = needed_by or (not is_traced(tolerance.rtol) and tolerance.rtol == 0)
     flags["scales_late"] = bare_name and not counts_steps
-    resumed = is_state(x0, problem, method)
-    problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
-    warn_if_kept_real(problem.f, x)
-    if resumed and jax.tree.leaves(x)[0].dtype != jax.tree.leaves(x0.x)[0].dtype:
+    absent: Any = None
+    return Job(absent, method, None, tolerance, max_steps, adjoint=adjoint, length=length, **flags)
+
+
+def _check_state(state: Any, problem: Problem, x: PyTree, method: Method[Any]) -> None:
+    if jax.tree.leaves(x)[0].dtype != jax.tree.leaves(state.x)[0].dtype:
         raise ValueError(
             "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."
         )
-    if resumed and not isinstance(method, Adapter) and isinstance(x0, SplitState) != needs_splitting(problem):
+    if not isinstance(method, Adapter) and isinstance(state, SplitState) != needs_splitting(problem):
         raise ValueError(
             "`x0` is a state of another kind of problem: just one of the two has terms that are split off. "
             "Pass `sol.x` to start afresh from it."
         )
+
+
+def posed(job: Job, problem: Problem, x0: PyTree) -> Job:
+    """The job for this problem and this start, with both terms bound to the shape of x."""
+    method, resumed = job.method, is_state(x0, problem, job.method)
+    problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
+    if resumed:
+        _check_state(x0, problem, x, method)
     if needs_splitting(problem):
-        problem, splitting = with_sparse_layouts(problem, x), _around(method, tolerance)
-        jax.eval_shape(lambda x: splitting.check(problem.split(x)), x)
-        start = x0 if resumed else x
-        return Job(problem, splitting, start, tolerance, max_steps, resumed, adjoint, length=length, **flags)
-    if isinstance(method, Adapter):  # it holds the object's state, and the loop starts afresh around that
-        method, resumed = method.bind(problem, x).replace(earlier=x0 if resumed else None), False
+        jax.eval_shape(lambda x: check_method(method, problem.split(x)), x)
     else:
-        problem = with_sparse_layouts(problem, x)
-    method.check(problem)
-    start = x0 if resumed else x
-    return Job(problem, method, start, tolerance, max_steps, resumed, adjoint, length=length, **flags)
+        method.check(problem)
+    if isinstance(method, Adapter):  # it holds the object's state, and the run starts afresh around that
+        method = method.bind(problem, x).replace(earlier=x0 if resumed else None)
+        return job.replace(problem=problem, method=method, start=x)
+    return job.replace(problem=with_sparse_layouts(problem, x), start=x0 if resumed else x, resumed=resumed)
+
+
+def read_job(job: Job, problem: Problem, x0: PyTree) -> Job:
+    """`posed`, at the start of a solve, where it also warns of a start that is likely to be a mistake."""
+    job = posed(job, problem, x0)
+    warn_if_kept_real(job.problem.f, job.x0)
+    return job

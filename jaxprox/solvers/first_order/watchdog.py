@@ -1,17 +1,18 @@
 """The promise that a solve does not end above its start, or far above a point that it passed.
 
 Steps with momentum need not lower F, and if F is not convex they can carry x over a ridge. As in the watchdog
-technique (Chamberlain et al., 1982), the run keeps the lowest point that the stopping rule has seen. A run
+technique (Chamberlain et al., 1982), the run keeps the lowest point that a termination check has seen. A run
 that would converge well above that point goes back to it, and a run that fails well above it returns it.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.driver.job import Job
-from jaxprox.driver.run import Candidate, Lowest, Run
 from jaxprox.numerics import trees
 from jaxprox.results.status import Status
+from jaxprox.solvers.adapter import Adapter
+from jaxprox.solvers.first_order.run import Candidate, FirstOrderRun, Lowest
+from jaxprox.solvers.job import Job
 from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
 from jaxprox.termination.norms import Units
@@ -21,8 +22,11 @@ _LOST_SHARE = 0.1
 
 
 def at_start(job: Job, state: State, units: Units) -> Lowest | None:
-    """The record before any step. A resumed run counts its fall from where its first call began."""
-    if not job.has_watchdog:
+    """The record before any step. A resumed run counts its fall from where its first call began.
+
+    The state of a user's own method does not say where that was, so it gets no watchdog.
+    """
+    if not job.may_fall_back or (isinstance(job.method, Adapter) and job.method.earlier is not None):
         return None
     problem = job.problem
     smooth = problem.smooth_value(state.point) if job.resumed else units.first_value
@@ -48,7 +52,7 @@ def _is_too_high(lowest: Lowest, value: Array) -> Array:
     return jnp.isfinite(lowest.objective) & ~(value <= lowest.ceiling)
 
 
-def observe(job: Job, run: Run, latest: Candidate) -> tuple[Lowest | None, Array]:
+def observe(job: Job, run: FirstOrderRun, latest: Candidate) -> tuple[Lowest | None, Array]:
     """The record after the `latest` point, and whether that point is too high."""
     if (lowest := run.lowest) is None:
         return None, jnp.asarray(False)
@@ -59,7 +63,7 @@ def observe(job: Job, run: Run, latest: Candidate) -> tuple[Lowest | None, Array
     return record, _is_too_high(record, value)
 
 
-def fallen_back(job: Job, run: Run) -> Run:
+def fallen_back(job: Job, run: FirstOrderRun) -> FirstOrderRun:
     """A finished run, with its lowest point as the result if it has failed at one that is too high."""
     if run.lowest is None:
         return run

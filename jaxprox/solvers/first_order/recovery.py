@@ -1,4 +1,4 @@
-"""What the driver changes between steps when the start has misled the method.
+"""What the solver changes between steps when the start has misled the method.
 
 - The curvature of f may change on the way, so the scales are measured again each time the steps double.
 - A search may be left with an L so large that its steps round to nothing. It gets a smaller one.
@@ -6,22 +6,21 @@
   watchdog finds too high. It then goes back to its lowest point.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.driver import late_scaling
-from jaxprox.driver.job import Job
-from jaxprox.driver.run import Run
+from jaxprox.batching.lockstep import when
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
-from jaxprox.results.status import RUNNING
-from jaxprox.scaling.curvature import lipschitz_in, measured_metric
+from jaxprox.scaling.curvature import lipschitz_in
 from jaxprox.scaling.metric import Metric, conformed, fitted_metric, mismatch
+from jaxprox.solvers import late_scaling
+from jaxprox.solvers.first_order.run import FirstOrderRun
+from jaxprox.solvers.job import Job
 from jaxprox.stepping import boundary
 from jaxprox.stepping.state import State, origin_at
 from jaxprox.termination.probes import Measurement, ProbeResult
@@ -47,7 +46,7 @@ def is_overestimate(probes: ProbeResult) -> Array:
 
 
 def diagnose(
-    job: Job, run: Run, at: Measurement, probes: ProbeResult, stalled: Array, strayed: Array
+    job: Job, run: FirstOrderRun, at: Measurement, probes: ProbeResult, stalled: Array, strayed: Array
 ) -> Repair:
     """The repairs that could save this run. A search that climbs back to its old L is not helped again.
 
@@ -64,9 +63,9 @@ def diagnose(
     return Repair(lower & ~retreat, probes.curvature_ratio, retreat, singular)
 
 
-def may_stray(job: Job) -> bool:
+def may_stray(job: Job, run: FirstOrderRun) -> bool:
     """Whether a stationary point can be too high. That of a convex F is a minimiser."""
-    return job.has_watchdog and not (job.problem.f.convex and job.problem.h.is_convex)
+    return run.lowest is not None and not (job.problem.f.convex and job.problem.h.is_convex)
 
 
 def remeasures(job: Job) -> bool:
@@ -104,18 +103,18 @@ def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -
     return lax.cond(due, at_rest, lambda: state)
 
 
-def least_scales(run: Run, certificate: PyTree) -> PyTree:
+def least_scales(run: FirstOrderRun) -> PyTree:
     """The floor for the next measurement: a variable that has no residual keeps at least its present scale.
 
     It has no use for longer steps. And f may be flat in it only for now, as in the weights of a unit that a
     network has switched off: steps that suit that flatness would throw it far away once the unit returns.
     """
-    return jax.tree.map(lambda v, d: jnp.where(v == 0, d, 0), certificate, run.units.metric.diagonal)
+    return jax.tree.map(lambda v, d: jnp.where(v == 0, d, 0), run.certificate, run.units.metric.diagonal)
 
 
-def remeasured(job: Job, run: Run, metric: Metric, certificate: PyTree) -> Run:
-    """The run with the scales that were just measured at its x, where it has this certificate."""
-    problem, state = job.problem, run.state
+def remeasured(job: Job, run: FirstOrderRun, metric: Metric) -> FirstOrderRun:
+    """The run with the scales that were just measured at its x."""
+    problem, state, certificate = job.problem, run.state, run.certificate
     first_gradient = problem.gradient_at(problem.point(state.origin.x))
     first, new, old = norms(
         metric.standardise(first_gradient),
@@ -132,8 +131,8 @@ def remeasured(job: Job, run: Run, metric: Metric, certificate: PyTree) -> Run:
     )
 
 
-def _before_retreat(run: Run) -> Run:
-    """The run with no records, to be reviewed after one step. That step has no momentum, and so lowers F.
+def _before_retreat(run: FirstOrderRun) -> FirstOrderRun:
+    """The run with no records, to be checked after one step. That step has no momentum, and so lowers F.
 
     Its point then becomes the lowest, so the run cannot repeat itself, even if rounding raised F.
     """
@@ -146,11 +145,11 @@ def _before_retreat(run: Run) -> Run:
     )
 
 
-def _restarted(job: Job, run: Run, repair: Repair) -> Run:
+def _restarted(job: Job, run: FirstOrderRun, repair: Repair) -> FirstOrderRun:
     problem, state = job.problem, run.state
     factor = jnp.where(repair.lower, jnp.maximum(repair.factor, trees.epsilon(state.x)), 1)
     state = state.replace(lipschitz=factor * state.lipschitz)
-    if may_stray(job) or boundary.may_be_singular(problem):
+    if may_stray(job, run) or boundary.may_be_singular(problem):
         x = trees.where(repair.retreat, (run.lowest or state.origin).x, state.x)
         state = boundary.resumed(state.moved_to(problem, x), repair.singular)
     return run.replace(
@@ -159,36 +158,14 @@ def _restarted(job: Job, run: Run, repair: Repair) -> Run:
     )
 
 
-def when(needed: Array, change: Callable[[Any], Any], run: Any) -> Any:
-    """`change` if it is needed. Unlike `lax.cond`, this does no work under `vmap` unless a lane needs it."""
-    history, run = run.history, run.replace(history=None)
-    run = lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), change(c[1])), (needed, run))[1]
-    return run.replace(history=history)
-
-
-def repaired(job: Job, run: Run, repair: Repair, going: Array) -> Run:
+def repaired(job: Job, run: FirstOrderRun, repair: Repair, going: Array) -> FirstOrderRun:
     """The run after the repairs that are due, if it is `going` on."""
     run = trees.where(repair.retreat, _before_retreat(run), run)
-    if job.method.searches or may_stray(job):
+    if job.method.searches or may_stray(job, run):
         run = when(going & (repair.lower | repair.retreat), lambda run: _restarted(job, run, repair), run)
     if run.remeasure is None:
         return run
     # A run that is over halfway to its tolerance at the first measurement will likely end before the next.
     halfway = run.best.relative <= jnp.sqrt(job.tolerance.relative(run.state))
-    spared = going & must_remeasure(run) & halfway & (run.remeasure == _FIRST_REMEASURE)
+    spared = going & run.needs_scales & halfway & (run.remeasure == _FIRST_REMEASURE)
     return run.replace(remeasure=jnp.where(spared, 2 * run.remeasure, run.remeasure))
-
-
-def must_remeasure(run: Run) -> Array:
-    """Whether the run goes on, and its scales are due to be measured again."""
-    return (run.status == RUNNING) & (run.remeasure is not None and run.state.num_steps >= run.remeasure)
-
-
-def with_fresh_scales(job: Job, run: Run, certificate: PyTree, wanted: Array | bool) -> Run:
-    """The run after a measurement, if one is due and `wanted`."""
-
-    def measured(run: Run) -> Run:
-        metric = measured_metric(job.problem, run.state.x, run.units.metric, least_scales(run, certificate))
-        return remeasured(job, run, metric, certificate)
-
-    return run if run.remeasure is None else when(must_remeasure(run) & wanted, measured, run)

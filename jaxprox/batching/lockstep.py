@@ -1,0 +1,53 @@
+"""Control flow that suits one problem, and also the lanes of `Lanes.map` if `batched` is set.
+
+`vmap` makes a branch into a selection, and runs a loop until its slowest lane has finished. These forms
+leave the lanes no more idle work than that needs.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.batching.lanes import LANES
+from jaxprox.numerics import trees
+
+C = TypeVar("C")
+
+
+def largest(value: Array, batched: bool) -> Array:
+    """The largest value of all lanes. They share it, so a `lax.switch` on it runs only one branch."""
+    return lax.pmax(value, LANES) if batched else value
+
+
+def when(needed: Array, change: Callable[[C], C], carry: C, batched: bool = False) -> C:
+    """`change(carry)` if it is `needed`, and otherwise `carry`.
+
+    This is a loop of at most one turn, which unlike `lax.cond` costs nothing under `vmap` unless some lane
+    needs it. Lanes that were chosen because they need it are `batched`, and just select their result.
+    """
+    if batched:
+        return trees.where(needed, change(carry), carry)
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), change(c[1])), (needed, carry))[1]
+
+
+def repeat(
+    going: Callable[[C], Array], step: Callable[[C], C], carry: C, batched: bool, stragglers: float = 0.0
+) -> C:
+    """`lax.while_loop`. A batch stops once only a share, the `stragglers`, of its lanes is still going.
+
+    A batch also takes two steps in each turn of the loop. XLA would otherwise copy each iterate into the
+    buffer of the one before it.
+    """
+    if not batched:
+        return lax.while_loop(going, step, carry)
+
+    def count(carry: C) -> Array:
+        return lax.psum(going(carry).astype(jnp.float32), LANES)
+
+    def masked(carry: C) -> C:
+        return trees.where(going(carry), step(carry), carry)
+
+    left = jnp.floor(stragglers * count(carry))
+    return lax.while_loop(lambda carry: count(carry) > left, lambda carry: masked(masked(carry)), carry)

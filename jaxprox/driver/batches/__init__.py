@@ -1,1 +1,0 @@
-"""The rules for `vmap`. Each of its problems is called a lane."""

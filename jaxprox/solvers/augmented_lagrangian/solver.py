@@ -1,0 +1,185 @@
+"""The solver for a problem with terms that are split off."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.derivatives import implicit, saddle
+from jaxprox.inputs.node import is_valid
+from jaxprox.methods.auto import Auto
+from jaxprox.numerics import trees
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.results.paths import FastPath
+from jaxprox.results.status import RUNNING, Advice, Status
+from jaxprox.solvers import late_scaling, monitor, resume
+from jaxprox.solvers.augmented_lagrangian.check import FIRST_WINDOW, Outcome, SplitRun, checked, tight_rtol
+from jaxprox.solvers.augmented_lagrangian.restarts import with_room
+from jaxprox.solvers.augmented_lagrangian.state import SplitState
+from jaxprox.solvers.augmented_lagrangian.subproblems import (
+    PERIOD,
+    as_planned,
+    first_state,
+    subproblem,
+    with_next_plan,
+)
+from jaxprox.solvers.first_order.solver import FirstOrder
+from jaxprox.solvers.iteration import SETTLED, SMALL_WORK, iterated
+from jaxprox.solvers.job import Job
+from jaxprox.solvers.protocol import Result, Stage, Wrapper
+from jaxprox.stepping.restart import resolved
+from jaxprox.stepping.state import State
+
+_TURN = 64  # trials that the lanes of a batch take before others are chosen: most solves take hundreds
+
+
+class AugmentedLagrangian(Wrapper[SplitRun]):
+    """Minimises f(x) + h(x) + Σ g(Kx), for a problem that `Problem.split` has put in that form.
+
+        x ≈ argmin f(x) + h(x) + Σ min over z of g(z) + (P/2)‖Kx + y/P − z‖²
+        y ← y + P(Kx − z)
+
+    The solver inside takes the steps of the first line. `schedule.py` decides when y and P change. The errors
+    of the subproblems have a finite sum and P stays within bounds, so for a convex problem with multipliers
+    and bounded iterates the method converges (Rockafellar, 1976; Eckstein, 2003).
+    """
+
+    def init(self, deferred: bool = False) -> SplitRun:
+        """A resumed run is checked at once, since its data may have changed."""
+        job = self.job
+        state = with_room(job, _resumed(job) if job.resumed else first_state(job, job.start))
+        stored = state.residual if job.resumed else None
+        status = jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value)
+        unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
+        state = state.replace(inner=state.inner.replace(status=status), residual=unknown)
+        zeros = trees.zeros_like(state.multipliers.x)
+        return SplitRun(
+            state=state,
+            status=jnp.full((), RUNNING, jnp.int32),
+            target=tight_rtol(job, state),
+            deadline=jnp.minimum(state.num_steps + (0 if job.resumed else FIRST_WINDOW), limit),
+            first=state.num_steps,
+            limit=limit,
+            resumed_at=state.num_steps if job.resumed else None,
+            history=monitor.blank(job, state.inner),
+            fuel=None,
+            best=Outcome(
+                state.x,
+                state.inner.subgradient,
+                unknown,
+                unknown,
+                unknown,
+                unknown,
+                zeros,
+                zeros,
+                state.factors,
+            ),
+            caution=state.number(1),
+            stored=stored,
+            stalled_at=unknown,
+        )
+
+    def stages(self) -> list[Stage]:
+        steps = Stage(lambda run: run.needs_steps, self._iterate)
+        return [steps, self.once(lambda run: run.needs_check, self.check)]
+
+    def _iterate(self, run: SplitRun) -> SplitRun:
+        def stride(state: SplitState) -> tuple[SplitState, int]:
+            watched = self.job.history or self.job.progress
+            return (self.step(state), 1) if watched else (self._period(state, run.limit), PERIOD)
+
+        return iterated(self, run, stride, _TURN, False)
+
+    def _on_subproblem(self, state: SplitState) -> FirstOrder:
+        job, problem = self.job, subproblem(self.job.problem, state)
+        small = type(job.method) is Auto and trees.size((job.problem, job.x0)) <= SMALL_WORK
+        return self.inner.on(
+            problem.replace(mode="single") if small and problem.mode == "nested" else problem
+        )
+
+    def step(self, state: SplitState) -> SplitState:
+        state = as_planned(self.job, state)
+        inner = self._on_subproblem(state).step(state.inner)
+        return with_next_plan(self.job, state.replace(inner=inner, phase=state.phase + 1))
+
+    def _period(self, state: SplitState, limit: Array) -> SplitState:
+        """`step` to the end of the period, or to the step `limit`. The multipliers stay out of its loop."""
+        state = as_planned(self.job, state)
+        solver = self._on_subproblem(state)
+        inner, phase = lax.while_loop(
+            lambda carry: (carry[1] < PERIOD) & carry[0].running & (carry[0].num_steps < limit),
+            lambda carry: (solver.step(carry[0]), carry[1] + 1),
+            (state.inner, state.phase),
+        )
+        return with_next_plan(self.job, state.replace(inner=inner, phase=phase))
+
+    def subproblem(self, state: SplitState) -> tuple[Problem, State]:
+        return subproblem(self.job.problem, state), state.inner
+
+    def observed(self, state: SplitState) -> tuple[Point, Array, Array]:
+        point, residual, lipschitz = self._on_subproblem(state).observed(state.inner)
+        return Point(point.x, point.image[0]), residual, lipschitz
+
+    def check(self, run: SplitRun, wanted: Array | bool = True) -> SplitRun:
+        return checked(self.job, run)
+
+    def is_settled(self, run: SplitRun) -> Array:
+        return run.state.residual <= SETTLED * run.target
+
+    def result(self, run: SplitRun) -> Result:
+        job, run = self.job, _fallen_back(self.job, run)
+        state, best = run.state, run.best
+        cached = FastPath.CACHED_PRODUCTS.value if jax.tree.leaves(state.inner.point.image) else 0
+        late = jnp.where(late_scaling.has_happened(job, state.inner), FastPath.LATE_SCALING.value, 0)
+        if job.scales_late and state.curvatures is not None:
+            state = state.replace(curvatures=state.curvatures * state.inner.metric.bounds()[1])
+        inner = late_scaling.without_room(job, *self.subproblem(state))
+        state = _without_caches(run.with_earlier_steps(state.replace(inner=inner)))
+        advice, paths = jnp.full_like(run.status, Advice.NONE.value), (late | cached).astype(jnp.int32)
+        return Result(
+            _solved(job, run), best.residual, best.tolerance, best.infeasibility, state, advice, paths
+        )
+
+
+def _without_caches(state: SplitState) -> SplitState:
+    return resume.with_caches(Point, state, state)
+
+
+def _resumed(job: Job) -> SplitState:
+    state, like = job.start, jax.eval_shape(lambda: first_state(job, job.x0))
+    resume.check_fit(state, _without_caches(like))
+    resume.check_fit(state.inner, _without_caches(like).inner)
+    problem = subproblem(job.problem, state)
+    return state.replace(
+        inner=resume.reopened(problem, like.inner, state.inner, is_valid((job.method, problem)))
+    )
+
+
+def _solved(job: Job, run: SplitRun) -> implicit.Solved:
+    """The saddle point to differentiate."""
+    state, best = run.state, run.best
+    pair = best.x, best.multipliers
+    # Between the balanced factor and the last one, the small eigenvalues are farthest from zero.
+    least = jnp.clip(best.balance, 1, jnp.maximum(state.factors, 1))
+    frame = saddle.saddle_frame(
+        job.problem, state.scales, jnp.sqrt(least * jnp.maximum(state.factors, 1)), state.x
+    )
+    subgradient = best.subgradient, trees.scale(-1, best.nearest)
+    sound = implicit.is_sound(run.status, best.relative)
+    solved = implicit.Solved(pair, state.number(0), frame, sound, state.num_steps, subgradient=subgradient)
+    if job.adjoint == "implicit":
+        return solved._replace(error=best.relative)
+    return solved._replace(sound=trees.all_finite(pair), damping=implicit.damping_for(best.relative))
+
+
+def _fallen_back(job: Job, run: SplitRun) -> SplitRun:
+    """A finished run, with x0 as the result if it has failed at a higher F and x0 meets every constraint."""
+    if not (job.may_fall_back and all(c.term.has_value for c in job.problem.couplings)):
+        return run
+    problem, best, x0 = job.problem, run.best, run.state.inner.origin.x
+    first, last = (problem.objective(Point(x, problem.f.image(x))) for x in (x0, best.x))
+    feasible = jnp.isfinite(trees.total([first, *(c.term.value(c.forward(x0)) for c in problem.couplings)]))
+    higher = jnp.isnan(last) | (resolved(last, first) & (last > first))
+    unknown = jnp.full_like(best.residual, jnp.inf)
+    start = best._replace(x=x0, residual=unknown, relative=unknown, infeasibility=jnp.zeros_like(unknown))
+    failed = run.status != Status.CONVERGED.value
+    return run.replace(best=trees.where(failed & feasible & higher, start, best))

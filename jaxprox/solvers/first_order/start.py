@@ -1,0 +1,138 @@
+"""The first run of a solve: from x0, or from the state that an earlier solve ended with."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.inputs.node import is_valid
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.results.status import RUNNING, Status
+from jaxprox.scaling.curvature import measured_metric
+from jaxprox.scaling.metric import Metric, conformed
+from jaxprox.solvers import late_scaling, monitor, resume
+from jaxprox.solvers.first_order import recovery, watchdog
+from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderRun, Mark
+from jaxprox.solvers.job import Job
+from jaxprox.stepping.start import first_point
+from jaxprox.stepping.state import Origin, State
+from jaxprox.termination.norms import Units
+from jaxprox.termination.tolerance import near_underflow
+
+_ROUNDINGS = 32  # two norms that differ by no more than this are those of the same vector
+
+
+def _continued(job: Job) -> State:
+    """The earlier state, ready for more steps."""
+
+    def first_state(problem: Problem) -> State:
+        return jax.eval_shape(lambda: job.method.init(problem, job.x0))
+
+    def uncentred(state: State) -> State:  # whether an intercept is detected is no reason to refuse a state
+        return state.replace(metric=state.metric.replace(means=None))
+
+    resume.check_fit(uncentred(job.start), uncentred(first_state(job.problem.as_written)))
+    return resume.reopened(
+        job.problem, first_state(job.problem), job.start, is_valid((job.method, job.problem))
+    )
+
+
+def _is_same_gradient(origin: Origin, gradient: PyTree) -> Array:
+    """Whether this gradient at x0 has the norm that the earlier solve saw. If not, the data have changed."""
+    slope = trees.norm(gradient)
+    return jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope
+
+
+def _resumed(job: Job) -> tuple[State, Units]:
+    """The earlier state if the data are the same. For other data, a new run from its x.
+
+    That run counts its steps from zero, since the methods and the schedules go by the steps on one problem.
+    """
+    problem, state = job.problem, _continued(job)
+    frozen, origin = lax.stop_gradient((problem, state.origin))
+    point = frozen.point(origin.x)
+    gradient = frozen.gradient_at(point)
+    # A state of format 1 has lost its x0. It has x in its place, and still the size of the true one.
+    way, size = norms(trees.sub(origin.x, state.x), state.metric.weigh(state.x))
+    lost = (way == 0) & (jnp.abs(size - origin.size) > _ROUNDINGS * trees.epsilon(size) * size)
+    same = _is_same_gradient(origin, gradient) | lost
+
+    start = trees.where(same, state.point, first_point(problem, state.x))
+    metric = measured_metric(problem, start.x, state.metric)
+    state = late_scaling.with_room(job, state, metric)
+    fresh, units = _new_state(job, start, metric)
+    if job.scales_late:
+        state = recovery.rescaled(job, state, metric, gradient)
+    # The norm of the gradient at x0 bounds the scaled one, even if x0 is lost.
+    least = origin.gradient * lax.rsqrt(metric.bounds()[1])
+    first = jnp.fmax(trees.norm(metric.standardise(gradient)), least)
+    continued = state, Units(metric, first, frozen.smooth_value(point))
+    return trees.where(same, continued, (_in_place_of(state, fresh), units))
+
+
+def _in_place_of(old: State, fresh: State) -> State:
+    """A first state with the type, the kind of metric, the trials and the restarts of an old one."""
+    metric = fresh.metric if old.metric.diagonal is None else conformed(fresh.metric, old.metric)
+    return old.replace(**vars(fresh)).replace(metric=metric, num_trials=old.num_trials, restarts=old.restarts)
+
+
+def _new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Units]:
+    """The state at the first point, where `metric` was measured, and the scales of the variables there."""
+    problem = job.problem
+    first = trees.norm(metric.standardise(problem.gradient_at(point)))
+    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))
+    return late_scaling.with_room(job, job.method.start(problem, point, metric), metric), units
+
+
+def _run_from(job: Job, state: State, units: Units) -> FirstOrderRun:
+    state = state.replace(status=jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value))
+    unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
+    tolerance = state.number(job.tolerance.atol) + job.tolerance.relative(state) * state.origin.gradient
+    remeasure = recovery.next_remeasure(job, state.num_steps)
+    return FirstOrderRun(
+        state=state,
+        status=jnp.full((), RUNNING, jnp.int32),
+        target=jnp.fmax(tolerance, near_underflow(tolerance)),
+        deadline=jnp.minimum(state.num_steps + FIRST_WINDOW, limit),
+        first=state.num_steps,
+        limit=limit,
+        resumed_at=job.start.num_steps if job.resumed else None,
+        history=monitor.blank(job, state),
+        fuel=None,
+        best=Candidate(state.x, unknown, unknown, tolerance, unknown, unknown),
+        lowest=watchdog.at_start(job, state, units),
+        mark=Mark(state.num_steps, state.x, unknown),
+        units=units,
+        remeasure=remeasure,
+        certificate=None if remeasure is None else trees.zeros_like(state.x),
+        lowered_from=unknown,
+    )
+
+
+def run_at(job: Job, point: Point, metric: Metric) -> FirstOrderRun:
+    """The run from the first point, where `metric` was measured."""
+    return _run_from(job, *_new_state(job, point, metric))
+
+
+def first_run(job: Job) -> FirstOrderRun:
+    """The run before its first step."""
+    if job.resumed:
+        return _run_from(job, *_resumed(job))
+    point = first_point(job.problem, job.start)
+    return run_at(job, point, measured_metric(job.problem, point.x))
+
+
+def pending_run(job: Job) -> FirstOrderRun:
+    """A run that has only its first point, and the guess that all variables have the same scale."""
+    blank, x = trees.zeros_like(jax.eval_shape(first_run, job)), first_point(job.problem, job.start).x
+    ones = jax.tree.map(jnp.ones_like, trees.modulus(x))
+    return blank.replace(
+        state=blank.state.replace(point=blank.state.point.replace(x=x)),
+        status=jnp.full_like(blank.status, RUNNING),
+        history=monitor.blank(job, blank.state),
+        units=blank.units._replace(metric=blank.units.metric.replace(diagonal=ones)),
+        certificate=jax.tree.map(jnp.ones_like, x),
+        pending=jnp.asarray(True),
+    )

@@ -1,0 +1,36 @@
+"""The loop of steps between two termination checks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.batching import lockstep
+from jaxprox.solvers import monitor
+from jaxprox.solvers.protocol import BaseSolver, R
+
+SMALL_WORK = 30_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
+SETTLED = 0.25  # of the threshold: where unrolled steps stop, so that their one check is sure to pass
+
+
+def iterated(
+    solver: BaseSolver[R], run: R, stride: Callable[[Any], tuple[Any, int]], turn: int, lockstepped: bool
+) -> R:
+    """The run after strides for as long as it needs steps, or in a batch for at most `turn` steps.
+
+    `stride` gives the next state and the number of steps that it tried. If the lanes are `lockstepped`,
+    they go by `lockstep.repeat`.
+    """
+
+    def at(carry: tuple[Any, Any, Array]) -> R:
+        return run.replace(state=carry[0], history=carry[1]).spending(carry[2])
+
+    def going(carry: tuple[Any, Any, Array]) -> Array:
+        return at(carry).needs_steps & (not solver.job.batched or carry[2] < turn)
+
+    def step(carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+        state, tried = stride(carry[0])
+        return state, monitor.moved(solver, at(carry), state).history, carry[2] + tried
+
+    return at(lockstep.repeat(going, step, (run.state, run.history, jnp.zeros((), jnp.int32)), lockstepped))

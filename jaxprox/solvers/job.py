@@ -1,0 +1,54 @@
+"""Everything that a solve is asked to do, as one pytree."""
+
+from typing import Any, Literal
+
+from jaxprox.inputs.node import Node, static
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Problem
+from jaxprox.results.status import Status
+from jaxprox.stepping.method import Method
+from jaxprox.termination.tolerance import Tolerance
+
+Adjoint = Literal["implicit", "damped", "unrolled"]
+
+
+class Job(Node):
+    """A request whose arguments have been checked. The fields without a note are arguments of `solve`.
+
+    Attributes:
+        start: x0, or the state to go on from if `resumed`.
+        length: `max_steps` as a Python integer, where arrays or loops of that length are needed.
+        scales_late: Whether a named method may turn to scaled steps: see `late_scaling.py`.
+        last_iterate: Whether the result is the method's last point even if an earlier one was better.
+        batched: Whether this is one lane of a batch, inside `Lanes.map`.
+    """
+
+    problem: Problem
+    method: Method[Any]
+    start: PyTree
+    tolerance: Tolerance
+    max_steps: Any
+    resumed: bool = static(default=False)
+    adjoint: Adjoint = static(default="implicit")
+    history: bool = static(default=False)
+    progress: bool = static(default=False)
+    throw: bool = static(default=False)
+    length: int | None = static(default=None)
+    scales_late: bool = static(default=False)
+    last_iterate: bool = static(default=False)
+    batched: bool = static(default=False)
+
+    @property
+    def x0(self) -> PyTree:
+        """The first point."""
+        return self.start.x if self.resumed else self.start
+
+    @property
+    def may_fall_back(self) -> bool:
+        """Whether a failed run may return an earlier point with a lower F."""
+        return self.problem.h.has_value and not self.last_iterate and self.adjoint != "unrolled"
+
+    @property
+    def expected(self) -> Status | None:
+        """The status, beside `CONVERGED`, that gives no warning: some adjoints are made for few steps."""
+        return None if self.adjoint == "implicit" else Status.MAX_STEPS

@@ -1,0 +1,80 @@
+"""How a state leaves a solve, and how it enters the next.
+
+The products that a point caches belong to one f, and to the structure that was detected in it. So a solve
+never trusts the caches that a state comes with, and computes them again.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Point, Problem
+from jaxprox.results.status import RUNNING, Status
+from jaxprox.stepping.start import unless_empty
+from jaxprox.stepping.state import S, State
+
+_SAME_METRIC = 64  # roundings: pooling a metric again that is already pooled changes it by less
+
+
+def _is_point(node: Any) -> bool:
+    return isinstance(node, Point)
+
+
+def with_caches(point_at: Callable[[PyTree], Point], like: PyTree, state: PyTree) -> PyTree:
+    """The state with `point_at(x)` for each of its points in which `like` has caches."""
+
+    def renewed(like: Any, node: Any) -> Any:
+        cached = _is_point(like) and jax.tree.leaves((like.image, like.gradient))
+        return point_at(node.x) if cached else node
+
+    return jax.tree.map(renewed, like, state, is_leaf=_is_point)
+
+
+def check_fit(state: Any, expected: Any) -> None:
+    """Raises an error unless a state has the fields of the `expected` one, with the same shapes."""
+
+    def shapes(own: Any) -> list[tuple[int, ...]]:
+        return [leaf.shape for leaf in jax.tree.leaves([getattr(own, name, None) for name in vars(expected)])]
+
+    if not isinstance(state, type(expected)) or shapes(state) != shapes(expected):
+        raise ValueError(
+            f"`x0` is a {type(state).__name__} that does not belong to this method, these options or this "
+            "kind of problem. Pass the arguments of the earlier solve, or `sol.x` to start afresh from it."
+        )
+
+
+def _refitted(problem: Problem, state: S) -> S:
+    """The state with a metric that this h can take. In one fitted to another h, its prox would be wrong."""
+    old = state.metric.diagonal
+    if old is None:
+        return state
+    # Centring shifts the intercept after the prox, which is sound only if h leaves it free.
+    if not (problem.free_intercept and problem.f.model_layout == state.metric.layout):
+        state = state.replace(metric=state.metric.replace(means=trees.zeros_like(state.metric.means)))
+    new = problem.h.fit_metric(old)
+    shifts = jax.tree.map(lambda before, after: jnp.max(jnp.abs(after / before - 1)), old, new)
+    same = trees.total(shifts) <= _SAME_METRIC * trees.epsilon(old)
+    return state.replace(metric=state.metric.replace(diagonal=trees.where(same, old, new)))
+
+
+def reopened(problem: Problem, like: State, state: S, valid: Array) -> S:
+    """An earlier state, ready for steps on this problem if that is `valid` and is finite at x.
+
+    `like` has the shapes of the method's first state, and so shows which points have caches.
+    """
+    fields = {name: own for name, own in vars(like).items() if name != "metric"}
+    state = state.replace(
+        **with_caches(problem.point, fields, {name: getattr(state, name) for name in fields})
+    )
+    sound = valid & trees.all_finite((state.point, problem.smooth_value(state.point)))
+    state = _refitted(problem, state).replace(
+        residual=state.number(jnp.inf),
+        retries=jnp.where(state.status == RUNNING, state.retries, 0),
+        status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
+    )
+    return unless_empty(problem, state, valid)
