@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox.inputs.node import Node, static
+from jaxprox.linalg.operator_norms import row_norms
 from jaxprox.linops.linear_map import LinearMap
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_complex
@@ -37,17 +38,16 @@ class Link(Node):
 
 
 def _probed(function: Callable[[PyTree], PyTree], weights: PyTree, like: PyTree) -> PyTree:
-    """The mean square of a linear function, on arguments with random signs and these variances."""
+    """An estimate of Σⱼ |Kᵢⱼ|²·weightsⱼ for the linear function K, from probes with entries ±√weightsⱼ."""
 
-    def squares(count: Array) -> PyTree:
+    def product(k: Array) -> PyTree:
         def probe(weight: Array, noise: Array, leaf: Array) -> Array:
-            return (jnp.sqrt(weight) * jnp.roll(jnp.sign(noise), count * _STRIDE)).astype(leaf.dtype)
+            return (jnp.sqrt(weight) * jnp.roll(jnp.sign(noise), k * _STRIDE)).astype(leaf.dtype)
 
-        sizes = trees.modulus(function(jax.tree.map(probe, weights, trees.scrambled(like), like)))
-        return trees.multiply(sizes, sizes)
+        return function(jax.tree.map(probe, weights, trees.scrambled(like), like))
 
-    start = trees.zeros_like(jax.eval_shape(squares, 0))
-    return trees.scale(1 / _PROBES, lax.fori_loop(0, _PROBES, lambda k, s: trees.add(s, squares(k)), start))
+    norms = row_norms(product, _PROBES, jax.eval_shape(lambda k: trees.modulus(product(k)), 0))
+    return trees.multiply(trees.scale(1 / _PROBES, norms), norms)
 
 
 class Rearrangement(Link):

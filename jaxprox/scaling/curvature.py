@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox.linalg.equilibration import MOST_PASSES, equilibrate, logarithms
+from jaxprox.linalg.operator_norms import POWER_SAFETY, row_norms, top_eigenvalue
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_complex
 from jaxprox.numerics.reductions import sums
@@ -17,16 +18,11 @@ from jaxprox.scaling.metric import Metric
 
 Hessian = Callable[[PyTree], PyTree]
 
-_FIRST_PROBES = (
-    4  # enough to see that the scales are uniform, which is all that a well-scaled problem pays for
-)
+_FIRST_PROBES = 4  # enough to see that the scales are uniform, so a well-scaled problem pays for no more
 _LATER_PROBES = 8  # with fewer, a large problem has entries whose scale is ten times too small
-_MOST_ROUNDS = 8  # each round halves the logarithm of the imbalance, so these cover the range of float32
 _FALSE_ALARM = 0.01  # the chance that the noise of the probes makes uniform scales look otherwise
 _LARGEST_UNIFORM = 6.0  # noise alone does not raise a row norm this far above their geometric mean
 _MOST_VARIANCE = 0.5  # of the logarithms of uniform row norms; noise alone gives 0.16
-_POWER_STEPS = 64  # these leave less than a tenth of the top eigenvalue, up to a million variables
-_POWER_MARGIN = 1.1  # for that tenth
 
 
 def measured_metric(problem: Problem, x: PyTree, guess: Metric | None = None, floor: PyTree = None) -> Metric:
@@ -74,44 +70,32 @@ def _row_norms(hessian: Hessian, x: PyTree, count: Array) -> PyTree:
     leaves, structure = jax.tree.flatten(x)
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
 
-    def add_probe(k: Array, norms: PyTree) -> PyTree:
+    def product(k: Array) -> PyTree:
         def chosen(sign: Array, start: int) -> Array:
             place = jnp.arange(start, start + sign.size, dtype=jnp.int32).reshape(sign.shape)
             return jnp.where(jnp.bitwise_and(place, count - 1) == k, jnp.sign(sign), 0)
 
         probe = jax.tree.unflatten(structure, map(chosen, jax.tree.leaves(trees.scrambled(x)), starts))
-        return jax.tree.map(jnp.hypot, norms, trees.modulus(hessian(_as_direction(probe, x))))
+        return hessian(_as_direction(probe, x))
 
-    last = jnp.minimum(count, starts[-1])
-    return lax.fori_loop(jnp.zeros_like(last), last, add_probe, trees.zeros_like(trees.modulus(x)))
-
-
-class _Round(NamedTuple):
-    diagonal: PyTree
-    curved: PyTree
-    done: Array
-    rounds: Array
+    return row_norms(product, jnp.minimum(count, starts[-1]), trees.modulus(x))
 
 
 def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> PyTree:
     """The diagonal in which each row of the Hessian has norm 1, by the iteration of Ruiz (2001).
 
-    If the first round finds the rows uniform, to within the noise of its probes, the guess only gets their
+    If the first pass finds the rows uniform, to within the noise of its probes, the guess only gets their
     mean as a factor. Otherwise an entry whose row is zero gets its `floor`, which is 0 by default.
     """
     size, floor = trees.size(x), trees.zeros_like(guess.diagonal) if floor is None else floor
     # With four probes, a row norm comes out below t times its value with a chance of about 2t⁴.
     lowest = math.log(min(1 / _LARGEST_UNIFORM, (_FALSE_ALARM / (2 * size)) ** 0.25))
 
-    def one_round(last: _Round) -> _Round:
-        first = last.done == 0
+    def rebalance(last: tuple[PyTree, PyTree], first: Array) -> tuple[PyTree, Array]:
         count = jnp.where(first, _FIRST_PROBES, _LATER_PROBES).astype(jnp.int32)
-        norms = _row_norms(_standardised(hessian, guess.replace(diagonal=last.diagonal)), x, count)
+        norms = _row_norms(_standardised(hessian, guess.replace(diagonal=last[0])), x, count)
         curved = jax.tree.map(lambda norm: (norm > 0) & (norm < jnp.inf), norms)
-        logs = jax.tree.map(lambda norm, known: jnp.log(jnp.where(known, norm, 1)), norms, curved)
-        flags = jax.tree.map(lambda known, log: known.astype(log.dtype), curved, logs)
-        number, total = sums(flags, logs)
-        mean = total / jnp.maximum(number, 1)
+        logs, mean, number = logarithms(norms, curved)
         offsets = jax.tree.map(lambda log, known: jnp.where(known, log - mean, 0), logs, curved)
         outliers = jax.tree.map(
             lambda offset: ((offset < lowest) | (offset > math.log(_LARGEST_UNIFORM))).astype(offset.dtype),
@@ -119,43 +103,30 @@ def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> 
         )
         squares, strays = sums(trees.multiply(offsets, offsets), outliers)
         uniform = first & (strays == 0) & (squares <= _MOST_VARIANCE * number)
-        needed = jnp.ceil(jnp.log2(trees.largest(trees.modulus(offsets)) + 1)).astype(jnp.int32) + 2
-        diagonal = jax.tree.map(
-            lambda d, log: d * jnp.exp(jnp.where(uniform, mean, log)), last.diagonal, logs
-        )
-        return _Round(
-            jax.tree.map(lambda d, least: jnp.where(uniform, d, jnp.maximum(d, least)), diagonal, floor),
-            jax.tree.map(lambda known: known | uniform, curved),
-            last.done + 1,
-            jnp.where(uniform, 1, jnp.where(first, jnp.minimum(needed, _MOST_ROUNDS), last.rounds)),
-        )
+        further = jnp.ceil(jnp.log2(trees.largest(trees.modulus(offsets)) + 1)).astype(jnp.int32) + 1
 
-    curved = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), x)
-    start = _Round(guess.diagonal, curved, jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32))
-    end = lax.while_loop(lambda last: last.done < last.rounds, one_round, start)
-    return jax.tree.map(jnp.where, end.curved, end.diagonal, floor)
+        def updated(d: Array, log: Array, least: Array) -> Array:
+            d *= jnp.exp(jnp.where(uniform, mean, log))
+            return jnp.where(uniform, d, jnp.maximum(d, least))
 
+        scales = jax.tree.map(updated, last[0], logs, floor), jax.tree.map(lambda own: own | uniform, curved)
+        return scales, jnp.where(uniform, 0, jnp.where(first, further, MOST_PASSES))
 
-def _top_eigenvalue(hessian: Hessian, x: PyTree) -> Array:
-    """The largest modulus of an eigenvalue, from below, by the power method."""
-
-    def step(_: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        vector, length = carry
-        pushed = hessian(trees.scale(jnp.where(length > 0, 1 / length, 0), vector))
-        return pushed, trees.norm(pushed)
-
-    start = _as_direction(trees.scrambled(x), x)
-    return lax.fori_loop(0, _POWER_STEPS, step, (start, trees.norm(start)))[1]
+    start = guess.diagonal, jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), x)
+    diagonal, curved = equilibrate(rebalance, start, True)
+    return jax.tree.map(jnp.where, curved, diagonal, floor)
 
 
 def steepest_curvature(hessian: Hessian, metric: Metric, x: PyTree) -> Array:
     """A bound on the eigenvalues of a Hessian in the metric, for variables like x."""
-    return _POWER_MARGIN * _top_eigenvalue(_standardised(hessian, metric), x)
+    return POWER_SAFETY * top_eigenvalue(_standardised(hessian, metric), _as_direction(trees.scrambled(x), x))
 
 
 def lipschitz_in(metric: Metric, lipschitz: Array, problem: Problem, x: PyTree) -> Array:
     """The Lipschitz constant in `metric` that stands to the curvature at x as `lipschitz` does without it."""
     problem, x = lax.stop_gradient((problem, x))
     hessian = problem.f.hessian(x)
-    ratio = steepest_curvature(hessian, metric, x) / _top_eigenvalue(hessian, x)
+    ratio = steepest_curvature(hessian, metric, x) / top_eigenvalue(
+        hessian, _as_direction(trees.scrambled(x), x)
+    )
     return lipschitz * jnp.fmin(jnp.where(ratio > 0, ratio, jnp.inf), 1 / metric.bounds()[0])

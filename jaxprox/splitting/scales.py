@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.inputs.node import Node
+from jaxprox.linalg.equilibration import MOST_PASSES, equilibrate, logarithms
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms, sum_of_products, sums
@@ -25,7 +26,6 @@ from jaxprox.scaling.curvature import measured_metric, positive
 from jaxprox.scaling.metric import Metric
 from jaxprox.splitting.augmented import times_rows
 
-_PASSES = 8  # of the balancing: a dense K needs two, and a sparse one a few more
 _FAR = 1e15  # a point, or a step, beyond the scale of any problem that float32 can hold
 
 
@@ -84,8 +84,8 @@ def _either(first: PyTree, second: PyTree) -> PyTree:
 
 def _filled(tree: PyTree) -> PyTree:
     """The tree with the geometric mean of its positive entries, or 1, in place of the others."""
-    total, count = sums(jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf > 0, leaf, 1)), tree), _known(tree))
-    return _either(tree, trees.each(jnp.exp(total / jnp.maximum(count, 1)), tree))
+    mean = logarithms(tree, jax.tree.map(lambda leaf: leaf > 0, tree))[1]
+    return _either(tree, trees.each(jnp.exp(mean), tree))
 
 
 def _row_weights(coupling: Coupling, spreads: PyTree, x: PyTree, power: int = 2) -> PyTree:
@@ -126,12 +126,10 @@ def _balanced(couplings: Sequence[Coupling], known: PyTree, gradient: PyTree, x:
         count > 0, known, trees.where(trees.largest(sizes) > 0, trees.multiply(shares, shares), ones)
     )
 
-    def one_pass(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        diagonal, left = carry
-        return _filled(_either(known, _either(_implied(couplings, diagonal, x), diagonal))), left - 1
+    def rebalance(diagonal: PyTree, _: Array) -> tuple[PyTree, int]:
+        return _filled(_either(known, _either(_implied(couplings, diagonal, x), diagonal))), MOST_PASSES
 
-    passes = jnp.where(count < trees.size(x), _PASSES, 0)
-    return lax.while_loop(lambda carry: carry[1] > 0, one_pass, (start, passes))[0]
+    return equilibrate(rebalance, start, count < trees.size(x))
 
 
 def _far_prox(term: Any, v: PyTree, step: float) -> PyTree:

@@ -1,0 +1,92 @@
+"""Estimates of the norms of a linear map and of its rows, from products with it alone."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import HIGHEST, PyTree
+
+_POWER_STEPS = 64  # these underestimate the top eigenvalue by less than 10%, up to a million variables
+POWER_SAFETY = 1.1  # the factor that makes up for those 10%
+_LANCZOS_SAFETY = 1.02  # the factor that turns the Lanczos estimate into an upper bound
+_FAILURE = 1e-9  # the probability that it does not
+
+
+def row_norms(product: Callable[[Array], PyTree], count: Array | int, like: PyTree) -> PyTree:
+    """√(Σₖ |Mpₖ|²) for each row of M, where `product(k)` is Mpₖ and is shaped `like`, for k < `count`.
+
+    This estimates the norms of the rows if the probes pₖ have random signs and the mean of Σₖ pₖpₖᵀ is I.
+    """
+
+    def add_probe(k: Array, norms: PyTree) -> PyTree:
+        return jax.tree.map(jnp.hypot, norms, trees.modulus(product(k)))
+
+    return lax.fori_loop(0 * count, count, add_probe, trees.zeros_like(like))
+
+
+def top_eigenvalue(product: Callable[[PyTree], PyTree], start: PyTree) -> Array:
+    """The largest modulus of an eigenvalue of a symmetric map, from below, by the power method.
+
+    It is less accurate than `lanczos_bound`, but compiles to far fewer kernels, so it is used inside solves.
+    """
+
+    def step(_: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        vector, length = carry
+        image = product(trees.scale(jnp.where(length > 0, 1 / length, 0), vector))
+        return image, trees.norm(image)
+
+    return lax.fori_loop(0, _POWER_STEPS, step, (start, trees.norm(start)))[1]
+
+
+def _lanczos_steps(size: int) -> int:
+    """Enough steps for the safety factor to cover the error, except with probability `_FAILURE`.
+
+    After k steps from a random start in n dimensions, the relative error in the top eigenvalue of AᴴA
+    exceeds ε with probability at most 1.648·√n·exp(−√ε·(2k − 1)) (Kuczyński and Woźniakowski, 1992).
+    """
+    dimension = 2 * size  # a complex entry counts twice
+    error = 1 - _LANCZOS_SAFETY**-2
+    return math.ceil((math.log(1.648 * math.sqrt(dimension) / _FAILURE) / math.sqrt(error) + 1) / 2)
+
+
+def _divide(x: Array, by: Array) -> Array:
+    by = jnp.where(by > 0, by, 1)
+    return lax.complex(x.real / by, x.imag / by) if jnp.iscomplexobj(x) else x / by
+
+
+def _normalise(x: Array) -> tuple[Array, Array]:
+    """The direction and the length of x, with no overflow in the squares. Zero stays zero."""
+    peak = jnp.max(jnp.abs(x))
+    length = peak * jnp.sqrt(jnp.sum(_divide(jnp.abs(x), peak) ** 2))
+    return _divide(x, length), length
+
+
+def lanczos_bound(
+    forward: Callable[[Array], Array], backward: Callable[[Array], Array], shape: tuple[int, ...], real: Any
+) -> Array:
+    """An upper bound on ‖A‖₂: the norm of its Golub-Kahan bidiagonal matrix, times a safety factor.
+
+    That is Lanczos on AᴴA without squaring the scale. The vectors are not kept: as they lose
+    orthogonality, singular values repeat, which does not change the largest.
+    """
+    dtype = jax.eval_shape(lambda x: backward(forward(x)), jax.ShapeDtypeStruct(shape, real)).dtype
+    start, _ = _normalise(jax.random.normal(jax.random.key(0x1A2C05), shape, dtype))
+    image = jax.eval_shape(forward, start)
+
+    def step(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, Array]:
+        u, v, beta = carry
+        u, alpha = _normalise(forward(v) - beta.astype(u.dtype) * u)
+        v, beta = _normalise(backward(u) - alpha.astype(v.dtype) * v)
+        return (u, v, beta), jnp.stack([alpha, beta])
+
+    first = (jnp.zeros(image.shape, image.dtype), start, jnp.zeros((), real))
+    _, entries = lax.scan(step, first, length=_lanczos_steps(math.prod(shape)))
+    entries, scale = _normalise(entries)
+    bidiagonal = jnp.diag(entries[:, 0]) + jnp.diag(entries[:-1, 1], 1)
+    top = jnp.linalg.eigvalsh(jnp.matmul(bidiagonal, bidiagonal.T, precision=HIGHEST))[-1]
+    return _LANCZOS_SAFETY * scale * jnp.sqrt(top)
