@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxprox.inputs.arrays import as_array
 from jaxprox.inputs.node import Node
-from jaxprox.linalg.lanczos import lanczos_bound
+from jaxprox.linalg.operator_norms import lanczos_bound
 from jaxprox.numerics.dtypes import Scalar, in_precision, precision_of
 
 
