@@ -1,4 +1,4 @@
-"""Conjugate gradients that notice a singular system."""
+"""Conjugate gradients. On a singular system they stop with a long move along the null direction."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jaxprox.linalg.krylov import Task, solver
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 
-_FLAT = 4  # in roundings of the largest curvature: one below this is none
+_FLAT = 4  # a curvature below this many times ε times the largest so far counts as zero
 
 
 class _Iterate(NamedTuple):
@@ -17,7 +17,7 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     square: Array
-    steepest: Array
+    top_curvature: Array
     steps: Array
     going: Array
 
@@ -33,22 +33,22 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     """One step. It leaves the solution and the residual of a finished iterate as they are."""
     limits, direction = task.limits, last.direction
     image = task.system.symmetric(direction)
-    curvature, extent = sums(products(direction, image), products(direction, direction))
-    rayleigh = jnp.abs(curvature) / extent
-    flat, damping = _FLAT * trees.epsilon(image) * last.steepest, task.system.damping
+    curvature, direction_square = sums(products(direction, image), products(direction, direction))
+    rayleigh = jnp.abs(curvature) / direction_square
+    flat, damping = _FLAT * trees.epsilon(image) * last.top_curvature, task.system.damping
     usable = last.going & (rayleigh > (flat if damping is None else jnp.minimum(flat, damping / 2)))
     length = jnp.where(usable, last.square / curvature, 0)
-    walk = jnp.where(last.going & ~usable, limits.reach * lax.rsqrt(extent), 0)
+    null_length = jnp.where(last.going & ~usable, limits.reach * lax.rsqrt(direction_square), 0)
     residual = last.residual - length * image
     (square,) = sums(products(residual, residual))
     steps = last.steps + usable.astype(jnp.int32)
     going = usable & (square > limits.residual**2) & (steps < limits.steps)
     return _Iterate(
-        last.solution + (length + walk) * direction,
+        last.solution + (length + null_length) * direction,
         residual,
         residual + jnp.where(going, square / last.square, 0) * direction,
         square,
-        jnp.fmax(last.steepest, rayleigh),
+        jnp.fmax(last.top_curvature, rayleigh),
         steps,
         going,
     )

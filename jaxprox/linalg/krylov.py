@@ -1,4 +1,4 @@
-"""What the iterative linear solvers share: their limits, and a loop in which finished lanes stop costing."""
+"""What the Krylov solvers share: their limits, and a loop that drops the finished systems of a batch."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -10,11 +10,11 @@ from jaxprox.batching.compaction import compacted_loop
 from jaxprox.batching.lanes import Lanes, with_rule
 from jaxprox.numerics import trees
 
-_SHARE = 1 / 4  # of the lanes in a round: they all need about as many steps
+_SHARE = 1 / 4  # of a batch is worked on at a time. Its systems all need about as many steps
 
 
 class Symmetric(Protocol):
-    """A symmetric matrix as a pytree. `damping` is a known bound from below on its eigenvalues, or None."""
+    """A symmetric matrix as a pytree. `damping` is a known lower bound on its eigenvalues, or None."""
 
     @property
     def damping(self) -> Array | None: ...
@@ -24,7 +24,7 @@ class Symmetric(Protocol):
 
 
 class Limits(NamedTuple):
-    """Stop at a `residual`, after `steps`, or after going `reach` along a direction with no curvature."""
+    """Stop at this `residual`, after these `steps`, or after a move of `reach` along a null direction."""
 
     residual: Array
     steps: Array
@@ -51,10 +51,11 @@ class Task(NamedTuple):
 def solver(
     start: Callable[[Task], Any], step: Callable[[Task, Any], Any], length: int
 ) -> Callable[[Symmetric, Array, Limits, bool], Result]:
-    """The solver with these iterates, which have a `solution`, its `square` residual, `steps` and `going`.
+    """Builds a solver from the first iterate and the step of a method.
 
-    `step` must leave the first three as they are, once an iterate is no longer going. A batch takes
-    `length` steps between two choices of the lanes to work on.
+    An iterate has a `solution`, its squared residual `square`, a count of `steps` and a flag `going`. Once
+    that is false, `step` must leave the other three as they are. A batch takes `length` steps between two
+    choices of the systems to work on.
     """
 
     def alone(task: Task) -> Any:
@@ -71,7 +72,7 @@ def solver(
     )
 
     def solve(system: Symmetric, rhs: Array, limits: Limits, joined: bool) -> Result:
-        """Lanes that are `joined` exchange values."""
+        """`joined` says that the members of a batch exchange values, so none may be dropped."""
         size = trees.norm(rhs)
         unit = jnp.where(size > 0, size, 1)
         task = Task(system, rhs / unit, Limits(limits.residual / unit, limits.steps, limits.reach / unit))

@@ -9,11 +9,15 @@ from jaxprox.linalg.krylov import Task, solver
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
 
-_FLAT = 4  # in roundings of the matrix: a residual that it maps to less lies in its null space
+_FLAT = 4  # in units of ε‖A‖: a unit residual that A maps to less lies in its null space
 
 
 class _Iterate(NamedTuple):
-    """`vectors` are the last two of Lanczos, and `directions` those of the solution. Then the rotation."""
+    """The last two Lanczos `vectors` and search `directions`, and the last Givens rotation.
+
+    `near` and `far` are the entries one and two places above the diagonal in the next column, as rotated so
+    far.
+    """
 
     solution: Array
     vectors: tuple[Array, Array]
@@ -41,14 +45,16 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     """One step. The matrix is scaled, so its norm is about 1."""
     (vector, before), epsilon = last.vectors, trees.epsilon(last.solution)
     image = task.system.symmetric(vector) - last.beta * before
-    alpha, extent = sums(products(vector, image), products(last.solution, last.solution))
+    alpha, solution_square = sums(products(vector, image), products(last.solution, last.solution))
     image -= alpha * vector
     beta = jnp.sqrt(sums(products(image, image))[0])
     delta, diagonal = last.cosine * last.near + last.sine * alpha, last.sine * last.near - last.cosine * alpha
     near, gamma = -last.cosine * beta, jnp.hypot(diagonal, beta)
     # Without a solution, the iterates grow along the null space until their rounding hides the right side.
     usable = (
-        last.going & (jnp.hypot(diagonal, near) > _FLAT * epsilon) & (extent * (_FLAT * epsilon) ** 2 < 1)
+        last.going
+        & (jnp.hypot(diagonal, near) > _FLAT * epsilon)
+        & (solution_square * (_FLAT * epsilon) ** 2 < 1)
     )
     gamma = jnp.where(usable, gamma, 1)
     cosine, sine = jnp.where(usable, diagonal / gamma, 0), jnp.where(usable, beta / gamma, 1)
