@@ -1,1 +1,1 @@
-"""The derivatives of a solution: implicit, or through the steps."""
+"""Derivatives of a solution with respect to the data of its problem, by implicit differentiation."""

@@ -1,11 +1,14 @@
-"""The linear solves of the implicit derivative, with the checks that decide between a number and NaN."""
+"""The linear solves of the implicit derivative, and the checks that decide between a number and NaN.
+
+`linearise.py` defines the matrices J and K, and the symmetric system.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.derivatives import ties
+from jaxprox.derivatives import degeneracy
 from jaxprox.derivatives.linearise import Anchor, System, kink_between, prox_jacobian
 from jaxprox.derivatives.modes import Map
 from jaxprox.derivatives.symmetric import solve_symmetric
@@ -16,21 +19,22 @@ from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
 
 _SOLVE, _REFINE, _TEST, _DONE = range(4)
-_ZERO = 16  # in roundings: an entry of J below this is none
+_ZERO = 16  # in units of ε: a smaller entry of J counts as zero
 _STEPS_PER_ENTRY, _SMALL, _MOST_STEPS = 20, 10, 100_000  # rounding can need many times the n steps of theory
-_STEPS_PER_STEP, _LEAST_STEPS = 4, 2000  # at a saddle point, for each step of the solve
-_LAG, _LOOSEST = 30, 1e-3  # there, the residual that is enough: in errors of the solve, and at most
+_STEPS_PER_STEP, _LEAST_STEPS = 4, 2000  # at a saddle point: per step of the solve, and at least
+_LAG, _LOOSEST = 30, 1e-3  # `Effort.enough` is this many times the solve's residual, and at most this
 _FINEST = 1e-12  # x itself is never more accurate
-_CONSISTENT = 2 / 3  # of its digits: how well a right side must lie in the range of a singular matrix
-_PROBE_ACCURACY = 1e-3  # times the part of a random vector that a null space would keep
-_MOST_CORRECTION = 0.01  # of the solution: a refinement that changes it more shows that rounding decided it
-_MOST_ROUNDING = 0.002  # of the right side plus the effect on f: a gradient errs by up to ten times that
+_CONSISTENT = 2 / 3  # a right side within ε to this power of the range of a singular matrix lies in it
+_PROBE_ACCURACY = 1e-3  # times 1/√n, which is the share of a random vector that lies in a null space
+_MOST_CORRECTION = 0.01  # of the solution: if refinement changes it more, rounding has decided it
+_MOST_ROUNDING = 0.002  # the bound on ε‖w‖/(‖rhs‖ + √⟨w, γ∇²f·w⟩). A gradient errs by up to ten times that
 
 
 class Effort(NamedTuple):
-    """For a saddle point: the most `steps` of a linear solve, and the relative residual that is `enough`.
+    """The most `steps` of a linear solve at a saddle point, and the relative residual that is `enough`.
 
-    Multipliers that are all but free give it many eigenvalues near zero, which x hardly feels.
+    Multipliers that are barely determined give the system many eigenvalues near zero. Those slow the solve
+    down, but hardly affect x.
     """
 
     steps: Array
@@ -38,7 +42,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of_saddle(cls, steps: Array, error: Array) -> "Effort":
-        """The effort that suits a solve which took these steps to this relative residual."""
+        """The limits for a saddle point that was found in `steps` steps, to the relative residual `error`."""
         enough = jnp.clip(_LAG * error, trees.epsilon(error) ** 0.5, _LOOSEST)
         return cls(jnp.maximum(_STEPS_PER_STEP * steps, _LEAST_STEPS), enough)
 
@@ -46,7 +50,8 @@ class Effort(NamedTuple):
 class Solver(NamedTuple):
     """Solves with I − JK, or with its transpose if `reverse`. Both reduce to the symmetric system.
 
-    `system` is that of f as it is written. The iterations use `problem`, whose reading of f may be quicker.
+    `system` comes from f as it is written. The iterations use `problem`, whose detected structure may be
+    quicker.
     """
 
     problem: Problem
@@ -56,7 +61,7 @@ class Solver(NamedTuple):
     effort: Effort | None = None
 
     def reduced(self, rhs: Array, jacobian: Map) -> Array:
-        """The right side of the symmetric system. J may be zero but for rounding."""
+        """The right side of the symmetric system. It is zero if J is zero to within rounding."""
         vanishes = trees.norm(jacobian(trees.scrambled(rhs))) <= _ZERO * trees.epsilon(rhs) * rhs.size**0.5
         return jnp.where(vanishes, 0, jacobian(rhs if self.reverse else self.system.descent(rhs)))
 
@@ -83,10 +88,10 @@ def damped_solution(solver: Solver, rhs: Array) -> Array:
 
 
 def _outweighs_rounding(system: System, rhs: Array, solution: Array) -> Array:
-    """Whether the solution is not mostly along directions in which f is flat and h is almost flat.
+    """Whether the solution does not lie mostly along directions in which f is flat and h is almost flat.
 
-    J differs from the identity by the curvature of h, so it holds a slight one to few digits. A gradient in
-    f's data is then also a small difference of large terms. The residual shows neither error.
+    J differs from the identity by the curvature of h, so it holds a small curvature to few digits. A gradient
+    with respect to f's data is then also a small difference of large terms. The residual shows neither error.
     """
     w = system.jacobian(solution)
     size, extent = norms(rhs, w)
@@ -103,58 +108,58 @@ class _Pass(NamedTuple):
 
 
 def checked_solution(
-    solver: Solver, apply: Map, rhs: Array, pushed: PyTree, repeats: Array | None
+    solver: Solver, apply: Map, rhs: Array, released_u: PyTree, discreteness: Array | None
 ) -> tuple[Array, Array]:
-    """The solution of `apply(solution) = rhs`, and whether it is a derivative.
+    """The solution of `apply(solution) = rhs`, and whether it can be trusted as a derivative.
 
-    One loop makes up to three passes, so that they share their code.
+    One loop makes up to three passes, so that the linear solver is compiled once.
 
-    1. The *solve*.
-    2. The *refinement*, if its residual is large. The correction estimates the error, and must be small. If
-       the matrix proved singular, this pass instead solves afresh, to less accuracy.
-    3. The *test of uniqueness*, at the argument `pushed`, where each variable that is free to move has been
-       released. A singular matrix cannot solve for a random right side. Reverse mode asks only that the
-       output be unique, so it takes its own right side, and skips the test if no variable was released. At a
-       saddle point the test is of x alone, since the multipliers need not be unique.
+    1. The solve.
+    2. Iterative refinement, if the residual is large. The correction estimates the error, and must be small.
+       If the matrix proved singular, this pass instead solves afresh, to less accuracy.
+    3. The test of uniqueness, with J taken at `released_u` (see `release.py`). It solves for a random right
+       side, which fails if the matrix is singular. Reverse mode needs only its output to be unique, so it
+       uses its own right side, and skips the test if no variable was released. At a saddle point only x is
+       tested, since the multipliers need not be unique.
 
-    With `repeats`, a tie that is there by chance passes the test.
+    If `discreteness` is given, an accidental degeneracy (see `degeneracy.py`) passes the test.
     """
     epsilon, problem, at, system = trees.epsilon(rhs), solver.problem, solver.at, solver.system
-    wider, size = prox_jacobian(problem, at.frame, pushed), trees.norm(rhs)
+    released_jacobian, size = prox_jacobian(problem, at.precond, released_u), trees.norm(rhs)
     if solver.reverse:
-        probe, accuracy = solver.reduced(rhs, wider), epsilon**_CONSISTENT
-        tested = kink_between(system.jacobian, wider, rhs)
+        probe, accuracy = solver.reduced(rhs, released_jacobian), epsilon**_CONSISTENT
+        tested = kink_between(system.jacobian, released_jacobian, rhs)
     else:
         random = (
             trees.scrambled(rhs) if system.signs is None else trees.scrambled(rhs) * (system.signs + 1) / 2
         )
-        probe = solver._replace(reverse=True).reduced(random, wider)
+        probe = solver._replace(reverse=True).reduced(random, released_jacobian)
         accuracy, tested = _PROBE_ACCURACY / rhs.size**0.5, jnp.asarray(True)
 
     enough = epsilon**0.5 if solver.effort is None else solver.effort.enough
-    reach = trees.norm(probe) / epsilon**2  # the result for a singular matrix is then its flat direction
+    reach = trees.norm(probe) / epsilon**2  # a singular matrix then returns its null direction
 
     def one_pass(last: _Pass) -> _Pass:
         stage, testing = last.stage, last.stage == _TEST
         reduced = jnp.where(testing, probe, solver.reduced(last.residual, system.jacobian))
         wanted = jnp.where(testing, accuracy, jnp.where(stage == _SOLVE, _finest(rhs), epsilon**_CONSISTENT))
         limits = _limits(reduced, wanted.astype(rhs.dtype))
-        if solver.reverse:  # J·rhs has the rounding of rhs, which no singular matrix could solve for
+        if solver.reverse:  # the rounding error of J·rhs is outside the range of a singular matrix
             floor = jnp.where(stage == _SOLVE, 0, _ZERO * epsilon * size)
             limits = limits._replace(residual=jnp.maximum(limits.residual, floor))
         if solver.effort is not None:
             limits = limits._replace(steps=jnp.minimum(limits.steps, solver.effort.steps))
         result = solve_symmetric(
             problem,
-            at._replace(u=trees.where(testing, pushed, at.u)),
+            at._replace(u=trees.where(testing, released_u, at.u)),
             jnp.where(stage < _DONE, reduced, 0),
             limits._replace(reach=reach),
         )
         if solver.effort is not None:
             result = result._replace(reached=result.reached | (result.left <= enough))
         unique = result.reached
-        if repeats is not None:
-            unique |= ties.is_by_chance(problem, at, result.solution, repeats)
+        if discreteness is not None:
+            unique |= degeneracy.is_accidental(problem, at, result.solution, discreteness)
         kept = result.reached & ~testing
         correction = jnp.where(kept, solver.expanded(last.residual, result.solution), 0)
         solution = last.solution + correction
@@ -171,6 +176,6 @@ def checked_solution(
     first = jnp.where(size == 0, _DONE, _SOLVE).astype(jnp.int32)
     start = _Pass(first, jnp.zeros_like(rhs), rhs, jnp.asarray(False), size == 0)
     end = lax.while_loop(lambda last: last.stage < _DONE, one_pass, start)
-    if solver.effort is not None:  # free multipliers may be large, and x does not feel them
+    if solver.effort is not None:  # undetermined multipliers may be large without affecting x
         return end.solution, end.sound
     return end.solution, end.sound & _outweighs_rounding(system, rhs, end.solution)

@@ -1,4 +1,8 @@
-"""The linear system of the implicit derivative."""
+"""The linear system of the implicit derivative.
+
+Differentiating x = prox(x − γ∇f(x)) gives (I − JK)·dx = rhs, where J is the Jacobian of the prox and K = I −
+γ∇²f. It is solved through the *symmetric system*, whose matrix is J(I − KJ).
+"""
 
 from typing import NamedTuple
 
@@ -6,35 +10,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.derivatives.frame import Frame
 from jaxprox.derivatives.modes import Map, symmetric_jacobian
+from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem, gradient_of
 
-_KINK = 0.1  # the change of J·v, for entries of v near 1, that no smooth prox has over a short way
+_KINK = 0.1  # a change of J·v, for entries of v near 1, that is too large for one smooth piece of a prox
 
 
 class Anchor(NamedTuple):
-    """Where the system is taken.
+    """The point at which the fixed-point equation is linearised.
 
     Attributes:
-        frame: The variables.
+        precond: The change of variables.
         x: The point for the Hessian.
         u: The argument of the prox, centred. At a solution it is x − γ∇f(x).
         damping: What is added to the diagonal of γ∇²f, or None.
     """
 
-    frame: Frame
+    precond: Preconditioner
     x: PyTree
     u: PyTree
     damping: Array | None = None
 
 
 class System(NamedTuple):
-    """The symmetric maps J (the Jacobian of the prox) and γ∇²f, on the vectors of a `Frame`. A pytree.
+    """The symmetric maps J (`jacobian`) and γ∇²f (`curvature`) on preconditioned vectors, as a pytree.
 
-    At a saddle point, the rows of γ∇²f have the `signs` of the frame. `curvature` is without them.
+    At a saddle point, `hessian` multiplies the rows of `curvature` by the `signs`: 1 for x, and −1 for y.
     """
 
     jacobian: Map
@@ -58,7 +62,7 @@ class System(NamedTuple):
     def newton_move(self, rhs: Array, w: Array) -> Array:
         """The v with (I − KJ)v = rhs, from the w that solves the symmetric system for J·rhs.
 
-        The residual of w is taken off again. K would multiply it by up to the number of correlated columns.
+        The residual of w is subtracted, since K would magnify it by up to the number of correlated columns.
         """
         move = rhs + self.descent(self.jacobian(w))
         return move - self.jacobian(move - w)
@@ -73,13 +77,13 @@ class System(NamedTuple):
         return self.signed(self.jacobian(v - inner + self.hessian(inner)))
 
 
-def prox_jacobian(problem: Problem, frame: Frame, u: PyTree) -> Map:
+def prox_jacobian(problem: Problem, precond: Preconditioner, u: PyTree) -> Map:
     """J at u."""
 
     def prox(v: Array) -> Array:
-        return frame.flatten(problem.h.apply_prox(trees.add(u, frame.unflatten(v, u)), frame.steps))
+        return precond.flatten(problem.h.apply_prox(trees.add(u, precond.unflatten(v, u)), precond.steps))
 
-    return symmetric_jacobian(prox, jnp.zeros_like(frame.flatten(u)), problem.h)
+    return symmetric_jacobian(prox, jnp.zeros_like(precond.flatten(u)), problem.h)
 
 
 def kink_between(first: Map, second: Map, like: Array) -> Array:
@@ -90,15 +94,15 @@ def kink_between(first: Map, second: Map, like: Array) -> Array:
 
 def linearise(problem: Problem, at: Anchor) -> System:
     """The system at an anchor."""
-    frame, signs = at.frame, at.frame.signs(at.u)
+    precond, signs = at.precond, at.precond.signs(at.u)
 
-    def pull(v: Array) -> Array:
-        x = trees.add(at.x, frame.uncentred(frame.unflatten(v, at.x)))
+    def scaled_gradient(v: Array) -> Array:
+        x = trees.add(at.x, precond.uncentred(precond.unflatten(v, at.x)))
         gradient = gradient_of(problem, x)
         if problem.f.gauge(x) is not None and problem.free_intercept:
             gradient = trees.add(gradient, jax.grad(problem.f.gauge)(x))
-        scaled = frame.flatten(frame.times_steps(gradient))
+        scaled = precond.flatten(precond.times_steps(gradient))
         return scaled if signs is None else signs * scaled
 
-    curvature = symmetric_jacobian(pull, jnp.zeros_like(frame.flatten(at.u)), problem.f)
-    return System(prox_jacobian(problem, frame, at.u), curvature, at.damping, signs)
+    curvature = symmetric_jacobian(scaled_gradient, jnp.zeros_like(precond.flatten(at.u)), problem.f)
+    return System(prox_jacobian(problem, precond, at.u), curvature, at.damping, signs)

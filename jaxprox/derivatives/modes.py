@@ -1,4 +1,4 @@
-"""Forward-mode derivatives of a problem, also of one that has only a reverse mode, through `custom_vjp`."""
+"""Forward-mode derivatives of a problem, even if a `custom_vjp` in it allows only reverse mode."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ Map = Callable[[Array], Array]
 def jvp_of_moving(
     function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem
 ) -> tuple[PyTree, PyTree]:
-    """`jax.jvp` in just the leaves that move, so that fixed data cost no products."""
+    """`jax.jvp` in just the leaves that have a tangent, so that fixed data cost no products."""
     leaves, structure = jax.tree.flatten(problem)
     moving = {
         i: leaf for i, leaf in enumerate(jax.tree.leaves(tangent)) if not isinstance(leaf, SymbolicZero)
@@ -38,7 +38,7 @@ def _first_result(pull_back: Callable[[Array], tuple[Array]], vector: Array) -> 
 
 
 def symmetric_jacobian(function: Map, at: Array, owner: PyTree) -> Map:
-    """The product with a Jacobian that is its own transpose, as a pytree. `function` calls `owner`."""
+    """The product with a symmetric Jacobian, as a pytree. `owner` is the f or h that `function` calls."""
     if is_reverse_only(owner):
         return jax.tree_util.Partial(_first_result, jax.vjp(function, at)[1])
     return jax.linearize(function, at)[1]

@@ -1,6 +1,7 @@
 """One Newton step on N(u) = γ∇f(p) + u − p = 0, with p = prox(u): the normal map of Robinson (1992).
 
-The linear system is damped, so that it stays regular where F is flat, and its solution leads downhill.
+The linear system is damped, so that it stays regular where F is flat, and its solution is a descent
+direction. Each step stops just past the first kink of the prox.
 """
 
 from typing import NamedTuple
@@ -8,8 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.derivatives import ties
-from jaxprox.derivatives.frame import Frame
+from jaxprox.derivatives import degeneracy
 from jaxprox.derivatives.linearise import (
     Anchor,
     System,
@@ -19,6 +19,7 @@ from jaxprox.derivatives.linearise import (
     prox_jacobian,
 )
 from jaxprox.derivatives.path_search import Line
+from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.derivatives.symmetric import solve_symmetric
 from jaxprox.linalg.krylov import Limits, Result
 from jaxprox.numerics import trees
@@ -26,22 +27,22 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
 
-PROX_ROUNDINGS = 16  # of u: the error of a prox that sorts or factorises
+PROX_ROUNDINGS = 16  # in units of ε‖u‖: the error of a prox that sorts or factorises
 SADDLE_ROUNDINGS = 0.5  # the same at a saddle point, where most of u belongs to rows that are not active
-_LONGEST_PROX = 1e3  # times γ
-_DAMPING = 8  # in roundings: about the least curvature that a product with the Hessian can show
-_LEVEL = 0.75  # of the curvature along a move: if the damping is this much of it, F has none
-_DRIFT_ACCURACY = 0.25  # of the target
-_TIE_ACCURACY = 1e-4  # a random right side has more than this share along a flat direction
-_FAR = 2  # times u: how far a flat direction is searched for a kink
-_SHORT = 1e-3  # of u: a move along a flat direction that leaves the residual near its rounding
-_CLOSE = 1e-4  # of u: a step over which the curvature of F does not change
-_MOST_EXCESS = 30  # times that length, or times the target: the most that rounding can call for
-_MOST_ARRIVALS = 4  # rounding can keep the steps from getting shorter, or take them to and fro over a kink
+_LONGEST_PROX = 1e3  # the longest step of a prox in `evaluated`, in units of γ
+_DAMPING = 8  # in units of ε: about the least curvature that a Hessian-vector product can show
+_DAMPING_SHARE = 0.75  # if the damping is this share of the curvature along a move, F has none there
+_NULL_ACCURACY = 0.25  # of the target: the residual of the linear solve for a null direction
+_DEGENERACY_ACCURACY = 1e-4  # a random right side has more than this share along a null direction
+_FAR = 2  # times ‖u‖: how far a null direction is searched for a kink
+_SHORT = 1e-3  # of ‖u‖: a move along a null direction that leaves the residual near its rounding error
+_CLOSE = 1e-4  # of ‖u‖: a step over which the curvature of F does not change
+_MOST_EXCESS = 30  # rounding can cause a step of this many times `_CLOSE`, or a residual of this many targets
+_MOST_ARRIVALS = 4  # rounding can keep the steps from getting shorter, or make them cycle over a kink
 
 
 class Iterate(NamedTuple):
-    """An argument u of the prox, the point x, γ times a subgradient of h there, and N(u) in the frame."""
+    """An argument u of the prox, the point x, γ times a subgradient of h there, and N(u) preconditioned."""
 
     u: PyTree
     x: PyTree
@@ -49,29 +50,29 @@ class Iterate(NamedTuple):
     residual: Array
 
 
-def evaluated(problem: Problem, frame: Frame, u: PyTree) -> Iterate:
-    """The normal map at u, of f as it is written."""
-    p = problem.h.apply_prox(u, frame.steps)
+def evaluated(problem: Problem, precond: Preconditioner, u: PyTree) -> Iterate:
+    """The iterate at u, computed from f as it is written."""
+    p = problem.h.apply_prox(u, precond.steps)
     subgradient = trees.sub(u, p)
-    size, slope = norms(frame.flatten(p), frame.flatten(subgradient))
-    # u − p has the rounding of p. With a longer step it has just its own, if the prox allows one.
-    factor = jnp.clip(jnp.where(slope > 0, size / slope, 1), 1, _LONGEST_PROX)
-    far = trees.axpy(factor, subgradient, p)
-    back = trees.sub(far, problem.h.apply_prox(far, trees.scale(factor, frame.steps)))
-    finer = trees.scale(1 / factor, back)
-    change = trees.norm(frame.flatten(trees.sub(finer, subgradient)))
+    size, subgradient_size = norms(precond.flatten(p), precond.flatten(subgradient))
+    # u − p has an error of ε‖p‖. A prox with a longer step gives it to full relative accuracy, if it agrees.
+    stretch = jnp.clip(jnp.where(subgradient_size > 0, size / subgradient_size, 1), 1, _LONGEST_PROX)
+    far = trees.axpy(stretch, subgradient, p)
+    back = trees.sub(far, problem.h.apply_prox(far, trees.scale(stretch, precond.steps)))
+    finer = trees.scale(1 / stretch, back)
+    change = trees.norm(precond.flatten(trees.sub(finer, subgradient)))
     subgradient = trees.where(change <= PROX_ROUNDINGS * trees.epsilon(p) * size, finer, subgradient)
-    x = frame.uncentred(p)
-    pull = frame.times_steps(gradient_of(problem.as_written, x))
-    return Iterate(u, x, subgradient, frame.flatten(trees.add(pull, subgradient)))
+    x = precond.uncentred(p)
+    gradient = precond.times_steps(gradient_of(problem.as_written, x))
+    return Iterate(u, x, subgradient, precond.flatten(trees.add(gradient, subgradient)))
 
 
 class Goal(NamedTuple):
-    """The residual to reach, the norm of u, and the result of `ties.repeats_of`."""
+    """The residual to reach, the norm of u, and the result of `degeneracy.discreteness_of`."""
 
     target: Array
     size: Array
-    repeats: Array | None
+    discreteness: Array | None
 
 
 class Progress(NamedTuple):
@@ -79,21 +80,22 @@ class Progress(NamedTuple):
 
     Attributes:
         iterate: The point reached.
-        drift: What the damping left of the residual, if that is above the target, and otherwise zero. It has
-            none of the rounding of the gradient, so it shows a slight slope along a flat direction.
-        slack: The share of the residual by which a step may leave the tangent of the prox.
+        null_direction: The part of the residual that the damped solve left, if that is above the target, and
+            otherwise zero. It is free of the gradient's rounding error, so it shows even a slight descent
+            along a direction in which F has no curvature.
+        slack: How far a step may take the prox from its linearisation, as a share of the residual.
         done: Whether a step has shown that no kink lies between u and the solution.
-        tied: Whether x has a nonzero too many all the same.
-        budget: The steps of linear solves that are left.
+        degenerate: Whether x nevertheless has one nonzero too many.
+        budget: The Krylov steps that are left.
         steps: The Newton steps that are left.
-        arrivals: The short steps that were taken in full.
+        arrivals: The number of short steps that were taken in full.
     """
 
     iterate: Iterate
-    drift: Array
+    null_direction: Array
     slack: Array
     done: Array
-    tied: Array
+    degenerate: Array
     budget: Array
     steps: Array
     arrivals: Array
@@ -101,12 +103,16 @@ class Progress(NamedTuple):
     @property
     def going(self) -> Array:
         """Whether there is another step."""
-        return (~self.done | self.tied) & (self.budget > 0) & (self.steps > 0)
+        return (~self.done | self.degenerate) & (self.budget > 0) & (self.steps > 0)
 
 
-def is_crowded(problem: Problem, frame: Frame, goal: Goal, iterate: Iterate) -> Array:
-    """Whether x has one nonzero more than a unique solution can, where that may be a tie by chance."""
-    return jnp.asarray(False) if goal.repeats is None else ties.excess(problem, frame, iterate.u) == 1
+def has_extra_nonzero(problem: Problem, precond: Preconditioner, goal: Goal, iterate: Iterate) -> Array:
+    """Whether x has one nonzero more than a unique solution can. It is False without `discreteness`."""
+    return (
+        jnp.asarray(False)
+        if goal.discreteness is None
+        else degeneracy.surplus_entries(problem, precond, iterate.u) == 1
+    )
 
 
 def _move(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> tuple[Array, System, Result]:
@@ -119,77 +125,84 @@ def _move(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> tuple[Arr
 def _taken(
     problem: Problem, line: Line, slack: Array, goal: Goal, stays: Array, far: Array
 ) -> tuple[Iterate, Array, Array]:
-    """The iterate just past the first kink, the length of the way there, and the bend of the whole move.
+    """The iterate just past the first kink, the distance to it, and `Line.deviation` for the whole move.
 
     A move that goes `far` and meets no kink is not taken, since x is then one of many solutions.
     """
     length = trees.norm(line.move)
-    bend = line.bend(jnp.ones_like(length))
-    slack = jnp.where(far & (bend <= slack), goal.target, jnp.maximum(slack, goal.target))
-    stays |= (far & (bend <= slack)) | ~jnp.isfinite(length)
-    fraction = line.first_kink(slack, ~stays & (bend > slack))
+    deviation = line.deviation(jnp.ones_like(length))
+    slack = jnp.where(far & (deviation <= slack), goal.target, jnp.maximum(slack, goal.target))
+    stays |= (far & (deviation <= slack)) | ~jnp.isfinite(length)
+    fraction = line.first_kink(slack, ~stays & (deviation > slack))
     u = trees.where(stays, line.u, line.at(fraction))
-    return evaluated(problem, line.frame, u), jnp.where(stays, 0, fraction * length), bend
+    return evaluated(problem, line.precond, u), jnp.where(stays, 0, fraction * length), deviation
 
 
-def minimum_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> Progress:
-    """A step for the drift if there is one, and otherwise for the residual.
+def minimum_step(problem: Problem, precond: Preconditioner, goal: Goal, last: Progress) -> Progress:
+    """A step along `last.null_direction` if that is nonzero, and otherwise a Newton step for the residual.
 
-    The slope along a tie is too slight to show. So a first step stays, and gets a drift from a random right
-    side. A second one follows that to the end of the tie.
+    At a degenerate point, F changes too little along the null direction for the residual to reveal it. So one
+    step leaves u in place, and finds that direction by solving for a random right side. The next follows it
+    until an entry reaches zero.
     """
-    (target, size, repeats), (u, x, _, residual), tied = goal, last.iterate, last.tied
-    epsilon, drifting = trees.epsilon(residual), jnp.any(last.drift != 0)
-    rhs = jnp.where(drifting, last.drift, jnp.where(tied, target * trees.scrambled(residual), -residual))
+    (target, size, discreteness), (u, x, _, residual), degenerate = goal, last.iterate, last.degenerate
+    epsilon, following_null = trees.epsilon(residual), jnp.any(last.null_direction != 0)
+    rhs = jnp.where(
+        following_null,
+        last.null_direction,
+        jnp.where(degenerate, target * trees.scrambled(residual), -residual),
+    )
     rhs, damping = jnp.where(last.going, rhs, 0), jnp.full_like(size, _DAMPING * epsilon)
-    at = Anchor(frame, x, u, damping)
-    accuracy = jnp.where(tied, _TIE_ACCURACY, jnp.where(drifting, _DRIFT_ACCURACY, 1)) * target
+    at = Anchor(precond, x, u, damping)
+    accuracy = (
+        jnp.where(degenerate, _DEGENERACY_ACCURACY, jnp.where(following_null, _NULL_ACCURACY, 1)) * target
+    )
     move, system, result = _move(problem, at, rhs, Limits(accuracy, last.budget, size))
     tangent = system.jacobian(move)
-    slope, way, before = norms(rhs, tangent, residual)
-    level = damping * way**2 > _LEVEL * trees.inner(tangent, rhs)
-    flat, stays = drifting & level, ~last.going
-    if repeats is not None:
-        stays |= tied & ~(flat & ties.is_by_chance(problem, at, tangent, repeats))
-        tangent = jnp.where(tied & (trees.inner(tangent, residual) > 0), -tangent, tangent)
-    move = jnp.where(flat, tangent * (_FAR * size / way), move)  # the subgradient is constant along it
-    line = Line.of(problem.h, frame, u, system.jacobian, move, PROX_ROUNDINGS * epsilon)
-    far = flat | (level & (way > _FAR * size))
-    iterate, length, bend = _taken(problem, line, last.slack * slope, goal, stays, far)
+    rhs_size, distance, before = norms(rhs, tangent, residual)
+    no_curvature = damping * distance**2 > _DAMPING_SHARE * trees.inner(tangent, rhs)
+    flat, stays = following_null & no_curvature, ~last.going
+    if discreteness is not None:
+        stays |= degenerate & ~(flat & degeneracy.is_accidental(problem, at, tangent, discreteness))
+        tangent = jnp.where(degenerate & (trees.inner(tangent, residual) > 0), -tangent, tangent)
+    move = jnp.where(flat, tangent * (_FAR * size / distance), move)  # the subgradient is constant along it
+    line = Line.of(problem.h, precond, u, system.jacobian, move, PROX_ROUNDINGS * epsilon)
+    far = flat | (no_curvature & (distance > _FAR * size))
+    iterate, length, deviation = _taken(problem, line, last.slack * rhs_size, goal, stays, far)
 
-    arrived = (bend <= target) & result.reached & ~(drifting | tied)
-    crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, iterate.u), rhs)
+    arrived = (deviation <= target) & result.reached & ~(following_null | degenerate)
+    crossed = kink_between(system.jacobian, prox_jacobian(problem, precond, iterate.u), rhs)
     crossed &= length > line.rounding * size  # a shorter step is rounding
-    excess = jnp.fmin(way / (_CLOSE * size), slope / target)
+    excess = jnp.fmin(distance / (_CLOSE * size), rhs_size / target)
     arrivals = last.arrivals + (arrived & (excess <= _MOST_EXCESS)).astype(jnp.int32)
-    done = jnp.isfinite(way) & ((length == 0) | (tied & (length < _SHORT * size)))
-    lags = damping * way > target
-    done |= arrived & (((excess <= 1) & ~crossed & ~(level & lags)) | (arrivals >= _MOST_ARRIVALS))
-    probed, lagging = tied & ~drifting & (way > 0), arrived & lags & ~(crossed | done)
+    done = jnp.isfinite(distance) & ((length == 0) | (degenerate & (length < _SHORT * size)))
+    lags = damping * distance > target
+    done |= arrived & (((excess <= 1) & ~crossed & ~(no_curvature & lags)) | (arrivals >= _MOST_ARRIVALS))
+    probed, lagging = degenerate & ~following_null & (distance > 0), arrived & lags & ~(crossed | done)
     return Progress(
         iterate,
-        jnp.where(probed | lagging, jnp.where(probed, target / way, damping) * tangent, 0),
+        jnp.where(probed | lagging, jnp.where(probed, target / distance, damping) * tangent, 0),
         jnp.where(trees.norm(iterate.residual) < before, last.slack, last.slack / 4),
         done,
-        probed | (done & ~tied & is_crowded(problem, frame, goal, iterate)),
+        probed | (done & ~degenerate & has_extra_nonzero(problem, precond, goal, iterate)),
         last.budget - result.steps,
         last.steps - 1,
         arrivals,
     )
 
 
-def saddle_step(problem: Problem, frame: Frame, goal: Goal, last: Progress) -> Progress:
-    """A step for a pair (x, y). Its damping lets it go about as far along a flat direction as u is large."""
+def saddle_step(problem: Problem, precond: Preconditioner, goal: Goal, last: Progress) -> Progress:
+    """A step for a pair (x, y). The damping limits a move along a null direction to about ‖u‖."""
     (target, size, _), (u, x, _, residual) = goal, last.iterate
     epsilon, rhs = trees.epsilon(residual), jnp.where(last.going, -residual, 0)
-    slope = trees.norm(rhs)
-    at = Anchor(frame, x, u, jnp.maximum(slope / size, epsilon))
+    rhs_size = trees.norm(rhs)
+    at = Anchor(precond, x, u, jnp.maximum(rhs_size / size, epsilon))
     move, system, result = _move(problem, at, rhs, Limits(target, last.budget, size))
-    line = Line.of(problem.h, frame, u, system.jacobian, move, SADDLE_ROUNDINGS * epsilon)
+    line = Line.of(problem.h, precond, u, system.jacobian, move, SADDLE_ROUNDINGS * epsilon)
     far = trees.norm(move) > size / 2
-    iterate, length, bend = _taken(problem, line, last.slack * slope, goal, ~last.going, far)
-    crossed = kink_between(system.jacobian, prox_jacobian(problem, frame, iterate.u), rhs)
-    done = (length <= line.rounding * size) | ((bend <= last.slack * slope) & ~crossed)
+    iterate, length, deviation = _taken(problem, line, last.slack * rhs_size, goal, ~last.going, far)
+    crossed = kink_between(system.jacobian, prox_jacobian(problem, precond, iterate.u), rhs)
+    done = (length <= line.rounding * size) | ((deviation <= last.slack * rhs_size) & ~crossed)
     # The step may have stopped short of the kink that it heads for.
     done &= trees.norm(iterate.residual) <= jnp.maximum(2 * target, epsilon * size)
     return last._replace(iterate=iterate, done=done, budget=last.budget - result.steps, steps=last.steps - 1)

@@ -1,16 +1,16 @@
 """The argument of the prox at which uniqueness is tested.
 
-A variable that a term holds at zero, or at a bound, may be free to leave at no cost. Its *margin*, the
-distance of its entry of u from the kink of the prox, is then zero. Rounding puts such an entry on either
-side, so the test moves u until every variable with no margin is released.
+A variable at zero or at a bound may be free to leave it at no cost: strict complementarity fails. Its entry
+of u then lies exactly on a kink of the prox, and rounding puts it on either side. To *release* the variable
+is to move that entry to the side on which the prox has a nonzero derivative.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.derivatives.finish import Finished
-from jaxprox.derivatives.frame import Frame
 from jaxprox.derivatives.linearise import Anchor, kink_between, linearise, prox_jacobian
+from jaxprox.derivatives.polish import Polished
+from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.derivatives.symmetric import solve_on_all
 from jaxprox.linalg.krylov import Limits
 from jaxprox.numerics import trees
@@ -18,77 +18,84 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem
 
-_MOST_PUSH = 1e-5  # of the subgradient: a variable with more of a margin is taken to stay at zero
-_MOST_BLUR = 0.1  # the same, before the margins are sharpened
-_GAIN = 1e-3  # what sharpening leaves of the residual
-_OVERSHOOT = 4  # times the way by which a variable would leave its bound
+_MOST_STRETCH = 1e-5  # of the subgradient: a variable that is farther from its kink stays at zero
+_MOST_ERROR = 0.1  # the same, before u is refined
+_GAIN = 1e-3  # the factor by which refinement reduces the residual
+_OVERSHOOT = 4  # times the distance by which a variable would leave its bound
 
 
-def _sharpening(problem: Problem, frame: Frame, end: Finished, wanted: Array, budget: Array) -> PyTree:
-    """What a Newton step would add to the subgradient, or zero unless `wanted`.
+def _refinement(
+    problem: Problem, precond: Preconditioner, end: Polished, wanted: Array, budget: Array
+) -> PyTree:
+    """What one more Newton step would add to the subgradient, or zero unless `wanted`.
 
-    A margin has the rounding of x and of f's image, which can be far above that of the subgradient. A tied
-    column is a combination of those in use, and so is its error, which this step takes off. Evaluating the
-    gradient afterwards would bring the error back.
+    The distance of u from a kink inherits the rounding errors of x and of Ax, which can be far above that of
+    the subgradient. A degenerate column is a combination of the active ones, and so is its error, which this
+    step removes. Evaluating the gradient afterwards would bring the error back.
     """
-    at = Anchor(frame, end.x, end.u)
+    at = Anchor(precond, end.x, end.u)
     system, rhs = linearise(problem, at), jnp.where(wanted, -end.residual, 0)
-    size, slope = norms(rhs, frame.flatten(end.subgradient))
-    limits = Limits(jnp.maximum(_GAIN * size, trees.epsilon(rhs) * slope), budget, jnp.zeros_like(size))
+    size, subgradient_size = norms(rhs, precond.flatten(end.subgradient))
+    limits = Limits(
+        jnp.maximum(_GAIN * size, trees.epsilon(rhs) * subgradient_size), budget, jnp.zeros_like(size)
+    )
     result = solve_on_all(problem, at, system.jacobian(rhs), limits)
     move = system.newton_move(rhs, result.solution)
-    return frame.unflatten(jnp.where(wanted & (result.left <= 1), move - system.jacobian(move), 0), end.u)
+    return precond.unflatten(jnp.where(wanted & (result.left <= 1), move - system.jacobian(move), 0), end.u)
 
 
-def _blur(frame: Frame, end: Finished) -> Array:
-    """How large a margin of zero can look."""
-    left, size = norms(end.residual, frame.flatten(end.u))
-    return 2 * (end.doubt + left + trees.epsilon(size) * size)
+def _error_bound(precond: Preconditioner, end: Polished) -> Array:
+    """How far from a kink an entry of u can appear to be, if its exact value lies on it."""
+    left, size = norms(end.residual, precond.flatten(end.u))
+    return 2 * (end.uncertainty + left + trees.epsilon(size) * size)
 
 
-def _off_the_kinks(problem: Problem, frame: Frame, u: PyTree, blur: Array) -> Array:
-    """A move from each kink within about `blur` of u, to the side on which the prox moves.
+def _off_the_kinks(problem: Problem, precond: Preconditioner, u: PyTree, error: Array) -> Array:
+    """A move that releases each entry within about `error` of a kink.
 
-    A second difference of the prox points that way, and is zero away from the kinks.
+    A second difference of the prox points to the side on which the prox moves, and is zero away from kinks.
     """
-    flat = frame.flatten(u)
-    blur = jnp.minimum(blur, trees.epsilon(u) ** 0.5 * jnp.max(jnp.abs(flat), initial=0))
-    shake = frame.unflatten(blur * trees.scrambled(flat), u)
+    flat = precond.flatten(u)
+    error = jnp.minimum(error, trees.epsilon(u) ** 0.5 * jnp.max(jnp.abs(flat), initial=0))
+    perturbation = precond.unflatten(error * trees.scrambled(flat), u)
     above, centre, below = (
-        frame.flatten(problem.h.apply_prox(trees.axpy(side, shake, u), frame.steps)) for side in (1, 0, -1)
+        precond.flatten(problem.h.apply_prox(trees.axpy(side, perturbation, u), precond.steps))
+        for side in (1, 0, -1)
     )
-    return _OVERSHOOT * jnp.clip((above - centre) + (below - centre), -blur, blur)
+    return _OVERSHOOT * jnp.clip((above - centre) + (below - centre), -error, error)
 
 
-def _off_the_bounds(problem: Problem, frame: Frame, end: Finished, blur: Array) -> tuple[PyTree, PyTree]:
-    """A move that releases what a bound holds, but not what a penalty holds; and one off every kink.
+def _off_the_bounds(
+    problem: Problem, precond: Preconditioner, end: Polished, error: Array
+) -> tuple[PyTree, PyTree]:
+    """Two moves: one frees the variables at a bound whose multiplier is about zero, one those at any kink.
 
-    The kinks of a constraint stay in reach at half of the subgradient. A bound on a penalised variable shows
-    as a move against the subgradient.
+    Halving the subgradient tells the two apart: u stays near the kink of a constraint, and leaves that of a
+    penalty. A bound on a penalised variable is recognised by a move that opposes the subgradient.
     """
     half = trees.axpy(-0.5, end.subgradient, end.u)
-    every, cones = (_off_the_kinks(problem, frame, u, blur) for u in (end.u, half))
-    bounds = jnp.where(every * frame.flatten(end.subgradient) < 0, every, cones)
-    return frame.unflatten(bounds, end.u), frame.unflatten(every, end.u)
+    every, cones = (_off_the_kinks(problem, precond, u, error) for u in (end.u, half))
+    bounds = jnp.where(every * precond.flatten(end.subgradient) < 0, every, cones)
+    return precond.unflatten(bounds, end.u), precond.unflatten(every, end.u)
 
 
-def released(problem: Problem, frame: Frame, end: Finished, budget: Array) -> PyTree:
-    """The argument for a finished minimiser. A linear solve takes at most `budget` steps.
+def release(problem: Problem, precond: Preconditioner, end: Polished, budget: Array) -> PyTree:
+    """The argument u of a polished minimiser, with its variables released. `budget` limits a linear solve.
 
-    A longer subgradient releases what a penalty holds. Chance ties are common there, so that push is narrow,
-    and the margins are sharpened for it.
+    Stretching the subgradient releases the variables that a penalty keeps at zero. Many of those are near a
+    kink by chance, so the stretch is small, and u is refined first if a larger stretch would release more.
     """
-    subgradient, blur = frame.flatten(end.subgradient), _blur(frame, end)
-    strongest = jnp.max(jnp.abs(subgradient), initial=0)
-    push = jnp.fmin(2 * end.doubt / strongest, min(trees.epsilon(end.x) ** 0.5, _MOST_PUSH))
-    narrow = trees.axpy(push, end.subgradient, end.u)
-    wide = trees.axpy(jnp.fmin(blur / strongest, _MOST_BLUR), end.subgradient, end.u)
-    near, far = (prox_jacobian(problem, frame, u) for u in (narrow, wide))
-    sharpening = _sharpening(problem, frame, end, kink_between(near, far, subgradient), budget)
-    return trees.add(trees.add(narrow, sharpening), _off_the_bounds(problem, frame, end, blur)[0])
+    subgradient, error = precond.flatten(end.subgradient), _error_bound(precond, end)
+    largest = jnp.max(jnp.abs(subgradient), initial=0)
+    stretch = jnp.fmin(2 * end.uncertainty / largest, min(trees.epsilon(end.x) ** 0.5, _MOST_STRETCH))
+    narrow = trees.axpy(stretch, end.subgradient, end.u)
+    wide = trees.axpy(jnp.fmin(error / largest, _MOST_ERROR), end.subgradient, end.u)
+    near, far = (prox_jacobian(problem, precond, u) for u in (narrow, wide))
+    refinement = _refinement(problem, precond, end, kink_between(near, far, subgradient), budget)
+    return trees.add(trees.add(narrow, refinement), _off_the_bounds(problem, precond, end, error)[0])
 
 
-def released_at_saddle(problem: Problem, frame: Frame, end: Finished) -> PyTree:
-    """The same for a pair (x, y). A row is released where its multiplier is held, so y goes the other way."""
-    (x, y), ((in_x, _), (_, in_y)) = end.u, _off_the_bounds(problem, frame, end, _blur(frame, end))
+def release_at_saddle(problem: Problem, precond: Preconditioner, end: Polished) -> PyTree:
+    """The same for a pair (x, y). A row is free where its multiplier is zero, so y moves the other way."""
+    (x, y), ((in_x, _), (_, in_y)) = end.u, _off_the_bounds(problem, precond, end, _error_bound(precond, end))
     return trees.add(trees.axpy(trees.epsilon(x) ** 0.5, end.subgradient[0], x), in_x), trees.sub(y, in_y)

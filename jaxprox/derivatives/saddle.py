@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.derivatives import implicit
-from jaxprox.derivatives.frame import Frame, Saddle
 from jaxprox.derivatives.modes import jvp_of_moving
+from jaxprox.derivatives.preconditioner import Preconditioner, SaddleCentring
 from jaxprox.inputs.node import forwarded, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision
@@ -27,7 +27,7 @@ from jaxprox.splitting.scales import Scales, spread_over_rows
 
 
 class Lagrangian(Loss):
-    """f(x) + Σ⟨y, Kx⟩, of the pair (x, y). With `pinned`, it has the gauge of f as a penalty."""
+    """f(x) + Σ⟨y, Kx⟩ as a function of the pair (x, y). If `pinned`, the gradient includes `f.gauge`."""
 
     f: Loss
     couplings: tuple[Coupling, ...]
@@ -47,7 +47,7 @@ class Lagrangian(Loss):
 
 
 class _Proxes(Term):
-    """h(x) + Σ g*(y), as far as its prox goes. A step is a tree like the pair."""
+    """h(x) + Σ g*(y), of which only the prox is defined. Its step is a tree like the pair."""
 
     h: Term
     terms: tuple[Any, ...]
@@ -77,18 +77,20 @@ def saddle_problem(problem: Problem) -> Problem:
     return problem.replace(f=lagrangian(problem.f), h=h, written=written, couplings=())
 
 
-def saddle_frame(problem: Problem, scales: Scales, factors: Array, x: PyTree) -> Frame:
-    """The frame of the pair, for penalties with these factors."""
-    problem, whole = lax.stop_gradient(problem), scales.metric(factors)
+def saddle_preconditioner(problem: Problem, scales: Scales, rho: Array, x: PyTree) -> Preconditioner:
+    """The preconditioner of the pair (x, y), given the penalty ρ of each coupling."""
+    problem, whole = lax.stop_gradient(problem), scales.metric(rho)
     metric = fitted_metric(problem, whole)
     diagonal = metric.diagonal
     if diagonal is None:
         diagonal = jax.tree.map(
             lambda leaf: jnp.full_like(leaf, trees.largest(whole.diagonal)), whole.diagonal
         )
-    pairs = zip(scales.penalties(factors), problem.couplings, strict=True)
+    pairs = zip(scales.penalties(rho), problem.couplings, strict=True)
     penalties = tuple(spread_over_rows(own, coupling, x) for own, coupling in pairs)
-    return Frame((jax.tree.map(jnp.reciprocal, diagonal), penalties), Saddle(metric.replace(diagonal=None)))
+    return Preconditioner(
+        (jax.tree.map(jnp.reciprocal, diagonal), penalties), SaddleCentring(metric.replace(diagonal=None))
+    )
 
 
 @jax.custom_jvp
@@ -102,17 +104,19 @@ def minimum(problem: Problem, pair: PyTree, solved: implicit.Solved) -> Array:
 @full_precision()
 def _minimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
     problem, pair, solved = primals
-    frame, pair = solved.frame, trees.with_derivatives(solved.x, pair)
+    precond, pair = solved.precond, trees.with_derivatives(solved.x, pair)
     gradient, images = gradient_of(saddle_problem(problem), pair)
     # The subgradients of the solve put each argument of a prox on the piece that the solve has found.
-    found = trees.add(frame.centred(solved.x), frame.times_steps(solved.subgradient))
-    u = trees.with_derivatives(found, trees.sub(frame.centred(pair), frame.times_steps((gradient, images))))
-    gradient = frame.centring.metric.shear_dual(gradient, -1)
+    found = trees.add(precond.centred(solved.x), precond.times_steps(solved.subgradient))
+    u = trees.with_derivatives(
+        found, trees.sub(precond.centred(pair), precond.times_steps((gradient, images)))
+    )
+    gradient = precond.centring.metric.shear_dual(gradient, -1)
 
     def envelope(problem: Problem) -> Array:
         value = Lagrangian(problem.f, problem.couplings, False).evaluate(pair, None)[0]
-        value += implicit.moved_value(problem.h, u[0], _as_taken(problem.h, frame.steps[0]), gradient)
-        for coupling, own, penalty, y in zip(problem.couplings, u[1], frame.steps[1], pair[1], strict=True):
+        value += implicit.moved_value(problem.h, u[0], _as_taken(problem.h, precond.steps[0]), gradient)
+        for coupling, own, penalty, y in zip(problem.couplings, u[1], precond.steps[1], pair[1], strict=True):
             step = _as_taken(coupling.term, jax.tree.map(jnp.reciprocal, penalty))
             value += implicit.moved_value(coupling.term, over_rows(own, penalty), step, trees.scale(-1, y))
         return value

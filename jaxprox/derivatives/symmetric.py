@@ -1,11 +1,11 @@
-"""Solving J(I − KJ)w = rhs, on the columns in use if the model is sparse."""
+"""Solving J(I − KJ)w = rhs, on the active columns alone if the model is sparse."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.derivatives.frame import Frame
 from jaxprox.derivatives.linearise import Anchor, linearise
+from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.linalg.conjugate_gradients import conjugate_gradients
 from jaxprox.linalg.krylov import Limits, Result
 from jaxprox.linalg.minres import minres
@@ -18,7 +18,7 @@ _SPARE_ROWS = 8  # beyond the one nonzero for each sample that a unique lasso ca
 
 
 def solve_on_all(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> Result:
-    """`solve_symmetric` with no choice of columns, which is less to compile."""
+    """`solve_symmetric` on all columns, which is less to compile."""
     system = linearise(problem, at)
     method = conjugate_gradients if system.signs is None else minres
     return method(system, system.signed(rhs), limits, bool(collective_axes(problem)))
@@ -30,20 +30,29 @@ def solve_symmetric(problem: Problem, at: Anchor, rhs: Array, limits: Limits) ->
     sizes = costs.working_set_sizes(problem) if sparse else []
     if not sizes:
         return solve_on_all(problem, at, rhs, limits)
-    frame, x, matrix = at.frame, at.x, problem.f.stored_matrix
+    precond, x, matrix = at.precond, at.x, problem.f.stored_matrix
     count = min(sizes[-1], max(sizes[0], matrix.shape[0] + _SPARE_ROWS))
     noise = jax.tree.map(lambda noise, leaf: noise.astype(leaf.dtype), trees.scrambled(x), x)
-    moved = jax.jvp(lambda u: problem.h.apply_prox(u, frame.steps), (at.u,), (noise,))[1]
+    moved = jax.jvp(lambda u: problem.h.apply_prox(u, precond.steps), (at.u,), (noise,))[1]
     active = selection.row_sizes(problem, x) + selection.row_sizes(problem, moved) > 0
-    small = (jnp.sum(active) <= count) & matrix.fits(active, count)
+    fits = (jnp.sum(active) <= count) & matrix.fits(active, count)
 
     subset = selection.best_rows(problem, active.astype(jnp.float32), count)
-    common = jax.tree_util.all_leaves([frame.steps]) and not jnp.ndim(frame.steps)
-    own_frame = Frame(frame.steps if common else subset.take(frame.steps), subset.metric(frame.centring))
-    own = Anchor(own_frame, subset.take(x), subset.take(at.u), at.damping)
-    own_rhs = own_frame.flatten(subset.take(frame.unflatten(rhs, x)))
+    common = jax.tree_util.all_leaves([precond.steps]) and not jnp.ndim(precond.steps)
+    own_precond = Preconditioner(
+        precond.steps if common else subset.take(precond.steps), subset.metric(precond.centring)
+    )
+    own = Anchor(own_precond, subset.take(x), subset.take(at.u), at.damping)
+    own_rhs = own_precond.flatten(subset.take(precond.unflatten(rhs, x)))
     # Both solves are in the program, and one of them takes no step. Under `vmap` a `cond` would run both.
-    near = solve_on_all(subset.restricted(x), own, jnp.where(small, own_rhs, 0), limits)
-    far = solve_on_all(problem, at, jnp.where(small, 0, rhs), limits)
-    solution = frame.flatten(subset.put(own_frame.unflatten(near.solution, own.x), x)) + far.solution
-    return Result(solution, near.reached & far.reached, near.steps + far.steps, near.left + far.left)
+    on_subset = solve_on_all(subset.restricted(x), own, jnp.where(fits, own_rhs, 0), limits)
+    on_all = solve_on_all(problem, at, jnp.where(fits, 0, rhs), limits)
+    solution = (
+        precond.flatten(subset.put(own_precond.unflatten(on_subset.solution, own.x), x)) + on_all.solution
+    )
+    return Result(
+        solution,
+        on_subset.reached & on_all.reached,
+        on_subset.steps + on_all.steps,
+        on_subset.left + on_all.left,
+    )

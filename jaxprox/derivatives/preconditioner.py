@@ -1,4 +1,4 @@
-"""The variables in which derivatives are taken: centred, and scaled so that the prox has step 1."""
+"""The change of variables in which derivatives are taken: centred, and scaled so that the prox has step 1."""
 
 from typing import Any, NamedTuple
 
@@ -18,10 +18,10 @@ def _real_parts(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: (leaf.real, leaf.imag) if is_complex(leaf) else leaf, tree)
 
 
-class Saddle(Node):
+class SaddleCentring(Node):
     """The centring of a pair (x, y), for a function to minimise in x and to maximise in y.
 
-    It also turns the gradient in y round, so that a step against the gradient goes the right way in both.
+    It also negates the gradient in y, so that a step against the gradient descends in x and ascends in y.
     """
 
     metric: Metric
@@ -33,15 +33,18 @@ class Saddle(Node):
         return self.metric.shear_dual(pair[0], sign), trees.scale(-1, pair[1])
 
 
-class Frame(NamedTuple):
-    """The step size γ, as a scalar or a tree like x, and the metric whose shear centres the columns."""
+class Preconditioner(NamedTuple):
+    """The map x ↦ Tx/√γ, whose results we call *preconditioned vectors*.
+
+    `steps` is the step size γ, as a scalar or a tree like x. `centring` supplies the shear T of a `Metric`.
+    """
 
     steps: PyTree
     centring: Any  # a `Metric`, or a `Saddle`
 
     def signs(self, like: PyTree) -> Array | None:
         """For a saddle point, the vector with 1 for each entry of x and −1 for each of y."""
-        if not isinstance(self.centring, Saddle):
+        if not isinstance(self.centring, SaddleCentring):
             return None
         first, second = (trees.size(_real_parts(part)) for part in like)
         return jnp.where(jnp.arange(first + second, dtype=jnp.int32) < first, 1, -1).astype(
@@ -49,7 +52,7 @@ class Frame(NamedTuple):
         )
 
     def centred(self, x: PyTree) -> PyTree:
-        """x with the intercept that centred columns would have. The prox does not see the difference."""
+        """Tx: x with the intercept that centred columns would have. h does not depend on the intercept."""
         return self.centring.shear(x, 1)
 
     def uncentred(self, z: PyTree) -> PyTree:
@@ -66,7 +69,7 @@ class Frame(NamedTuple):
         return self.centring.shear_dual(trees.multiply(weights, z), 1)
 
     def flatten(self, z: PyTree) -> Array:
-        """A centred tree as a real vector, over √γ."""
+        """z/√γ as one real vector, for a centred tree z."""
         return ravel_pytree(
             _real_parts(trees.multiply(trees.each(jax.tree.map(lax.rsqrt, self.steps), z), z))
         )[0]
@@ -78,8 +81,8 @@ class Frame(NamedTuple):
         return trees.multiply(trees.each(jax.tree.map(jnp.sqrt, self.steps), z), z)
 
 
-def frame_of(problem: Problem, scales: Metric, lipschitz: Array) -> Frame:
-    """Any γ gives the same derivative, so it follows the measured `scales` wherever h allows that."""
+def preconditioner_of(problem: Problem, scales: Metric, lipschitz: Array) -> Preconditioner:
+    """Any γ gives the same derivative, so it is chosen to match the measured `scales`, as far as h allows."""
     metric = fitted_metric(lax.stop_gradient(problem), scales)
     steps = 1 / lipschitz if metric.diagonal is None else jax.tree.map(jnp.reciprocal, metric.diagonal)
-    return Frame(steps, metric.replace(diagonal=None))
+    return Preconditioner(steps, metric.replace(diagonal=None))
