@@ -6,30 +6,65 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import HIGHEST, PyTree
+from jaxprox.numerics.dtypes import HIGHEST, PyTree, is_complex
 
+Product = Callable[[PyTree], PyTree]
+
+_PROBES = 16  # the squared norm of a row is then known to within about a third
+_STRIDE = 7919  # a prime: each probe has the same random signs, rolled this much further
 _POWER_STEPS = 64  # these underestimate the top eigenvalue by less than 10%, up to a million variables
 POWER_SAFETY = 1.1  # the factor that makes up for those 10%
 _LANCZOS_SAFETY = 1.02  # the factor that turns the Lanczos estimate into an upper bound
 _FAILURE = 1e-9  # the probability that it does not
 
 
-def row_norms(product: Callable[[Array], PyTree], count: Array | int, like: PyTree) -> PyTree:
-    """√(Σₖ |Mpₖ|²) for each row of M, where `product(k)` is Mpₖ and is shaped `like`, for k < `count`.
+def _as_direction(entries: PyTree, x: PyTree) -> PyTree:
+    """Real entries as a direction like x, which moves both parts of a complex number."""
+    return jax.tree.map(
+        lambda entry, leaf: lax.complex(entry, entry) * 0.5**0.5 if is_complex(leaf) else entry, entries, x
+    )
 
-    This estimates the norms of the rows if the probes pₖ have random signs and the mean of Σₖ pₖpₖᵀ is I.
+
+def row_norms(product: Product, x: PyTree, count: Array) -> PyTree:
+    """The norm of each row of a square matrix that acts on trees like x, from `count` probes (a power of 2).
+
+    Probe k has random signs on the entries whose index is k modulo `count`, and zeros elsewhere. So the
+    result is exact for a diagonal matrix, and for up to `count` variables.
     """
+    leaves, structure = jax.tree.flatten(x)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
 
     def add_probe(k: Array, norms: PyTree) -> PyTree:
-        return jax.tree.map(jnp.hypot, norms, trees.modulus(product(k)))
+        def chosen(sign: Array, start: int) -> Array:
+            place = jnp.arange(start, start + sign.size, dtype=jnp.int32).reshape(sign.shape)
+            return jnp.where(jnp.bitwise_and(place, count - 1) == k, jnp.sign(sign), 0)
 
-    return lax.fori_loop(0 * count, count, add_probe, trees.zeros_like(like))
+        probe = jax.tree.unflatten(structure, map(chosen, jax.tree.leaves(trees.scrambled(x)), starts))
+        return jax.tree.map(jnp.hypot, norms, trees.modulus(product(_as_direction(probe, x))))
+
+    last = jnp.minimum(count, starts[-1])
+    return lax.fori_loop(jnp.zeros_like(last), last, add_probe, trees.zeros_like(trees.modulus(x)))
 
 
-def top_eigenvalue(product: Callable[[PyTree], PyTree], start: PyTree) -> Array:
+def weighted_row_squares(product: Product, weights: PyTree, like: PyTree) -> PyTree:
+    """An estimate of Σⱼ |Kᵢⱼ|²·weightsⱼ: the mean of |Kp|² over probes with pⱼ = ±√weightsⱼ at random."""
+
+    def squares(count: Array) -> PyTree:
+        def probe(weight: Array, noise: Array, leaf: Array) -> Array:
+            return (jnp.sqrt(weight) * jnp.roll(jnp.sign(noise), count * _STRIDE)).astype(leaf.dtype)
+
+        sizes = trees.modulus(product(jax.tree.map(probe, weights, trees.scrambled(like), like)))
+        return trees.multiply(sizes, sizes)
+
+    start = trees.zeros_like(jax.eval_shape(squares, 0))
+    return trees.scale(1 / _PROBES, lax.fori_loop(0, _PROBES, lambda k, s: trees.add(s, squares(k)), start))
+
+
+def top_eigenvalue(product: Product, x: PyTree) -> Array:
     """The largest modulus of an eigenvalue of a symmetric map, from below, by the power method.
 
     It is less accurate than `lanczos_bound`, but compiles to far fewer kernels, so it is used inside solves.
@@ -40,6 +75,7 @@ def top_eigenvalue(product: Callable[[PyTree], PyTree], start: PyTree) -> Array:
         image = product(trees.scale(jnp.where(length > 0, 1 / length, 0), vector))
         return image, trees.norm(image)
 
+    start = _as_direction(trees.scrambled(x), x)
     return lax.fori_loop(0, _POWER_STEPS, step, (start, trees.norm(start)))[1]
 
 

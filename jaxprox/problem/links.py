@@ -1,20 +1,15 @@
 """The linear maps between pytrees of which the K in a term g(Kx) is made."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inputs.node import Node, static
-from jaxprox.linalg.operator_norms import row_norms
+from jaxprox.linalg.operator_norms import weighted_row_squares
 from jaxprox.linops.linear_map import LinearMap
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_complex
-
-_PROBES = 16  # the squared norm of a row is then known to within about a third
-_STRIDE = 7919  # a prime: each probe has the same random signs, rolled this much further
 
 
 class Link(Node):
@@ -30,24 +25,11 @@ class Link(Node):
 
     def row_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:
         """Σⱼ |Kᵢⱼ|ᵖ·weightsⱼ over the nonzero entries. A map that must be probed gives p = 2 for any p."""
-        return _probed(self.forward, weights, like)
+        return weighted_row_squares(self.forward, weights, like)
 
     def column_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:
         """The same for Kᵀ."""
-        return _probed(lambda y: self.adjoint(y, like), weights, self.forward(like))
-
-
-def _probed(function: Callable[[PyTree], PyTree], weights: PyTree, like: PyTree) -> PyTree:
-    """An estimate of Σⱼ |Kᵢⱼ|²·weightsⱼ for the linear function K, from probes with entries ±√weightsⱼ."""
-
-    def product(k: Array) -> PyTree:
-        def probe(weight: Array, noise: Array, leaf: Array) -> Array:
-            return (jnp.sqrt(weight) * jnp.roll(jnp.sign(noise), k * _STRIDE)).astype(leaf.dtype)
-
-        return function(jax.tree.map(probe, weights, trees.scrambled(like), like))
-
-    norms = row_norms(product, _PROBES, jax.eval_shape(lambda k: trees.modulus(product(k)), 0))
-    return trees.multiply(trees.scale(1 / _PROBES, norms), norms)
+        return weighted_row_squares(lambda y: self.adjoint(y, like), weights, self.forward(like))
 
 
 class Rearrangement(Link):

@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox.linalg.equilibration import MOST_PASSES, equilibrate, logarithms
 from jaxprox.linalg.operator_norms import POWER_SAFETY, row_norms, top_eigenvalue
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree, is_complex
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import sums
 from jaxprox.problem.problem import Problem
 from jaxprox.scaling.metric import Metric
@@ -55,32 +54,6 @@ def _standardised(hessian: Hessian, metric: Metric) -> Hessian:
     return lambda direction: metric.standardise(hessian(metric.unstandardise(direction)))
 
 
-def _as_direction(entries: PyTree, x: PyTree) -> PyTree:
-    """Real entries as a direction like x, which moves both parts of a complex number."""
-    return jax.tree.map(
-        lambda entry, leaf: lax.complex(entry, entry) * 0.5**0.5 if is_complex(leaf) else entry, entries, x
-    )
-
-
-def _row_norms(hessian: Hessian, x: PyTree, count: Array) -> PyTree:
-    """The norm of each row, from `count` probes. Probe k has random signs on each `count`-th entry from k.
-
-    It is exact for a diagonal matrix, and for up to `count` variables.
-    """
-    leaves, structure = jax.tree.flatten(x)
-    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
-
-    def product(k: Array) -> PyTree:
-        def chosen(sign: Array, start: int) -> Array:
-            place = jnp.arange(start, start + sign.size, dtype=jnp.int32).reshape(sign.shape)
-            return jnp.where(jnp.bitwise_and(place, count - 1) == k, jnp.sign(sign), 0)
-
-        probe = jax.tree.unflatten(structure, map(chosen, jax.tree.leaves(trees.scrambled(x)), starts))
-        return hessian(_as_direction(probe, x))
-
-    return row_norms(product, jnp.minimum(count, starts[-1]), trees.modulus(x))
-
-
 def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> PyTree:
     """The diagonal in which each row of the Hessian has norm 1, by the iteration of Ruiz (2001).
 
@@ -93,7 +66,7 @@ def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> 
 
     def rebalance(last: tuple[PyTree, PyTree], first: Array) -> tuple[PyTree, Array]:
         count = jnp.where(first, _FIRST_PROBES, _LATER_PROBES).astype(jnp.int32)
-        norms = _row_norms(_standardised(hessian, guess.replace(diagonal=last[0])), x, count)
+        norms = row_norms(_standardised(hessian, guess.replace(diagonal=last[0])), x, count)
         curved = jax.tree.map(lambda norm: (norm > 0) & (norm < jnp.inf), norms)
         logs, mean, number = logarithms(norms, curved)
         offsets = jax.tree.map(lambda log, known: jnp.where(known, log - mean, 0), logs, curved)
@@ -119,14 +92,12 @@ def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> 
 
 def steepest_curvature(hessian: Hessian, metric: Metric, x: PyTree) -> Array:
     """A bound on the eigenvalues of a Hessian in the metric, for variables like x."""
-    return POWER_SAFETY * top_eigenvalue(_standardised(hessian, metric), _as_direction(trees.scrambled(x), x))
+    return POWER_SAFETY * top_eigenvalue(_standardised(hessian, metric), x)
 
 
 def lipschitz_in(metric: Metric, lipschitz: Array, problem: Problem, x: PyTree) -> Array:
     """The Lipschitz constant in `metric` that stands to the curvature at x as `lipschitz` does without it."""
     problem, x = lax.stop_gradient((problem, x))
     hessian = problem.f.hessian(x)
-    ratio = steepest_curvature(hessian, metric, x) / top_eigenvalue(
-        hessian, _as_direction(trees.scrambled(x), x)
-    )
+    ratio = steepest_curvature(hessian, metric, x) / top_eigenvalue(hessian, x)
     return lipschitz * jnp.fmin(jnp.where(ratio > 0, ratio, jnp.inf), 1 / metric.bounds()[0])
