@@ -55,7 +55,8 @@ def evaluated(problem: Problem, precond: Preconditioner, u: PyTree) -> Iterate:
     p = problem.h.apply_prox(u, precond.steps)
     subgradient = trees.sub(u, p)
     size, subgradient_size = norms(precond.flatten(p), precond.flatten(subgradient))
-    # u − p has an error of ε‖p‖. A prox with a longer step gives it to full relative accuracy, if it agrees.
+    # u − p has an error of about ε‖p‖. A prox with a longer step gives it to full relative accuracy.
+    # That result is used if it agrees with u − p, since not every prox allows so long a step.
     stretch = jnp.clip(jnp.where(subgradient_size > 0, size / subgradient_size, 1), 1, _LONGEST_PROX)
     far = trees.axpy(stretch, subgradient, p)
     back = trees.sub(far, problem.h.apply_prox(far, trees.scale(stretch, precond.steps)))
@@ -108,11 +109,9 @@ class Progress(NamedTuple):
 
 def has_extra_nonzero(problem: Problem, precond: Preconditioner, goal: Goal, iterate: Iterate) -> Array:
     """Whether x has one nonzero more than a unique solution can. It is False without `discreteness`."""
-    return (
-        jnp.asarray(False)
-        if goal.discreteness is None
-        else degeneracy.surplus_entries(problem, precond, iterate.u) == 1
-    )
+    if goal.discreteness is None:
+        return jnp.asarray(False)
+    return degeneracy.surplus_entries(problem, precond, iterate.u) == 1
 
 
 def _move(problem: Problem, at: Anchor, rhs: Array, limits: Limits) -> tuple[Array, System, Result]:
@@ -146,22 +145,18 @@ def minimum_step(problem: Problem, precond: Preconditioner, goal: Goal, last: Pr
     until an entry reaches zero.
     """
     (target, size, discreteness), (u, x, _, residual), degenerate = goal, last.iterate, last.degenerate
-    epsilon, following_null = trees.epsilon(residual), jnp.any(last.null_direction != 0)
+    epsilon, along_null = trees.epsilon(residual), jnp.any(last.null_direction != 0)
     rhs = jnp.where(
-        following_null,
-        last.null_direction,
-        jnp.where(degenerate, target * trees.scrambled(residual), -residual),
+        along_null, last.null_direction, jnp.where(degenerate, target * trees.scrambled(residual), -residual)
     )
     rhs, damping = jnp.where(last.going, rhs, 0), jnp.full_like(size, _DAMPING * epsilon)
     at = Anchor(precond, x, u, damping)
-    accuracy = (
-        jnp.where(degenerate, _DEGENERACY_ACCURACY, jnp.where(following_null, _NULL_ACCURACY, 1)) * target
-    )
+    accuracy = jnp.where(degenerate, _DEGENERACY_ACCURACY, jnp.where(along_null, _NULL_ACCURACY, 1)) * target
     move, system, result = _move(problem, at, rhs, Limits(accuracy, last.budget, size))
     tangent = system.jacobian(move)
     rhs_size, distance, before = norms(rhs, tangent, residual)
     no_curvature = damping * distance**2 > _DAMPING_SHARE * trees.inner(tangent, rhs)
-    flat, stays = following_null & no_curvature, ~last.going
+    flat, stays = along_null & no_curvature, ~last.going
     if discreteness is not None:
         stays |= degenerate & ~(flat & degeneracy.is_accidental(problem, at, tangent, discreteness))
         tangent = jnp.where(degenerate & (trees.inner(tangent, residual) > 0), -tangent, tangent)
@@ -170,7 +165,7 @@ def minimum_step(problem: Problem, precond: Preconditioner, goal: Goal, last: Pr
     far = flat | (no_curvature & (distance > _FAR * size))
     iterate, length, deviation = _taken(problem, line, last.slack * rhs_size, goal, stays, far)
 
-    arrived = (deviation <= target) & result.reached & ~(following_null | degenerate)
+    arrived = (deviation <= target) & result.reached & ~(along_null | degenerate)
     crossed = kink_between(system.jacobian, prox_jacobian(problem, precond, iterate.u), rhs)
     crossed &= length > line.rounding * size  # a shorter step is rounding
     excess = jnp.fmin(distance / (_CLOSE * size), rhs_size / target)
@@ -178,7 +173,7 @@ def minimum_step(problem: Problem, precond: Preconditioner, goal: Goal, last: Pr
     done = jnp.isfinite(distance) & ((length == 0) | (degenerate & (length < _SHORT * size)))
     lags = damping * distance > target
     done |= arrived & (((excess <= 1) & ~crossed & ~(no_curvature & lags)) | (arrivals >= _MOST_ARRIVALS))
-    probed, lagging = degenerate & ~following_null & (distance > 0), arrived & lags & ~(crossed | done)
+    probed, lagging = degenerate & ~along_null & (distance > 0), arrived & lags & ~(crossed | done)
     return Progress(
         iterate,
         jnp.where(probed | lagging, jnp.where(probed, target / distance, damping) * tangent, 0),

@@ -22,7 +22,7 @@ from jaxprox.problem.problem import Point, Problem, gradient_of
 from jaxprox.problem.smooth import Evaluation
 from jaxprox.problem.term import Term
 from jaxprox.scaling.metric import fitted_metric
-from jaxprox.splitting.augmented import over_rows, pull_of
+from jaxprox.splitting.augmented import adjoint_sum, over_rows
 from jaxprox.splitting.scales import Scales, spread_over_rows
 
 
@@ -39,7 +39,7 @@ class Lagrangian(Loss):
         images = tuple(coupling.forward(x) for coupling in self.couplings)
 
         def gradient() -> PyTree:
-            in_x = trees.add(f.gradient_from(slope_of(), x), pull_of(self.couplings, ys, x))
+            in_x = trees.add(f.gradient_from(slope_of(), x), adjoint_sum(self.couplings, ys, x))
             pinned = self.pinned and f.gauge(x) is not None
             return trees.add(in_x, jax.grad(f.gauge)(x)) if pinned else in_x, images
 

@@ -1,4 +1,4 @@
-"""The linear maps between pytrees of which the K in a term g(Kx) is made."""
+"""Linear maps between pytrees. The K of a term g(Kx) is a chain of these links."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ class Link(Node):
         raise NotImplementedError
 
     def row_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:
-        """Σⱼ |Kᵢⱼ|ᵖ·weightsⱼ over the nonzero entries. A map that must be probed gives p = 2 for any p."""
+        """Σⱼ |Kᵢⱼ|ᵖ·weightsⱼ over the nonzero entries. A matrix-free map estimates it, always with p = 2."""
         return weighted_row_squares(self.forward, weights, like)
 
     def column_sums(self, weights: PyTree, like: PyTree, power: int) -> PyTree:

@@ -1,1 +1,1 @@
-"""The scales of the variables: measuring them, and stepping in them."""
+"""Diagonal preconditioning: measuring the scale of each variable, and taking steps in those scales."""

@@ -27,8 +27,9 @@ _MOST_VARIANCE = 0.5  # of the logarithms of uniform row norms; noise alone give
 def measured_metric(problem: Problem, x: PyTree, guess: Metric | None = None, floor: PyTree = None) -> Metric:
     """The metric in which the curvature of f near x is about 1 for each variable.
 
-    A loss that knows its columns gives it exactly. Any other is probed, starting from `guess`, which stays as
-    it is but for a common factor if it fits. No probed entry falls below its `floor`.
+    A loss that knows its columns gives it exactly. For any other, the Hessian is equilibrated, starting from
+    `guess`. A guess that already fits is only multiplied by a scalar. Otherwise no entry falls below its
+    `floor`.
     """
     problem, x, guess, floor = lax.stop_gradient((problem, x, guess, floor))
     diagonal, means = problem.f.curvature(x) or (None, None)
@@ -55,10 +56,11 @@ def _standardised(hessian: Hessian, metric: Metric) -> Hessian:
 
 
 def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> PyTree:
-    """The diagonal in which each row of the Hessian has norm 1, by the iteration of Ruiz (2001).
+    """The diagonal D for which each row of H/√(DᵢDⱼ) has norm 1, by the iteration of Ruiz (2001).
 
-    If the first pass finds the rows uniform, to within the noise of its probes, the guess only gets their
-    mean as a factor. Otherwise an entry whose row is zero gets its `floor`, which is 0 by default.
+    If the first pass finds the row norms equal, to within the noise of its probes, the guess is only
+    multiplied by their geometric mean. Otherwise an entry whose row is zero gets its `floor`, which is 0 by
+    default.
     """
     size, floor = trees.size(x), trees.zeros_like(guess.diagonal) if floor is None else floor
     # With four probes, a row norm comes out below t times its value with a chance of about 2t⁴.
@@ -74,8 +76,8 @@ def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> 
             lambda offset: ((offset < lowest) | (offset > math.log(_LARGEST_UNIFORM))).astype(offset.dtype),
             offsets,
         )
-        squares, strays = sums(trees.multiply(offsets, offsets), outliers)
-        uniform = first & (strays == 0) & (squares <= _MOST_VARIANCE * number)
+        squares, outlier_count = sums(trees.multiply(offsets, offsets), outliers)
+        uniform = first & (outlier_count == 0) & (squares <= _MOST_VARIANCE * number)
         further = jnp.ceil(jnp.log2(trees.largest(trees.modulus(offsets)) + 1)).astype(jnp.int32) + 1
 
         def updated(d: Array, log: Array, least: Array) -> Array:
@@ -91,12 +93,15 @@ def _equilibrated(hessian: Hessian, guess: Metric, x: PyTree, floor: PyTree) -> 
 
 
 def steepest_curvature(hessian: Hessian, metric: Metric, x: PyTree) -> Array:
-    """A bound on the eigenvalues of a Hessian in the metric, for variables like x."""
+    """An estimate from above of the top eigenvalue of a Hessian in the metric, for variables like x."""
     return POWER_SAFETY * top_eigenvalue(_standardised(hessian, metric), x)
 
 
 def lipschitz_in(metric: Metric, lipschitz: Array, problem: Problem, x: PyTree) -> Array:
-    """The Lipschitz constant in `metric` that stands to the curvature at x as `lipschitz` does without it."""
+    """Converts a Euclidean Lipschitz constant to `metric`, by the ratio of the Hessian's norms at x.
+
+    The result is at most `lipschitz` over the metric's least eigenvalue, which is always a valid constant.
+    """
     problem, x = lax.stop_gradient((problem, x))
     hessian = problem.f.hessian(x)
     ratio = steepest_curvature(hessian, metric, x) / top_eigenvalue(hessian, x)

@@ -57,7 +57,7 @@ class Metric(Node):
         return self.shear_dual(trees.multiply(self.diagonal, self.shear(d, 1)), 1)
 
     def weigh(self, x: PyTree) -> PyTree:
-        """The size, entry by entry, of the change in the gradient when x is scaled: D·x."""
+        """D·x, or with means |T|ᵀD|T|·|x|: the change in the gradient per unit of relative change in x."""
         if self.diagonal is None:
             return x
         if self.means is None:
@@ -73,7 +73,7 @@ class Metric(Node):
         return trees.inner(self.apply(d), d)
 
     def whiten(self, gradient: PyTree) -> PyTree:
-        """The gradient in the variables that make D the identity."""
+        """gradient/√D, which is the gradient in the variables that make D the identity."""
         return (
             gradient
             if self.diagonal is None
@@ -81,15 +81,15 @@ class Metric(Node):
         )
 
     def standardise(self, gradient: PyTree) -> PyTree:
-        """The gradient in the variables that make this norm Euclidean."""
+        """T⁻ᵀgradient/√D: the gradient in the variables √D·Tx, in which this norm is Euclidean."""
         return self.whiten(self.shear_dual(gradient, -1))
 
     def unstandardise(self, d: PyTree) -> PyTree:
-        """A direction in those variables, as one in the user's."""
+        """T⁻¹(d/√D): a direction d in the variables √D·Tx, mapped back to x."""
         return self.shear(self.whiten(d), -1)
 
     def extent(self, x: PyTree) -> PyTree:
-        """|x| in those variables, with no cancellation: what the rounding of x is relative to."""
+        """√D·|T||x|: the size of √D·Tx with no cancellation, to which its rounding error is relative."""
         if self.diagonal is None:
             return trees.modulus(x)
         return trees.multiply(
@@ -151,7 +151,7 @@ def mismatch(metric: Metric, other: Metric) -> Array:
 
 
 def conformed(metric: Metric, like: Metric) -> Metric:
-    """The metric, with means just if `like` has them. They differ where a state comes from another f."""
+    """The metric, with means if and only if `like` has them. They can differ for a state from another f."""
     if like.means is not None and (metric.means is None or metric.layout != like.layout):
         return like.replace(diagonal=metric.uncentred().diagonal, means=jnp.zeros_like(like.means))
     return metric.uncentred() if like.means is None else metric

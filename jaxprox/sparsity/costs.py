@@ -1,4 +1,8 @@
-"""When working sets and Gram matrices pay. Costs are in entries of a dense matrix-vector product on a CPU."""
+"""When working sets and Gram matrices save time.
+
+A *round* ranks all columns, and then solves on a working set of them. The *model* is the quadratic model of
+f, whose Hessian is a Gram matrix. The unit of cost is one entry of a dense matrix-vector product on a CPU.
+"""
 
 import math
 
@@ -14,11 +18,11 @@ from jaxprox.sparsity.selection import Subset, penalty
 _LEAST_COLUMNS, _LEAST_WORK = 512, 100_000  # below both, a round's fixed cost outweighs what it saves
 _SMALLEST = 64  # columns: on fewer, a step is all fixed cost
 _MODEST = 256  # columns: however many samples there are, a support is often no larger
-_GRAM_SPEED = 12  # multiplications of a matrix product in float32, for the cost of one entry
+_GRAM_SPEED = 12  # multiplications that a float32 matrix product does for one unit of cost
 _GRAM_PASSES = 4  # over the matrix, to centre, weigh and convert it
 _GRAM_STEPS = 40  # the most plain steps that a Gram matrix may cost
-_MODEL_STEPS = 25  # that a Newton step takes on its model
-_UPDATE_SAVING = 1.5
+_MODEL_STEPS = 25  # the steps on the model that one Newton step takes
+_UPDATE_SAVING = 1.5  # a Gram matrix is updated if it costs this many times the rest of a Newton step
 _STEP = 25_000  # a step's fixed cost
 _ROUND = 600_000  # a round's fixed cost
 _COLUMN = 150  # a round's cost for each column, beside the product
@@ -47,14 +51,14 @@ def model_pays(problem: Problem) -> bool:
 
 
 def update_pays(problem: Problem) -> bool:
-    """Whether a Gram matrix costs several times the rest of a Newton step, so that it is better updated."""
+    """Whether a Gram matrix costs so much that it is better updated than rebuilt at each Newton step."""
     matrix = problem.f.stored_matrix
     rest = 2 * matrix.work + _MODEL_STEPS * (_STEP + matrix.shape[1] ** 2 / 2)
     return not problem.f.quadratic and _gram(problem) >= _UPDATE_SAVING * rest
 
 
 def working_set_sizes(problem: Problem) -> list[int]:
-    """The sizes of working set."""
+    """The sizes of working set to compile, in increasing order. The list is empty if none would save work."""
     samples, columns = problem.f.stored_matrix.shape
     most, term = columns // 3, penalty(problem)
     if most < _SMALLEST:
@@ -74,7 +78,7 @@ def working_set_sizes(problem: Problem) -> list[int]:
 
 
 def uses_model(problem: Problem, x: PyTree) -> bool:
-    """Whether the rounds on the smallest working set, or on all columns, go by the model."""
+    """Whether the model is used, on all columns or on the smallest working set."""
 
     def on_rows(rows: Array) -> Problem:
         return Subset(problem, rows).restricted(x)

@@ -1,4 +1,8 @@
-"""Choosing the rows of a sparse solution that matter, and the problem on those alone."""
+"""Choosing a working set, and restricting a problem to it.
+
+A *row* here is a row of the coefficients, so it belongs to one column of the matrix. It is *in use* if it is
+nonzero, and a *violator* if it is zero but fails the optimality condition.
+"""
 
 from typing import Any, NamedTuple
 
@@ -64,7 +68,7 @@ def least_certificate(problem: Problem, metric: Metric, x: PyTree, gradient: PyT
 
 
 def row_sizes(problem: Problem, tree: PyTree) -> Array:
-    """The largest modulus in each row of the coefficients, or in its group."""
+    """The largest modulus in each row of the coefficients, pooled over groups if the penalty has them."""
     part = jnp.abs(coefficients(problem, tree))
     return penalty(problem).pool(part if part.ndim == 1 else jnp.max(part.reshape(len(part), -1), axis=1))
 
@@ -72,10 +76,10 @@ def row_sizes(problem: Problem, tree: PyTree) -> Array:
 def priorities(
     problem: Problem, metric: Metric, x: PyTree, gradient: PyTree, unit: Array
 ) -> tuple[Array, Array, Array]:
-    """A score for each row, the number of rows in use, and that of those in use or violating optimality.
+    """A score for each row, the number of rows in use, and that number plus the number of violators.
 
-    Rows in use come first and violators next. The rest rank by their violation under twice the gradient.
-    `unit` is about the size of a scaled gradient.
+    Rows in use come first and violators next. The rest rank by the violation that twice the gradient would
+    cause. `unit` is about the size of a scaled gradient.
     """
     violation, nearness = (
         row_sizes(problem, metric.whiten(_violation(problem, metric, x, trees.scale(factor, gradient))))

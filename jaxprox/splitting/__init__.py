@@ -1,1 +1,1 @@
-"""Terms g(Kx) with no cheap prox: the augmented Lagrangian that any method can run inside."""
+"""Terms g(Kx) with no cheap prox: their augmented Lagrangian, and the scales of its rows and variables."""

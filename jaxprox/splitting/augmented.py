@@ -25,7 +25,7 @@ def over_rows(z: PyTree, factors: PyTree) -> PyTree:
     return times_rows(jax.tree.map(jnp.reciprocal, factors), z)
 
 
-def pull_of(couplings: tuple[Coupling, ...], ys: tuple[PyTree, ...], x: PyTree) -> PyTree:
+def adjoint_sum(couplings: tuple[Coupling, ...], ys: tuple[PyTree, ...], x: PyTree) -> PyTree:
     """ΣKᵀy."""
     return functools.reduce(trees.add, [c.adjoint(y, x) for c, y in zip(couplings, ys, strict=True)])
 
@@ -33,8 +33,9 @@ def pull_of(couplings: tuple[Coupling, ...], ys: tuple[PyTree, ...], x: PyTree) 
 class Augmented(Loss):
     """f(x) + Σ min over z of g(z) + (P/2)‖Kx + y/P − z‖², with a multiplier y and a diagonal penalty P each.
 
-    The minimum is at z = prox_{g/P}(Kx + y/P). The gradient is ∇f(x) + ΣKᵀŷ, where ŷ = y + P(Kx − z) lies
-    in ∂g(z). No cache depends on y or P, so points stay valid when those change.
+    The sum is over the couplings g(Kx). The minimum is at z = prox_{g/P}(Kx + y/P). The gradient is ∇f(x) +
+    ΣKᵀŷ, where ŷ = y + P(Kx − z) lies in ∂g(z). No cached product depends on y or P, so a `Point` stays valid
+    when those change.
     """
 
     f: Loss
@@ -46,11 +47,11 @@ class Augmented(Loss):
     finite_everywhere = forwarded("f.quadratic")
     has_intercept = forwarded("f.has_intercept")
     model_layout = forwarded("f.model_layout")
-    lipschitz_bound = forwarded("f.lipschitz_bound")  # that of the penalties is added as they change
+    lipschitz_bound = forwarded("f.lipschitz_bound")  # the penalties' part is added whenever they change
 
     @property
     def convex(self) -> bool:
-        """A quadratic counts too, since its slopes serve the line search as well."""
+        """A quadratic f counts as convex, since the line search's test on gradients holds for it too."""
         return self.f.convex or self.f.quadratic
 
     def image(self, x: PyTree) -> tuple[PyTree, tuple[PyTree, ...]]:
@@ -64,13 +65,13 @@ class Augmented(Loss):
         return zip(self.couplings, self.products(x, image), self.multipliers, self.penalties, strict=True)
 
     def estimates(self, x: PyTree, image: Any) -> tuple[PyTree, ...]:
-        """Each ŷ."""
+        """The multiplier estimate ŷ of each coupling."""
         return tuple(
             c.term.multiplier(trees.add(y, times_rows(P, Kx)), P) for c, Kx, y, P in self._each(x, image)
         )
 
     def nearest(self, x: PyTree, image: Any) -> tuple[PyTree, ...]:
-        """Each z."""
+        """The minimiser z of each coupling."""
         return tuple(
             c.term.apply_prox(trees.add(Kx, over_rows(y, P)), jax.tree.map(jnp.reciprocal, P))
             for c, Kx, y, P in self._each(x, image)
@@ -84,7 +85,7 @@ class Augmented(Loss):
         return value, lambda: (slope_of(), estimates)
 
     def gradient_from(self, slope: Any, x: PyTree) -> PyTree:
-        return trees.add(self.f.gradient_from(slope[0], x), pull_of(self.couplings, slope[1], x))
+        return trees.add(self.f.gradient_from(slope[0], x), adjoint_sum(self.couplings, slope[1], x))
 
     def pair(self, slope: Any, step: PyTree, step_image: Any) -> Array:
         coupled = reductions.sum_of_products(list(slope[1]), self.products(step, step_image))

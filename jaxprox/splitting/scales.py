@@ -1,7 +1,8 @@
 """The scales of a split problem: a weight for each row of each K, and the curvature that those give x.
 
-The weights make each row's norm 1 in the variables that give f the curvature 1. So they follow any change in
-the units of x or of a row. Nothing here has a derivative.
+The weights give each row the norm 1, in the variables in which f has curvature 1. So a solve does not depend
+on the units of x or of a row. A curvature of 0 stands for one that is not known. Nothing here has a
+derivative.
 """
 
 import functools
@@ -30,12 +31,12 @@ _FAR = 1e15  # a point, or a step, beyond the scale of any problem that float32 
 
 
 class Scales(Node):
-    """What is measured of a split problem.
+    """The measured scales of a split problem.
 
     Attributes:
         own: The curvature of f, which is zero where it has none.
-        rows: For each coupling, the weight R of each row, or one for all. Its penalty is a multiple ρR.
-        columns: For each coupling, the curvature of ½‖Kx‖² in those weights.
+        rows: For each coupling, the weight R of each row, or one for all. Its penalty is P = ρR.
+        columns: For each coupling, the curvature of ½⟨Kx, R·Kx⟩.
         idle: A stand-in for the curvature of the variables that have none from f or from any K.
         first_gradient: ∇f(x0).
         reach: If f has no curvature, about the weighted distance from x0 to a solution. Otherwise 0.
@@ -48,15 +49,15 @@ class Scales(Node):
     first_gradient: PyTree
     reach: Array
 
-    def penalties(self, factors: Array) -> tuple[PyTree, ...]:
-        """ρR, for the factor ρ of each coupling."""
-        return tuple(map(trees.scale, factors, self.rows))
+    def penalties(self, rho: Array) -> tuple[PyTree, ...]:
+        """P = ρR for each coupling."""
+        return tuple(map(trees.scale, rho, self.rows))
 
-    def metric(self, factors: Array) -> Metric:
-        """The curvature of the augmented Lagrangian with these factors."""
+    def metric(self, rho: Array) -> Metric:
+        """The curvature of the augmented Lagrangian, given the ρ of each coupling."""
         own = self.own.replace(diagonal=trees.add(self.own.diagonal, self.idle))
-        pairs = zip(factors, self.columns, strict=True)
-        return _total([own, *(c.replace(diagonal=trees.scale(factor, c.diagonal)) for factor, c in pairs)])
+        pairs = zip(rho, self.columns, strict=True)
+        return _total([own, *(c.replace(diagonal=trees.scale(weight, c.diagonal)) for weight, c in pairs)])
 
 
 def _total(metrics: Sequence[Metric]) -> Metric:
@@ -89,7 +90,7 @@ def _filled(tree: PyTree) -> PyTree:
 
 
 def _row_weights(coupling: Coupling, spreads: PyTree, x: PyTree, power: int = 2) -> PyTree:
-    """The inverse of each row's sum, pooled as far as the prox of g needs. It is 0 for a row of zeros."""
+    """1/Σⱼ |Kᵢⱼ|ᵖ·spreadsⱼ, shared between rows as far as the prox of g needs. It is 0 for a row of zeros."""
     totals = coupling.row_sums(spreads, x, power)
     fitted = coupling.term.fit_metric(totals)
     return _ratio(*sums(_known(totals), totals)) if fitted is None else _inverse(fitted)
@@ -100,11 +101,11 @@ def spread_over_rows(weights: PyTree, coupling: Coupling, x: PyTree) -> PyTree:
     return times_rows(weights, jax.tree.map(jnp.ones_like, trees.modulus(coupling.forward(x))))
 
 
-def _implied(couplings: Sequence[Coupling], diagonal: PyTree, x: PyTree) -> PyTree:
+def _sinkhorn_step(couplings: Sequence[Coupling], diagonal: PyTree, x: PyTree) -> PyTree:
     """For each variable, the curvature that would make its entries of K as large as the others in their rows.
 
     This is a step of Sinkhorn's balancing of the squared entries, towards the row and column sums that the
-    pattern of K has. Variables whose curvature is still 0 have no say.
+    sparsity pattern of K has. Variables whose curvature is still 0 are left out of the row sums.
     """
 
     def column_sums(spreads: PyTree, power: int) -> PyTree:
@@ -117,7 +118,7 @@ def _implied(couplings: Sequence[Coupling], diagonal: PyTree, x: PyTree) -> PyTr
 
 
 def _balanced(couplings: Sequence[Coupling], known: PyTree, gradient: PyTree, x: PyTree) -> PyTree:
-    """The `known` curvature, with one for each other variable. Without any, the gradient gives the start."""
+    """The `known` curvature, completed by balancing K. If none is known, that starts from |∇f|²."""
     count = sums(_known(known))[0]
     sizes = trees.modulus(gradient)
     shares = trees.scale(1 / jnp.maximum(trees.largest(sizes), jnp.finfo(count.dtype).tiny), sizes)
@@ -127,7 +128,7 @@ def _balanced(couplings: Sequence[Coupling], known: PyTree, gradient: PyTree, x:
     )
 
     def rebalance(diagonal: PyTree, _: Array) -> tuple[PyTree, int]:
-        return _filled(_either(known, _either(_implied(couplings, diagonal, x), diagonal))), MOST_PASSES
+        return _filled(_either(known, _either(_sinkhorn_step(couplings, diagonal, x), diagonal))), MOST_PASSES
 
     return equilibrate(rebalance, start, count < trees.size(x))
 
@@ -136,38 +137,44 @@ def _far_prox(term: Any, v: PyTree, step: float) -> PyTree:
     return term.apply_prox(v, jnp.asarray(step, trees.real_dtype(v)))
 
 
-def _extent(term: Any, at: PyTree, weights: PyTree) -> Array:
-    """The weighted distance from `at` to the least point of a term, or else to the bounds of its domain."""
+def _distance_to_term(term: Any, at: PyTree, weights: PyTree) -> Array:
+    """The weighted distance from `at` to a term's minimiser. If that is 0, to the bounds of its domain."""
     roots = jax.tree.map(jnp.sqrt, weights)
     outside = [jax.tree.map(lambda leaf, far=far: jnp.full_like(leaf, far), at) for far in (_FAR, -_FAR)]
     points = [_far_prox(term, at, _FAR), *(_far_prox(term, point, 1 / _FAR) for point in outside)]
-    ways = [jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < _FAR**0.75, a - b, 0), p, at) for p in points]
-    least, *bounds = norms(*(times_rows(roots, way) for way in ways))
+    offsets = [jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < _FAR**0.75, a - b, 0), p, at) for p in points]
+    least, *bounds = norms(*(times_rows(roots, offset) for offset in offsets))
     return jnp.where(least > 0, least, jnp.maximum(*bounds))
 
 
-def _rise(term: Any, start: PyTree, end: PyTree) -> Array:
-    """The change of a term between the points of its domain that are nearest to these."""
+def _value_change(term: Any, start: PyTree, end: PyTree) -> Array:
+    """|term(end) − term(start)|, after both points are projected on its domain."""
     first, second = (term.value(_far_prox(term, point, 1 / _FAR)) for point in (start, end))
     return jnp.nan_to_num(jnp.abs(second - first), posinf=0)
 
 
-def _flat_factor(
+def _scale_if_flat(
     problem: Problem, rows: Sequence[PyTree], diagonal: PyTree, x0: PyTree, gradient: PyTree
 ) -> tuple[Array, Array]:
-    """For an f with no curvature, the factor on all weights, and `Scales.reach`.
+    """For an f with no curvature, a common factor for all row weights, and `Scales.reach`.
 
-    The factor makes the squared distance to the constraints as large as the change of F over that distance.
+    The factor makes the weighted squared distance to the constraints equal the change of F over that
+    distance.
     """
     metric, couplings = Metric(diagonal), problem.couplings
-    size, slope = norms(metric.extent(x0), metric.standardise(gradient))
-    extents = [_extent(c.term, c.forward(x0), own) for c, own in zip(couplings, rows, strict=True)]
-    distance = trees.largest([size, *extents])
-    distance = _either(distance, _either(_extent(problem.h, x0, diagonal), jnp.ones_like(size)))
-    way = jax.tree.map(lambda d, leaf: d.astype(leaf.dtype), metric.whiten(trees.scrambled(x0)), x0)
-    end = trees.axpy(distance / trees.size(x0) ** 0.5, way, x0)
-    rises = [_rise(problem.h, x0, end), *(_rise(c.term, c.forward(x0), c.forward(end)) for c in couplings)]
-    factor = _either((slope + trees.total(rises) / distance) / distance, jnp.ones_like(size))
+    size, gradient_size = norms(metric.extent(x0), metric.standardise(gradient))
+    distances = [
+        _distance_to_term(c.term, c.forward(x0), own) for c, own in zip(couplings, rows, strict=True)
+    ]
+    distance = trees.largest([size, *distances])
+    distance = _either(distance, _either(_distance_to_term(problem.h, x0, diagonal), jnp.ones_like(size)))
+    direction = jax.tree.map(lambda d, leaf: d.astype(leaf.dtype), metric.whiten(trees.scrambled(x0)), x0)
+    end = trees.axpy(distance / trees.size(x0) ** 0.5, direction, x0)
+    changes = [
+        _value_change(problem.h, x0, end),
+        *(_value_change(c.term, c.forward(x0), c.forward(end)) for c in couplings),
+    ]
+    factor = _either((gradient_size + trees.total(changes) / distance) / distance, jnp.ones_like(size))
     return factor, distance * jnp.sqrt(factor)
 
 
@@ -179,7 +186,7 @@ def _curvature_of_f(problem: Problem, x: PyTree) -> Metric:
 
 
 def columns_of(problem: Problem, coupling: Coupling, weights: PyTree, x: PyTree) -> Metric:
-    """The curvature of ½‖Kx‖² in these weights, centred only if h leaves the intercept free."""
+    """The curvature of ½ Σ weightsᵢ·|Kx|ᵢ², centred only if h leaves the intercept free."""
     metric = Metric(*coupling.curvature(spread_over_rows(weights, coupling, x), x))
     return metric if problem.free_intercept else metric.uncentred()
 
@@ -195,8 +202,8 @@ def measured_scales(problem: Problem, x: PyTree, x0: PyTree) -> Scales:
     ]
     for coupling, weights in zip(couplings, rows, strict=True):
         if weights is not None:
-            miss = coupling.centred(coupling.forward(x0))
-            reach += jnp.sqrt(sum_of_products(miss, times_rows(weights, miss)))
+            offset = coupling.centred(coupling.forward(x0))
+            reach += jnp.sqrt(sum_of_products(offset, times_rows(weights, offset)))
 
     known = _total([own, *filter(None, columns)]).diagonal
     others = [place for place, weights in enumerate(rows) if weights is None]
@@ -207,7 +214,7 @@ def measured_scales(problem: Problem, x: PyTree, x0: PyTree) -> Scales:
         flat = sums(_known(known))[0] == 0
         factor, distance = lax.cond(
             flat,
-            lambda: _flat_factor(rest, found, diagonal, x0, gradient),
+            lambda: _scale_if_flat(rest, found, diagonal, x0, gradient),
             lambda: (1 + 0 * reach, 0 * reach),
         )
         for place, weights in zip(others, found, strict=True):
