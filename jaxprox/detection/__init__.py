@@ -1,1 +1,1 @@
-"""Reading a plain function: giving the structure in its program the paths that built-in losses take."""
+"""Structure detection: finding linear models and quadratics in a plain function, to solve it as a loss."""

@@ -1,4 +1,4 @@
-"""A plain function, cut where its costly linear part ends."""
+"""A plain function, split into a costly linear part, whose result is cached, and the rest."""
 
 import jax
 from jax import Array

@@ -1,7 +1,7 @@
-"""From a problem as it is written to one whose plain functions have the structure that their programs show.
+"""Replacing the plain functions of a problem by losses with the structure that their traced programs have.
 
-The written f stays in the problem. The certificate and the implicit derivatives come from it, so a
-misreading can make a solve fail, but not give a wrong answer.
+f as the user wrote it stays in the problem. The certificate and the implicit derivatives come from it, so an
+error in detection can make a solve fail, but cannot give a wrong answer.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxprox.detection.cached import Cached
 from jaxprox.detection.matrices import matrix_of
-from jaxprox.detection.model import ReadModel
+from jaxprox.detection.model import DetectedModel
 from jaxprox.detection.ridge import Ridge
 from jaxprox.linops.matrix import Matrix
 from jaxprox.numerics import trees
@@ -33,7 +33,7 @@ class WithMatrix(Function):
 
 
 def _structure(f: Loss) -> Structure | None:
-    """What a bound function shows: nothing if it runs on named devices, or gives its own gradient."""
+    """The structure of a bound function. It is None if f runs on named devices, or gives its own gradient."""
     if type(f) not in (Function, WithMatrix):
         return None
     staged: Any = f.staged  # type: ignore[attr-defined]
@@ -64,20 +64,20 @@ def _with_summands(change: Callable[[Any], Loss], f: Loss) -> Loss:
     return change(f)
 
 
-def shows_matrix(problem: Problem) -> bool:
-    """Whether the f of a bound problem is a plain function that will be read as a linear model."""
+def is_linear_model(problem: Problem) -> bool:
+    """Whether the f of a bound problem is a plain function that will be detected as a linear model."""
     found = _structure(problem.f)
     return found is not None and found.model is not None
 
 
-def is_familiar(problem: Problem) -> bool:
+def has_known_structure(problem: Problem) -> bool:
     """Whether the f of a bound problem is made of losses, linear models and quadratics alone."""
     found = [_structure(f) for f in _summands(problem.f) if isinstance(f, Function)]
     return all(own is not None and (own.quadratic or own.model is not None) for own in found)
 
 
 def with_sparse_layouts(problem: Problem, x: PyTree) -> Problem:
-    """The bound problem, ready to be read in compiled code. This part of the work needs concrete values."""
+    """The bound problem with its sparse matrices laid out. This needs concrete values, so call it first."""
 
     def prepared(f: Any) -> Loss:
         found = _structure(f) if type(f) is Function else None
@@ -94,7 +94,7 @@ def _model(f: Any, found: Structure, layout: Layout, x: PyTree) -> Loss:
     assert parts is not None
     w = jax.tree.leaves(layout.pack(x))[0]
     matrix = f.laid_out if isinstance(f, WithMatrix) else matrix_of(f.staged, parts.matrix, w.dtype)
-    model = ReadModel(
+    model = DetectedModel(
         matrix.replace(targets=w.shape[1:]), f.staged.part(parts.rest), parts, layout, found.quadratic
     )
     if parts.penalties is None:
@@ -102,7 +102,7 @@ def _model(f: Any, found: Structure, layout: Layout, x: PyTree) -> Loss:
     penalties, z = f.staged.part(parts.penalties), jnp.zeros(model.A.output_shape, w.dtype)
 
     def ridge(x: PyTree) -> Array:
-        """f is affine in its penalties."""
+        """The part of f that its penalties contribute. f is affine in their values, so a JVP gives it."""
         values = penalties(jax.tree.leaves(x))
         return jax.jvp(lambda given: model.total(z, given), (trees.zeros_like(values),), (values,))[1]
 
@@ -117,8 +117,8 @@ def _layout(f: Loss, x: PyTree) -> Layout | None:
     return f.model_layout if f.stored_matrix is not None or f.has_intercept else None
 
 
-def read(problem: Problem, x: PyTree) -> Problem:
-    """The bound problem, for variables like x, with what its plain functions show put to use."""
+def detect_structure(problem: Problem, x: PyTree) -> Problem:
+    """The bound problem, for variables like x, with a loss in place of each function that has structure."""
     layouts = {_layout(summand, x) for summand in _summands(problem.f)} - {None}
     layout = layouts.pop() if len(layouts) == 1 else None
 

@@ -18,10 +18,10 @@ from jaxprox.problem.smooth import Curvature, Evaluation
 from jaxprox.tracing.jaxprs import LinearModelParts
 from jaxprox.tracing.staging import Staged
 
-_MOST_PROBES = 16  # of the curvature between a sample's outputs: it is exact for up to this many
+_MOST_PROBES = 16  # of the Hessian of one sample: its diagonal is exact for up to this many outputs
 
 
-class ReadModel(Loss):
+class DetectedModel(Loss):
     """f(x) = Σᵢ φᵢ(zᵢ), where the image z is Aw + b, and `rest` is the function's own program for the sum."""
 
     A: Matrix
@@ -48,7 +48,7 @@ class ReadModel(Loss):
         return self.A.forward(packed[0]) + packed[1][None]
 
     def total(self, z: Array, penalties: list[Array] | None = None) -> Array:
-        """The function's value where Aw + b is z and its penalties have these values, or else are 0."""
+        """The function's value where Aw + b is z and its penalties have these values (by default 0)."""
         shape, axis = self.parts.product_shape, self.parts.sample_axis
         product = jnp.moveaxis(z.reshape(len(z), *shape[:axis], *shape[axis + 1 :]), 0, axis)
         kinds = self.rest.program.types[len(self.rest.constants) + 1 :]
@@ -87,19 +87,19 @@ class ReadModel(Loss):
         )
 
     def _weights(self, x: PyTree) -> Array:
-        """The curvature in each entry of z that the scales of the variables should go by."""
+        """The curvature of f in each entry of z, from which the scales of the variables are computed."""
         z = self.image(x)
-        bends = jnp.nan_to_num(jnp.abs(self.second_derivatives(x, z)), posinf=0)
+        curvatures = jnp.nan_to_num(jnp.abs(self.second_derivatives(x, z)), posinf=0)
         if self.is_quadratic:
-            return bends
+            return curvatures
         # A loss with kinks, such as Huber's, may be flat at x for most samples, or for all.
-        value, slope = jax.value_and_grad(self.total)(z)
-        steepest = jnp.max(bends)
+        value, gradient = jax.value_and_grad(self.total)(z)
+        largest = jnp.max(curvatures)
         level = jnp.where(
-            steepest > 0, steepest, jnp.nan_to_num(jnp.sum(slope**2) / jnp.abs(value), posinf=0)
+            largest > 0, largest, jnp.nan_to_num(jnp.sum(gradient**2) / jnp.abs(value), posinf=0)
         )
-        even = jnp.where((bends > 0) | (slope != 0), level, 0)
-        return jnp.where(steepest > 0, bends, even) if self.parts.smooth else even
+        uniform = jnp.where((curvatures > 0) | (gradient != 0), level, 0)
+        return jnp.where(largest > 0, curvatures, uniform) if self.parts.smooth else uniform
 
     def curvature(self, x: PyTree) -> Curvature:
         packed = column_curvature(self.A, self._weights(x), self.arrangement.intercept)

@@ -1,4 +1,4 @@
-"""A quadratic that acts on each entry by itself, such as a ridge penalty written into f."""
+"""A separable quadratic, such as a ridge penalty written into f."""
 
 from collections.abc import Callable
 from typing import Self
@@ -30,15 +30,15 @@ class Ridge(Loss):
 
     @classmethod
     def of(cls, function: Callable[[PyTree], Array], x: PyTree, layout: Layout) -> Self:
-        """The expansion of such a function of variables like x."""
+        """The coefficients of a separable quadratic `function` of variables like x."""
         zeros, ones = trees.zeros_like(x), jax.tree.map(jnp.ones_like, x)
         (offset, linear), (_, diagonal) = jax.jvp(jax.value_and_grad(function), (zeros,), (ones,))
         return cls(offset, linear, diagonal, layout)
 
     def evaluate(self, x: PyTree, image: None) -> Evaluation:
-        pull = trees.multiply(self.diagonal, x)
-        mean = trees.axpy(0.5, pull, self.linear)
-        return self.offset + trees.inner(mean, x), lambda: trees.add(self.linear, pull)
+        hvp = trees.multiply(self.diagonal, x)
+        mean = trees.axpy(0.5, hvp, self.linear)
+        return self.offset + trees.inner(mean, x), lambda: trees.add(self.linear, hvp)
 
     def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
         return lambda d: trees.multiply(self.diagonal, d)

@@ -1,4 +1,4 @@
-"""Solves of plain functions that are read, against scikit-learn and closed forms."""
+"""Solves of plain functions with a detected structure, against scikit-learn and closed forms."""
 
 import io
 

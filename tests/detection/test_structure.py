@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxprox import Problem, losses
-from jaxprox.detection.detect import read, with_sparse_layouts
+from jaxprox.detection.detect import detect_structure, with_sparse_layouts
 from tests.detection.catalogue import NEAR_MISSES, SIGNS, THIN, WAYS, A, W, Y, squares
 
 pytestmark = [pytest.mark.lenient, pytest.mark.x64, pytest.mark.versions]
@@ -32,7 +32,7 @@ SUMS = {
 
 def _read(f, x, args=()):
     problem, x = Problem(f, args=args).prepare(x)
-    return read(with_sparse_layouts(problem, x), x), x
+    return detect_structure(with_sparse_layouts(problem, x), x), x
 
 
 def _random(x, seed):
