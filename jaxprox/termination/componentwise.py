@@ -1,9 +1,10 @@
 """The test of each component of the certificate against its own scale.
 
-Any norm is ruled by the largest part of the solution. A target a million times smaller than the others would
-pass it while still far off. So each component must also have a small backward error, in the sense of Oettli
-and Prager (1964): its residual is no more than a small relative change of x and ∇f(x) would cause. A
-component is an entry of a vector, or a slice of a larger array along its first or its last axis.
+A norm is dominated by the largest part of the solution. A target a million times smaller than the others
+would pass a normwise test while still far off. So each component must also have a small backward error, in
+the sense of Oettli and Prager (1964): its residual is no more than a small relative change of x and ∇f(x)
+would cause. A *component* is an entry of a vector, or a slice of a larger array along its first or its last
+axis.
 """
 
 from typing import NamedTuple
@@ -17,10 +18,10 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import sums
 from jaxprox.termination.stall import idle_travel
 
-SLACK = 30  # times `rtol`: components differ by chance, and this keeps the test from slowing even problems
+SLACK = 30  # times `rtol`: components differ by chance, which should not slow a well-scaled problem
 _ROUNDINGS = 4  # times the least gradient that moves x
 _NOISES = 8  # times the measured rounding error of the gradient
-_MOST_ROUNDING = 1e-3  # of a component's scale: steps that round more coarsely cannot certify it
+_MOST_ROUNDING = 1e-3  # of a component's scale: the most residual that rounding can excuse
 _MOST_ROUNDING_IF_LINEAR = 0.1  # where f has no curvature, only the sign of the gradient matters
 _FAINTEST = 1e-8  # of the typical scale: the tail of a decaying signal needs no relative accuracy below this
 
@@ -31,15 +32,15 @@ class Entries(NamedTuple):
     Attributes:
         residual: The certificate.
         gradient: ∇f(x).
-        response: The change in ∇f for each unit of relative change in x.
+        hvp: The Hessian-vector product ∇²f(x)·x: the change in ∇f per unit of relative change in x.
         noise: The change in ∇f when x changes in its last digits, or zero if that was not measured.
         rounding: The least gradient that moves x.
-        travel: L times the way from an earlier point.
+        travel: L times the displacement of x from an earlier point.
     """
 
     residual: PyTree
     gradient: PyTree
-    response: PyTree
+    hvp: PyTree
     noise: PyTree
     rounding: PyTree
     travel: PyTree
@@ -50,8 +51,8 @@ def component_rtol(rtol: Array) -> Array:
     return jnp.minimum(SLACK * rtol, jnp.sqrt(rtol))
 
 
-def margin_of(allowed: Array, residual: Array) -> Array:
-    """How many times larger the residual could be. A test passes if this is at least 1."""
+def headroom_of(allowed: Array, residual: Array) -> Array:
+    """allowed/residual, which we call the *headroom* of a test. The test passes if it is at least 1."""
     return jnp.where(residual == 0, jnp.inf, jnp.nan_to_num(allowed / residual))
 
 
@@ -63,19 +64,19 @@ def components(entries: Array) -> Array:
     return jnp.concatenate([jnp.sum(entries, axis=axes[1:]), jnp.sum(entries, axis=axes[:-1])])
 
 
-def least_margin(
+def least_headroom(
     entries: Entries, rtol: Array, scale: Array, steps: Array, shared_noise: Array
 ) -> tuple[Array, Array]:
-    """The least ratio of a component's threshold to its residual, and whether one that fails is still moving.
+    """The least headroom of any component, and whether a component that fails its test is still moving.
 
-    `scale` is that of the scaled norm. A component that has been idle for `steps` may keep a residual of
-    `shared_noise`, since a prox or a transform can spread the rounding of the others over it.
+    `scale` is that of the normwise test. A component that has not moved for `steps` may keep a residual of
+    `shared_noise`, since a prox or a transform can spread the rounding errors of the others over it.
     """
     rtol = component_rtol(rtol)
     faint = _FAINTEST * scale / trees.size(entries.residual) ** 0.5
 
     def of_leaf(own: Entries) -> tuple[Array, Array]:
-        size, linear = own.gradient + own.response, (own.response == 0) & (own.gradient > 0)
+        size, linear = own.gradient + own.hvp, (own.hvp == 0) & (own.gradient > 0)
         most = jnp.where(linear, _MOST_ROUNDING_IF_LINEAR, _MOST_ROUNDING) * size
         excused = jnp.where(size > 0, jnp.minimum(_ROUNDINGS * own.rounding, most), _ROUNDINGS * own.rounding)
         allowed = rtol * (size + jnp.where(linear, 0, faint)) + excused + _NOISES * own.noise
@@ -84,8 +85,8 @@ def least_margin(
         )
         idle = travel <= idle_travel(residual, steps)
         residual = jnp.maximum(jnp.where(idle & (residual <= shared_noise), 0, residual), rounding)
-        margin = margin_of(allowed, residual)
-        return margin, ((margin < 1) & ~idle).astype(margin.dtype)
+        headroom = headroom_of(allowed, residual)
+        return headroom, ((headroom < 1) & ~idle).astype(headroom.dtype)
 
-    margins, moving = zip(*map(of_leaf, map(Entries, *map(jax.tree.leaves, entries))), strict=True)
-    return trees.least(margins), sums(moving)[0] > 0
+    headrooms, moving = zip(*map(of_leaf, map(Entries, *map(jax.tree.leaves, entries))), strict=True)
+    return trees.least(headrooms), sums(moving)[0] > 0

@@ -1,7 +1,7 @@
 """The norms of the certificate.
 
-The Euclidean norm is ruled by the variables with the smallest units. So the test that counts is in the
-*scaled* norm: that of variables in which f has curvature 1, which is the same in any units.
+The Euclidean norm is dominated by the variables with the smallest units. So the deciding test is in the
+*scaled* norm: that of the variables in which f has curvature 1. It does not depend on the units of x.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.state import State
 
 
-class Units(NamedTuple):
-    """The metric that defines the scaled norm, the scaled norm of ∇f(x0), and f(x0)."""
+class Reference(NamedTuple):
+    """What a termination check compares with: the metric of the scaled norm, ‖∇f(x0)‖ in it, and f(x0)."""
 
     metric: Metric
     first_gradient: Array
@@ -25,7 +25,7 @@ class Units(NamedTuple):
 
 
 class Norms(NamedTuple):
-    """The certificate, ∇f(x), L·x and L·x0 in one norm. The last two are weighed by the steps' metric."""
+    """The certificate, ∇f(x), L·x and L·x0 in one norm. The last two are weighted by the steps' metric."""
 
     residual: Array
     gradient: Array
@@ -34,9 +34,10 @@ class Norms(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """What a verdict rests on.
+    """The norms that a termination check needs.
 
-    `travel` is the scaled norm of L times the way from an earlier point. `ceiling` is that of `gap_ceiling`.
+    `travel` is L times the displacement from an earlier point, in the scaled norm. `ceiling` is the result of
+    `tolerance.gap_ceiling`.
     """
 
     euclidean: Norms
@@ -45,45 +46,47 @@ class Sizes(NamedTuple):
     ceiling: Scalar = jnp.inf
 
 
-def scaled_size(units: Units, state: State, x: PyTree) -> PyTree:
-    """|x| as a scaled gradient, over L. A gradient below ε·L times this cannot move x, for rounding."""
+def scaled_size(reference: Reference, state: State, x: PyTree) -> PyTree:
+    """M|x| as a scaled gradient, for the steps' metric M. A gradient below ε·L times this cannot move x."""
     steps, sizes = state.metric.unsigned(), trees.modulus(x)
-    pushed = steps.replace(means=None).apply(steps.shear(sizes, 1))
-    sheared = units.metric.unsigned().shear_dual(pushed, 1)  # for steps that are not centred
+    weighted = steps.replace(means=None).apply(steps.shear(sizes, 1))
+    sheared = reference.metric.unsigned().shear_dual(weighted, 1)  # for steps that are not centred
     if steps.means is None:
-        return units.metric.whiten(sheared)
-    return units.metric.whiten(trees.where(jnp.any(steps.means != 0), pushed, sheared))
+        return reference.metric.whiten(sheared)
+    return reference.metric.whiten(trees.where(jnp.any(steps.means != 0), weighted, sheared))
 
 
-def scaled_travel(units: Units, state: State, earlier: PyTree) -> PyTree:
-    """The way from `earlier` to x as a scaled gradient, over L."""
-    return units.metric.standardise(state.metric.apply(trees.sub(state.x, earlier)))
+def scaled_travel(reference: Reference, state: State, earlier: PyTree) -> PyTree:
+    """M(x − earlier) as a scaled gradient, for the steps' metric M."""
+    return reference.metric.standardise(state.metric.apply(trees.sub(state.x, earlier)))
 
 
-def measure(units: Units, state: State, gradient: PyTree, earlier: PyTree, known: Array | bool) -> Sizes:
+def measure(
+    reference: Reference, state: State, gradient: PyTree, earlier: PyTree, known: Array | bool
+) -> Sizes:
     """The sizes at the state's x. The residual is infinite unless a subgradient is `known` there.
 
-    Rounding hides a smaller residual than ε(L‖x‖ + ‖∇f‖)/2.
+    It is never reported below ε(L‖x‖ + ‖∇f‖)/2, since rounding hides a smaller one.
     """
-    certificate, standardise = trees.add(gradient, state.subgradient), units.metric.standardise
-    *euclidean, residual, slope, size, first_size, travel = norms(
+    certificate, standardise = trees.add(gradient, state.subgradient), reference.metric.standardise
+    *euclidean, residual, gradient_size, size, first_size, travel = norms(
         certificate,
         gradient,
         state.metric.weigh(state.x),
         standardise(certificate),
         standardise(gradient),
-        scaled_size(units, state, state.x),
-        scaled_size(units, state, state.origin.x),
-        scaled_travel(units, state, earlier),
+        scaled_size(reference, state, state.x),
+        scaled_size(reference, state, state.origin.x),
+        scaled_travel(reference, state, earlier),
     )
 
-    def gathered(residual: Array, slope: Array, size: Array, first_size: Array) -> Norms:
-        noise = trees.epsilon(state.x) / 2 * (state.lipschitz * size + slope)
+    def gathered(residual: Array, gradient_size: Array, size: Array, first_size: Array) -> Norms:
+        noise = trees.epsilon(state.x) / 2 * (state.lipschitz * size + gradient_size)
         residual = jnp.where(known, jnp.maximum(residual, noise), jnp.inf)
-        return Norms(residual, slope, state.lipschitz * size, state.lipschitz * first_size)
+        return Norms(residual, gradient_size, state.lipschitz * size, state.lipschitz * first_size)
 
     return Sizes(
         gathered(*euclidean, first_size=state.origin.size),  # type: ignore[misc]
-        gathered(residual, slope, size, first_size),
+        gathered(residual, gradient_size, size, first_size),
         state.lipschitz * travel,
     )

@@ -1,14 +1,15 @@
-"""The threshold for a point that looks converged, from a few gradients near it.
+"""The threshold for a point that appears to have converged, from a few gradients near it.
 
-The method's L says little of the curvature at x: it may be given, left over from the start, or raised by a
-kink. So a verdict rests on up to three probes, each a gradient at a shifted point:
+The method's L says little about the curvature at x: it may be given by the user, left over from the start, or
+raised by a kink. So the termination check makes up to three *probes*, each a gradient at a shifted point:
 
-1. The *response*: every entry of x changes a little, in proportion to its size.
-2. The *noise*, if the point fails for all that: every entry changes in its last digits.
-3. The *far probe*, if some gradient is exactly zero: it tells a flat f from one that has underflowed.
+1. The Hessian-vector product (HVP), by a finite difference: each entry of x changes in proportion to its
+   size.
+2. The noise of the gradient, if the point then fails: each entry changes in its last digits.
+3. The far probe, if some gradient entry is exactly zero: it tells a flat f from one that has underflowed.
 
-On working sets a gradient on all columns is much of the whole cost. There, a quadratic f first gets the
-response of its Hessian's diagonal. That is free, and gives a test that is no weaker.
+With working sets, a gradient on all columns is much of the whole cost. There, a quadratic f is first tested
+with the diagonal of its Hessian in the HVP. That is free, and the test is no weaker.
 """
 
 from typing import NamedTuple
@@ -23,21 +24,22 @@ from jaxprox.numerics.reductions import norms, sums
 from jaxprox.problem.problem import Problem
 from jaxprox.stepping.state import State
 from jaxprox.termination import componentwise
-from jaxprox.termination.norms import Sizes, Units, scaled_size, scaled_travel
+from jaxprox.termination.norms import Reference, Sizes, scaled_size, scaled_travel
 from jaxprox.termination.tolerance import STALLED_ROUNDINGS, Tolerance, near_underflow, zero_floor
 
-_DIAGONAL, _RESPONSE, _NOISE, _FAR, _DONE = range(5)
+_DIAGONAL, _HVP, _NOISE, _FAR, _DONE = range(5)
 _MOST_OVERESTIMATE = 64  # L may exceed the curvature along x this many times, or 2√n, by chance alone
-_LEAST_MARGIN = 1e-3  # a component asks for no more than this factor of progress before the next look
-_NOISE_ROUNDINGS = 4  # the change of x that renews every rounding error of the gradient
-FAR_POWER = -0.6  # of the least normal number, as a distance: it shows a curvature down to the power 1.6
-NEAR_UNDERFLOW = 1e3  # times the least normal number: a curvature below this may have lost its gradient
+_LEAST_HEADROOM = 1e-3  # one component can lower the threshold by at most this factor until the next check
+_NOISE_ROUNDINGS = 4  # in units of ε: a change of x that renews every rounding error of the gradient
+# The far probe's distance is `finfo.tiny` to this power. It shows curvatures down to tiny^1.6.
+FAR_POWER = -0.6
+NEAR_UNDERFLOW = 1e3  # times tiny: with a curvature below this, the gradient may have underflowed
 
 
 class Measurement(NamedTuple):
-    """A point to judge. `stalled` says that it has made no progress in the `steps` since `earlier`."""
+    """A point to check. `stalled` says that there has been no progress in the `steps` since `earlier`."""
 
-    units: Units
+    reference: Reference
     state: State
     value: Array
     gradient: PyTree
@@ -52,8 +54,8 @@ class ProbeResult(NamedTuple):
 
     Attributes:
         threshold: The threshold for the Euclidean residual.
-        scale: The scale of the scaled norm.
-        curvature_ratio: The fraction of L that the curvature at x bears out, between 0 and 1.
+        scale: What `rtol` multiplies in the scaled norm.
+        curvature_ratio: The fraction of L that the measured curvature at x justifies, between 0 and 1.
         moving: Whether a component that fails its test is still making progress.
         underflow: Whether the gradient is too near underflow to certify anything.
     """
@@ -67,13 +69,13 @@ class ProbeResult(NamedTuple):
 
 class _Probes(NamedTuple):
     stage: Array
-    response: PyTree
+    hvp: PyTree
     noise: PyTree
     result: ProbeResult
 
 
-def _response_direction(tolerance: Tolerance, at: Measurement) -> PyTree:
-    """x with a random factor on each entry, plus a trace of x0 to give a scale to entries that tend to zero.
+def _hvp_direction(tolerance: Tolerance, at: Measurement) -> PyTree:
+    """x with a random factor on each entry, plus a little of x0 to give a scale to entries that tend to 0.
 
     An exact zero stays. Moving it could show a curvature in other variables that they do not have at x.
     """
@@ -84,10 +86,10 @@ def _response_direction(tolerance: Tolerance, at: Measurement) -> PyTree:
     return trees.multiply(factors, trees.axpy(trace, start, state.x))
 
 
-def _vanished(at: Measurement, response: PyTree) -> PyTree:
-    """The entries in which f has shown neither a slope nor a curvature."""
+def _vanished(at: Measurement, hvp: PyTree) -> PyTree:
+    """The entries in which the gradient, the HVP and the subgradient are all exactly zero."""
     return jax.tree.map(
-        lambda g, r, s: (g == 0) & (r == 0) & (s == 0), at.gradient, response, at.state.subgradient
+        lambda g, r, s: (g == 0) & (r == 0) & (s == 0), at.gradient, hvp, at.state.subgradient
     )
 
 
@@ -96,18 +98,18 @@ def _any(*flags: PyTree) -> list[Array]:
 
 
 def _shift(at: Measurement, last: _Probes, near: PyTree, far: float) -> PyTree:
-    """The change of x for this stage, where `near` is that of the response."""
+    """The change of x for this stage. `near` is the one for the HVP."""
     x, signs = at.state.x, trees.scrambled(at.state.x)
     tiny = trees.multiply(trees.scale(_NOISE_ROUNDINGS * trees.epsilon(x), signs), x)
     distant = jax.tree.map(
         lambda unseen, sign, leaf: jnp.where(unseen, far * sign, 0).astype(leaf.dtype),
-        *(_vanished(at, last.response), signs, x),
+        *(_vanished(at, last.hvp), signs, x),
     )
     return trees.where(last.stage == _FAR, distant, trees.where(last.stage == _NOISE, tiny, near))
 
 
 def _curvature_ratio(at: Measurement, change: Array, distance: Array) -> Array:
-    """The fraction of L that a scaled response of this size, over this scaled `distance`, bears out."""
+    """The fraction of L that is justified if the gradient changes this much over this scaled `distance`."""
     state = at.state
     ratio = max(_MOST_OVERESTIMATE, 2 * trees.size(state.x) ** 0.5) * change / (state.lipschitz * distance)
     flat = (change == 0) & (at.sizes.euclidean.gradient == 0)
@@ -115,11 +117,11 @@ def _curvature_ratio(at: Measurement, change: Array, distance: Array) -> Array:
     return jnp.where(flat | (distance == 0), 1, ratio)
 
 
-def _entries(at: Measurement, response: PyTree, noise: PyTree) -> componentwise.Entries:
-    units, state = at.units, at.state
+def _entries(at: Measurement, hvp: PyTree, noise: PyTree) -> componentwise.Entries:
+    reference, state = at.reference, at.state
 
     def scaled(gradient: PyTree) -> PyTree:
-        return trees.modulus(units.metric.standardise(gradient))
+        return trees.modulus(reference.metric.standardise(gradient))
 
     def known(change: PyTree) -> PyTree:
         """A probe that left the domain of f shows nothing."""
@@ -128,89 +130,87 @@ def _entries(at: Measurement, response: PyTree, noise: PyTree) -> componentwise.
     return componentwise.Entries(
         residual=scaled(trees.add(at.gradient, state.subgradient)),
         gradient=scaled(at.gradient),
-        response=known(response),
+        hvp=known(hvp),
         noise=known(noise),
         rounding=trees.scale(
-            trees.epsilon(state.x) / 2 * state.lipschitz, scaled_size(units, state, state.x)
+            trees.epsilon(state.x) / 2 * state.lipschitz, scaled_size(reference, state, state.x)
         ),
-        travel=trees.scale(state.lipschitz, trees.modulus(scaled_travel(units, state, at.earlier))),
+        travel=trees.scale(state.lipschitz, trees.modulus(scaled_travel(reference, state, at.earlier))),
     )
 
 
-def _normwise_margin(
+def _normwise_headroom(
     tolerance: Tolerance, at: Measurement, ratio: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """The scaled threshold over the scaled residual, and the scale."""
-    allowed, scale = tolerance.scaled_threshold(at.units, at.state, at.sizes, ratio, noise, at.stalled)
-    return componentwise.margin_of(allowed, at.sizes.scaled.residual), scale
+    """The scaled threshold over the scaled residual, and the scale that `rtol` multiplies."""
+    allowed, scale = tolerance.scaled_threshold(at.reference, at.state, at.sizes, ratio, noise, at.stalled)
+    return componentwise.headroom_of(allowed, at.sizes.scaled.residual), scale
 
 
-def _margins(
+def _headrooms(
     tolerance: Tolerance, at: Measurement, ratio: Array, entries: componentwise.Entries, noise: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The margin of both tests, whether the normwise one passes, its scale, and whether a component moves."""
-    margin, scale = _normwise_margin(tolerance, at, ratio, noise)
+    """The joint headroom, whether the normwise test passes, its scale, and whether a component moves."""
+    headroom, scale = _normwise_headroom(tolerance, at, ratio, noise)
     rounding = STALLED_ROUNDINGS * trees.epsilon(scale) * ratio * at.sizes.scaled.size
     shared_noise = jnp.where(at.stalled & (tolerance.rtol is None), rounding, 0)
-    least, moving = componentwise.least_margin(
+    least, moving = componentwise.least_headroom(
         entries, tolerance.relative(at.state), scale, at.steps, shared_noise
     )
-    both = jnp.minimum(margin, jnp.maximum(least, _LEAST_MARGIN))
-    return jnp.where(margin >= 1, both, margin), margin >= 1, scale, moving
+    both = jnp.minimum(headroom, jnp.maximum(least, _LEAST_HEADROOM))
+    return jnp.where(headroom >= 1, both, headroom), headroom >= 1, scale, moving
 
 
 def _lost(at: Measurement, last: _Probes, change: PyTree, far: float) -> PyTree:
     """The entries that looked flat, in which the far probe's `change` shows a curvature near underflow."""
     least = far * NEAR_UNDERFLOW * float(jnp.finfo(at.state.lipschitz.dtype).tiny)
-    return jax.tree.map(
-        lambda u, c: u & (c != 0) & (jnp.abs(c) < least), _vanished(at, last.response), change
-    )
+    return jax.tree.map(lambda u, c: u & (c != 0) & (jnp.abs(c) < least), _vanished(at, last.hvp), change)
 
 
-def _is_faint(at: Measurement, strength: Array) -> Array:
-    """Whether a whole gradient of about this `strength` is lost to underflow."""
-    limits = jnp.finfo(strength.dtype)
-    faint = (strength > 0) & (strength < float(limits.tiny / limits.eps))
+def _underflows(at: Measurement, magnitude: Array) -> Array:
+    """Whether a whole gradient of about this `magnitude` is lost to underflow."""
+    limits = jnp.finfo(magnitude.dtype)
+    faint = (magnitude > 0) & (magnitude < float(limits.tiny / limits.eps))
     return faint & (zero_floor(at.sizes, at.stalled) == 0)
 
 
 def _probe_once(
     problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, exact: bool, last: _Probes
 ) -> _Probes:
-    # XLA would move what every probe shares out of their loop, as many small kernels that run at each review.
+    # XLA would hoist what the probes share out of their loop, as many small kernels that run at each check.
     at, stage = lax.optimization_barrier((at, last.stage))
     state, euclidean = at.state, at.sizes.euclidean
     length, far = trees.epsilon(state.x) ** 0.5, float(jnp.finfo(state.lipschitz.dtype).tiny) ** FAR_POWER
-    direction = _response_direction(tolerance, at)
+    direction = _hvp_direction(tolerance, at)
     shift = _shift(at, last, trees.scale(length, direction), far)
 
     def measured() -> PyTree:
         return trees.sub(problem.gradient_at(problem.point(trees.add(state.x, shift))), base)
 
     change = (
-        lax.cond(stage == _DIAGONAL, lambda: at.units.metric.apply(shift), measured) if exact else measured()
+        lax.cond(stage == _DIAGONAL, lambda: at.reference.metric.apply(shift), measured)
+        if exact
+        else measured()
     )
-    response = trees.where(stage <= _RESPONSE, trees.scale(1 / length, change), last.response)
+    hvp = trees.where(stage <= _HVP, trees.scale(1 / length, change), last.hvp)
     noise = trees.where(stage == _NOISE, change, last.noise)
 
-    entries, distance = _entries(at, response, noise), scaled_size(at.units, state, direction)
-    reaction, *sizes, noise_size = norms(
-        response, at.units.metric.standardise(response), distance, entries.noise
-    )
+    entries, distance = _entries(at, hvp, noise), scaled_size(at.reference, state, direction)
+    hvp_size, *sizes, noise_size = norms(hvp, at.reference.metric.standardise(hvp), distance, entries.noise)
     ratio = jnp.where(stage == _DIAGONAL, 1, _curvature_ratio(at, *sizes))
-    margin, normwise, scale, moving = _margins(tolerance, at, ratio, entries, noise_size)
-    strength = jnp.fmax(jnp.maximum(euclidean.gradient, euclidean.residual * ratio), reaction)
-    lost, vanished = _any(_lost(at, last, change, far), _vanished(at, response))
-    underflow = _is_faint(at, strength) | ((stage == _FAR) & lost)
+    headroom, normwise, scale, moving = _headrooms(tolerance, at, ratio, entries, noise_size)
+    magnitude = jnp.fmax(jnp.maximum(euclidean.gradient, euclidean.residual * ratio), hvp_size)
+    lost, vanished = _any(_lost(at, last, change, far), _vanished(at, hvp))
+    underflow = _underflows(at, magnitude) | ((stage == _FAR) & lost)
     threshold = jnp.where(
-        underflow, state.number(tolerance.atol), tolerance.threshold(state, at.sizes, margin)
+        underflow, state.number(tolerance.atol), tolerance.threshold(state, at.sizes, headroom)
     )
 
-    following = jnp.where((stage < _FAR) & (margin >= 1) & vanished, _FAR, _DONE)
-    following = jnp.where((stage == _RESPONSE) & (margin < 1) & (normwise | at.stalled), _NOISE, following)
-    following = jnp.where((stage == _DIAGONAL) & (margin < 1), _RESPONSE, following)
+    following = jnp.where((stage < _FAR) & (headroom >= 1) & vanished, _FAR, _DONE)
+    following = jnp.where((stage == _HVP) & (headroom < 1) & (normwise | at.stalled), _NOISE, following)
+    following = jnp.where((stage == _DIAGONAL) & (headroom < 1), _HVP, following)
     result = ProbeResult(threshold, scale, ratio, moving, underflow)
-    return _Probes(following.astype(jnp.int32), response, noise, result)
+    return _Probes(following.astype(jnp.int32), hvp, noise, result)
 
 
 def probe(
@@ -218,15 +218,15 @@ def probe(
 ) -> ProbeResult:
     """The threshold for a point. If `wanted`, it probes one that has stalled, or would pass if L were right.
 
-    `base` is this problem's gradient at the point. `exact` says that the units are the diagonal of the
-    Hessian, and that a search has found L.
+    `base` is this problem's gradient at the point. `exact` says that the reference metric is the diagonal of
+    the Hessian, and that a line search has found L.
     """
     state, residual, no = at.state, at.sizes.euclidean.residual, jnp.asarray(False)
-    margin, scale = _normwise_margin(tolerance, at, state.number(1), state.number(0))
-    threshold, atol = tolerance.threshold(state, at.sizes, margin), state.number(tolerance.atol)
+    headroom, scale = _normwise_headroom(tolerance, at, state.number(1), state.number(0))
+    threshold, atol = tolerance.threshold(state, at.sizes, headroom), state.number(tolerance.atol)
     wanted &= ~((residual <= atol) & (atol > 0))
     wanted &= (residual <= threshold) | at.stalled | (residual < near_underflow(state.x))
-    stage = jnp.where(wanted, _DIAGONAL if exact else _RESPONSE, _DONE).astype(jnp.int32)
+    stage = jnp.where(wanted, _DIAGONAL if exact else _HVP, _DONE).astype(jnp.int32)
     zeros = trees.zeros_like(at.gradient)
     return lax.while_loop(
         lambda last: last.stage < _DONE,

@@ -1,6 +1,6 @@
-"""The two residuals of a split problem, relative to scales that follow its units.
+"""The primal and dual residuals of a split problem, relative to scales that follow its units.
 
-At x, each ŷ lies in ∂g(z), and s in ∂h(x). The *dual residual* is ∇f(x) + s + ΣKᵀŷ, and the *infeasibility*
+At x, each ŷ lies in ∂g(z), and s in ∂h(x). The *dual residual* is ∇f(x) + s + ΣKᵀŷ, and the *primal residual*
 of a coupling is Kx − z. Where both vanish, x is a solution and the ŷ are its multipliers.
 """
 
@@ -15,22 +15,22 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.problem.problem import Point
-from jaxprox.splitting.augmented import Augmented, over_rows, pull_of, times_rows
+from jaxprox.splitting.augmented import Augmented, adjoint_sum, over_rows, times_rows
 from jaxprox.splitting.scales import Scales
 from jaxprox.stepping.state import State
 
-CANCELLED = 0.1  # of the terms of Kx: the least scale for a z in which they cancel, as in a flat image
+CANCELLED = 0.1  # of ‖|K||x|‖: the least scale for a z in which the terms of Kx cancel, as in a flat image
 _ROUNDINGS = 4  # the residual, in units of ε, that rounding accounts for
-_VANISHED = 0.01  # in roundings of what pulls on x: an x this small is zero
+_VANISHED = 0.01  # in units of ε times the terms of the gradient: an x this small counts as zero
 _NEAR_FLOOR = 30  # multipliers count as zero within this many times their rounding
-# Times the expected distance: an x beyond that must not raise the floor to meet its residual.
+# Times `Scales.reach`: an x that grows beyond that must not raise the floor to meet its residual.
 _MOST_REACH = 1e3
 
 Norms = Callable[..., list[Array]]
 
 
 def quick_norms(*vectors: PyTree) -> list[Array]:
-    """The norm of each tree in one pass. The squares may leave the range, so no verdict rests on it."""
+    """The norm of each tree in one pass. The squares may overflow or underflow, so no status rests on it."""
     return [jnp.sqrt(total) for total in sums(*(products(vector, vector) for vector in vectors))]
 
 
@@ -41,7 +41,7 @@ class Certificate(NamedTuple):
     residual: PyTree
     multipliers: tuple[PyTree, ...]
     nearest: tuple[PyTree, ...]
-    misses: tuple[PyTree, ...]
+    primal_residuals: tuple[PyTree, ...]
 
 
 def certificate_at(augmented: Augmented, source: Point, point: Point, subgradient: PyTree) -> Certificate:
@@ -52,27 +52,30 @@ def certificate_at(augmented: Augmented, source: Point, point: Point, subgradien
         augmented.nearest(source.x, source.image),
     )
     gradient = f.gradient_from(f.evaluate(x, point.image[0])[1](), x)
-    residual = trees.add(trees.add(gradient, subgradient), pull_of(augmented.couplings, estimates, x))
-    misses = tuple(map(trees.sub, augmented.products(x, point.image), nearest))
-    return Certificate(gradient, residual, estimates, nearest, misses)
+    residual = trees.add(trees.add(gradient, subgradient), adjoint_sum(augmented.couplings, estimates, x))
+    primal_residuals = tuple(map(trees.sub, augmented.products(x, point.image), nearest))
+    return Certificate(gradient, residual, estimates, nearest, primal_residuals)
 
 
 class Residuals(NamedTuple):
-    """The sizes of a certificate. An entry for each coupling is marked *each*.
+    """The norms of a certificate. A field marked *each* has an entry for each coupling.
+
+    A *floor* is the residual that rounding accounts for. A residual is *excused* up to its floor, or up to
+    `atol`.
 
     Attributes:
         dual: The relative dual residual.
-        primal: The relative infeasibility, each.
-        dual_share: The share of the dual residual that neither `atol` nor a floor excuses.
-        primal_share: The same for the infeasibility, each.
-        relative: The largest relative residual, as far as no floor excuses it. `atol` has no part in it.
+        primal: The relative primal residual, each.
+        dual_share: The share of the dual residual that is not excused.
+        primal_share: The same for the primal residual, each.
+        relative: The largest relative residual above its floor. `atol` has no part in it.
         noise: The relative dual residual that the rounding of x causes through the penalty, each.
-        scale: The scale of the dual residual.
-        force: The size of the terms that cancel in it, which is at most that scale.
-        spans: The scale of the infeasibility, each.
+        scale: What the dual residual is relative to.
+        gradient_terms: The largest of the terms ∇f, s and Kᵀŷ that cancel in it. It is at most `scale`.
+        primal_scales: What the primal residual is relative to, each: max(‖z‖, 0.1·‖|K||x|‖), weighted.
         multipliers: The weighted norm of ŷ, each.
         residual: The Euclidean norm of the dual residual.
-        infeasibility: That of all Kx − z.
+        infeasibility: The Euclidean norm of all Kx − z.
     """
 
     dual: Array
@@ -82,8 +85,8 @@ class Residuals(NamedTuple):
     relative: Array
     noise: Array
     scale: Array
-    force: Array
-    spans: Array
+    gradient_terms: Array
+    primal_scales: Array
     multipliers: Array
     residual: Array
     infeasibility: Array
@@ -99,41 +102,40 @@ def ratio(size: Array, scale: Array) -> Array:
     return jnp.where(size == 0, 0, size / jnp.maximum(scale, trees.epsilon(size) * size))
 
 
-def _beyond(floor: Array, size: Array) -> Array:
+def _share_above(floor: Array, size: Array) -> Array:
     return jnp.where(size <= floor, 0, 1 - floor / size)
 
 
 def measure(
     augmented: Augmented,
     scales: Scales,
-    factors: Array,
+    rho: Array,
     state: State,
     certificate: Certificate,
-    response: PyTree,
+    hvp: PyTree,
     atol: Array,
     norms: Norms,
 ) -> Residuals:
-    """The residuals at the state's x. `response` is the change of ∇f per unit of relative change in x."""
-    metric, x, x0, epsilon = scales.metric(factors), state.x, state.origin.x, trees.epsilon(state.x)
+    """The residuals at the state's x. `hvp` is the Hessian-vector product ∇²f(x)·x, or an estimate."""
+    metric, x, x0, epsilon = scales.metric(rho), state.x, state.origin.x, trees.epsilon(state.x)
     zero = max(epsilon**2, float(jnp.finfo(jnp.float64).eps))  # of x0: the size of a solution at zero
-    forces = certificate.residual, certificate.gradient, state.subgradient, scales.first_gradient, response
-    residual, infeasibility, dual, slope, push, first_slope, reaction, first_reaction, size, first_size = (
-        norms(
-            certificate.residual,
-            certificate.misses,
-            *map(metric.standardise, forces),
-            metric.whiten(scales.own.weigh(x0)),
-            scales.own.extent(x),
-            scales.own.extent(x0),
-        )
+    gradients = certificate.residual, certificate.gradient, state.subgradient, scales.first_gradient, hvp
+    residual, infeasibility, dual, *gradient_sizes, size, first_size = norms(
+        certificate.residual,
+        certificate.primal_residuals,
+        *map(metric.standardise, gradients),
+        metric.whiten(scales.own.weigh(x0)),
+        scales.own.extent(x),
+        scales.own.extent(x0),
     )
+    gradient_size, subgradient_size, first_gradient_size, hvp_size, first_hvp_size = gradient_sizes
 
     def of_coupling(place: int) -> list[Array]:
         coupling, columns = augmented.couplings[place], scales.columns[place]
         roots, y = jax.tree.map(jnp.sqrt, scales.rows[place]), certificate.multipliers[place]
         z, extent = coupling.centred(certificate.nearest[place]), columns.extent(x)
         sizes = norms(
-            times_rows(roots, certificate.misses[place]),
+            times_rows(roots, certificate.primal_residuals[place]),
             times_rows(roots, z),
             over_rows(y, roots),
             extent,
@@ -141,35 +143,35 @@ def measure(
             metric.whiten(trees.multiply(jax.tree.map(jnp.sqrt, columns.diagonal), extent)),
         )
         active = trees.multiply(trees.modulus(z), jax.tree.map(jnp.sign, trees.modulus(y)))
-        load, held = sums(jax.tree.map(jnp.divide, columns.diagonal, metric.diagonal), active)
-        return [*sizes, jnp.sqrt(load / max(trees.size(y), 1)), held]
+        load, active_size = sums(jax.tree.map(jnp.divide, columns.diagonal, metric.diagonal), active)
+        return [*sizes, jnp.sqrt(load / max(trees.size(y), 1)), active_size]
 
     each = zip(*map(of_coupling, range(len(augmented.couplings))), strict=True)
-    miss, span, multipliers, terms, first_terms, stiffness, gain, held = map(jnp.stack, each)
+    primal_size, z_size, multipliers, terms, first_terms, stiffness, gain, active_size = map(jnp.stack, each)
 
     # The terms of Kᵀŷ count at their own size, since they may cancel.
-    force = trees.largest([slope, push, gain * multipliers])
-    scale = jnp.maximum(force, jnp.minimum(first_slope, reaction))
-    floor = zero * first_reaction + jnp.where(size <= 4 * first_size, 2 * _ROUNDINGS * epsilon * reaction, 0)
+    gradient_terms = trees.largest([gradient_size, subgradient_size, gain * multipliers])
+    scale = jnp.maximum(gradient_terms, jnp.minimum(first_gradient_size, hvp_size))
+    floor = zero * first_hvp_size + jnp.where(size <= 4 * first_size, 2 * _ROUNDINGS * epsilon * hvp_size, 0)
     near = jnp.minimum(terms, _MOST_REACH * scales.reach)
     rounding = jnp.sum(gain * (_ROUNDINGS * epsilon * near + zero * first_terms))
-    floor += jnp.where((slope == 0) & (force <= _NEAR_FLOOR * rounding), rounding, 0)
+    floor += jnp.where((gradient_size == 0) & (gradient_terms <= _NEAR_FLOOR * rounding), rounding, 0)
 
-    spans = jnp.maximum(span, CANCELLED * terms)
+    primal_scales = jnp.maximum(z_size, CANCELLED * terms)
     vanished = _VANISHED * epsilon * (multipliers + size) + zero * first_terms
-    excused = jnp.where((held == 0) & (terms <= vanished), jnp.inf, epsilon / 2 * terms)
-    dual, dual_share = ratio(dual, scale), _beyond(floor, dual)
-    primal, primal_share = ratio(miss, spans), _beyond(excused, miss)
+    excused = jnp.where((active_size == 0) & (terms <= vanished), jnp.inf, epsilon / 2 * terms)
+    dual, dual_share = ratio(dual, scale), _share_above(floor, dual)
+    primal, primal_share = ratio(primal_size, primal_scales), _share_above(excused, primal_size)
     return Residuals(
         dual=dual,
         primal=primal,
-        dual_share=jnp.minimum(dual_share, _beyond(atol, residual)),
-        primal_share=jnp.minimum(primal_share, _beyond(atol, infeasibility)),
+        dual_share=jnp.minimum(dual_share, _share_above(atol, residual)),
+        primal_share=jnp.minimum(primal_share, _share_above(atol, infeasibility)),
         relative=trees.largest([dual * dual_share, primal * primal_share]),
-        noise=ratio(epsilon * factors * stiffness, scale),
+        noise=ratio(epsilon * rho * stiffness, scale),
         scale=scale,
-        force=force,
-        spans=spans,
+        gradient_terms=gradient_terms,
+        primal_scales=primal_scales,
         multipliers=multipliers,
         residual=residual,
         infeasibility=infeasibility,

@@ -1,4 +1,4 @@
-"""When rounding has ended the progress."""
+"""Detecting that rounding errors have ended a solve's progress."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,8 +18,8 @@ def idle_travel(residual: Array, steps: Array) -> Array:
 
 
 def has_stalled(sizes: Sizes, steps: Array, record: Array, best: Array) -> Array:
-    """Whether rounding has ended the progress, if `steps` took the least residual from `record` to `best`."""
-    epsilon, (residual, slope, size, first_size) = trees.epsilon(sizes), sizes.scaled
+    """Whether rounding has ended progress, if the least residual went from `record` to `best` in `steps`."""
+    epsilon, (residual, gradient_size, size, first_size) = trees.epsilon(sizes), sizes.scaled
     idle = (sizes.travel <= idle_travel(residual, steps)) | (residual <= _STUCK_ROUNDINGS * epsilon * size)
-    near_noise = residual <= _NOISE_RANGE * jnp.minimum(epsilon * (size + slope + first_size), best)
+    near_noise = residual <= _NOISE_RANGE * jnp.minimum(epsilon * (size + gradient_size + first_size), best)
     return ~is_progress(best, record) & idle & near_noise

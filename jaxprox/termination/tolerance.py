@@ -9,30 +9,34 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.numerics.reductions import products, sums
 from jaxprox.stepping.state import State
-from jaxprox.termination.norms import Sizes, Units
+from jaxprox.termination.norms import Reference, Sizes
 
 _DEFAULT_RTOL = {32: 1e-6, 64: 1e-9}  # by the bits of the precision
 _ROUNDINGS = 2  # the residual, in units of ε(L‖x‖ + ‖∇f‖), that the default tolerance puts down to rounding
 STALLED_ROUNDINGS = 8  # the same, once the residual has stopped falling
-_MOST_EXCUSED = 1.5e-5  # for each of those, the share of ‖∇f(x0)‖ beyond which rounding is no excuse
-MOST_GAP = 1e-3  # of the fall of f so far: the most that the default tolerance lets residual·‖x − x0‖ be
+_MOST_EXCUSED = 1.5e-5  # of ‖∇f(x0)‖: the most that one such unit of rounding can be
+MOST_GAP = 1e-3  # of the decrease of f so far: the default tolerance keeps residual·‖x − x0‖ below this
 _NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity
 _NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a solution at zero is allowed
 
 
-def gap_ceiling(units: Units, state: State, gradient: PyTree, value: Array) -> Array:
-    """The largest scaled residual that bounds F(x) − F* by a small share of the fall of f since x0.
+def gap_ceiling(reference: Reference, state: State, gradient: PyTree, value: Array) -> Array:
+    """The largest scaled residual that bounds F(x) − F* by a small share of the decrease of f since x0.
 
-    In a long, narrow valley a residual at the level of rounding can leave much of the way to go. The bound is
-    residual·‖x − x*‖, and the way from x0 stands in for that distance. A warm start, which is within
-    ‖x‖/2 of x, has no such ceiling: f has hardly anywhere to fall.
+    In a long, narrow valley, x can be far from x* though its residual is at the level of rounding. The bound
+    is residual·‖x − x*‖, and ‖x − x0‖ stands in for that distance. A warm start, with ‖x − x0‖ ≤ ‖x‖/2, has
+    no such ceiling, since f can hardly decrease.
     """
-    x, way, apply = state.x, trees.sub(state.x, state.origin.x), units.metric.apply
-    square, own, climb = sums(products(apply(way), way), products(apply(x), x), products(gradient, way))
-    fall = units.first_value - value + jnp.maximum(climb, 0)  # f may have to climb, to obey h
-    rounding = STALLED_ROUNDINGS * trees.epsilon(way) * (jnp.abs(units.first_value) + jnp.abs(value))
-    known = (fall > rounding) & (4 * square > own) & (square < jnp.inf)
-    return jnp.where(known, MOST_GAP * fall / jnp.sqrt(square), jnp.inf)
+    x, displacement, apply = state.x, trees.sub(state.x, state.origin.x), reference.metric.apply
+    square, own, climb = sums(
+        products(apply(displacement), displacement), products(apply(x), x), products(gradient, displacement)
+    )
+    decrease = reference.first_value - value + jnp.maximum(climb, 0)  # h may force f to increase
+    rounding = (
+        STALLED_ROUNDINGS * trees.epsilon(displacement) * (jnp.abs(reference.first_value) + jnp.abs(value))
+    )
+    known = (decrease > rounding) & (4 * square > own) & (square < jnp.inf)
+    return jnp.where(known, MOST_GAP * decrease / jnp.sqrt(square), jnp.inf)
 
 
 def near_underflow(like: PyTree) -> float:
@@ -40,19 +44,21 @@ def near_underflow(like: PyTree) -> float:
     return float(jnp.finfo(trees.real_dtype(like)).tiny) / trees.epsilon(like) ** 2
 
 
-def _rounding_floor(units: Units, sizes: Sizes, ratio: Scalar, noise: Scalar, stalled: Array | bool) -> Array:
+def _rounding_floor(
+    reference: Reference, sizes: Sizes, ratio: Scalar, noise: Scalar, stalled: Array | bool
+) -> Array:
     """The scaled residual that rounding at x accounts for."""
-    epsilon, (_, slope, size, first_size) = trees.epsilon(sizes), sizes.scaled
+    epsilon, (_, gradient_size, size, first_size) = trees.epsilon(sizes), sizes.scaled
     # An x far beyond x0, perhaps growing without bound, must not raise the floor to meet its residual.
-    most = _MOST_EXCUSED * jnp.maximum(units.first_gradient, slope)
-    noise = jnp.where(stalled, jnp.minimum(noise, most), 0)  # more than this is a kink
+    most = _MOST_EXCUSED * jnp.maximum(reference.first_gradient, gradient_size)
+    noise = jnp.where(stalled, jnp.minimum(noise, most), 0)  # a larger change comes from a kink
     most = jnp.where(size <= _NEAR_START * first_size, jnp.inf, most)
     rounding = jnp.minimum(jnp.fmax(epsilon * ratio * size, noise), most)
-    return jnp.where(stalled, STALLED_ROUNDINGS, _ROUNDINGS) * (rounding + epsilon * slope)
+    return jnp.where(stalled, STALLED_ROUNDINGS, _ROUNDINGS) * (rounding + epsilon * gradient_size)
 
 
 def zero_floor(sizes: Sizes, stalled: Array | bool) -> Array:
-    """The scaled residual allowed to a solution at zero, which only x0 gives a scale. It is 0 elsewhere."""
+    """The scaled residual allowed to a solution at zero, whose only scale is x0. It is 0 for any other x."""
     epsilon, scaled = trees.epsilon(sizes), sizes.scaled
     floor = (
         jnp.where(stalled, epsilon, max(epsilon**2, float(jnp.finfo(jnp.float64).eps))) * scaled.first_size
@@ -72,30 +78,37 @@ class Tolerance(Node):
         return state.number(default if self.rtol is None else self.rtol)
 
     def scaled_threshold(
-        self, units: Units, state: State, sizes: Sizes, ratio: Scalar, noise: Scalar, stalled: Array | bool
+        self,
+        reference: Reference,
+        state: State,
+        sizes: Sizes,
+        ratio: Scalar,
+        noise: Scalar,
+        stalled: Array | bool,
     ) -> tuple[Array, Array]:
         """The threshold in the scaled norm, and its scale max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)).
 
-        `ratio` is the fraction of L that the curvature at x bears out. `noise` is the measured rounding error
-        of the gradient, or 0.
+        `ratio` is the fraction of L that the measured curvature at x justifies. `noise` is the measured
+        rounding error of the gradient, or 0.
         """
-        rtol, slope = self.relative(state), sizes.scaled.gradient
-        scale = jnp.maximum(slope, jnp.minimum(units.first_gradient, ratio * sizes.scaled.size))
+        rtol, gradient_size = self.relative(state), sizes.scaled.gradient
+        scale = jnp.maximum(gradient_size, jnp.minimum(reference.first_gradient, ratio * sizes.scaled.size))
         if self.rtol is not None:
             return rtol * scale, scale
-        threshold = jnp.maximum(rtol * scale, _rounding_floor(units, sizes, ratio, noise, stalled))
-        threshold = jnp.minimum(threshold, jnp.maximum(sizes.ceiling, rtol * slope))
+        threshold = jnp.maximum(rtol * scale, _rounding_floor(reference, sizes, ratio, noise, stalled))
+        threshold = jnp.minimum(threshold, jnp.maximum(sizes.ceiling, rtol * gradient_size))
         return jnp.maximum(threshold, ratio * zero_floor(sizes, stalled)), scale
 
-    def threshold(self, state: State, sizes: Sizes, margin: Array) -> Array:
-        """The threshold for the Euclidean residual.
+    def threshold(self, state: State, sizes: Sizes, headroom: Array) -> Array:
+        """The threshold for the Euclidean residual: atol + min(headroom·residual, rtol·scale).
 
-        The tests that are free of units would just pass with `margin` times the present residual. The formula
-        for their threshold also holds in the Euclidean norm, as far as rounding lets it.
+        `headroom` is the factor by which the residual could grow and still pass the scaled tests. The scale
+        is that of `scaled_threshold` in the Euclidean norm, and rtol·scale is raised to the level of
+        rounding.
         """
-        rtol, (residual, slope, size, first_size) = self.relative(state), sizes.euclidean
-        scale = jnp.maximum(slope, jnp.minimum(state.origin.gradient, size))
-        rounding = STALLED_ROUNDINGS * trees.epsilon(state.x) * (size + slope + first_size)
+        rtol, (residual, gradient_size, size, first_size) = self.relative(state), sizes.euclidean
+        scale = jnp.maximum(gradient_size, jnp.minimum(state.origin.gradient, size))
+        rounding = STALLED_ROUNDINGS * trees.epsilon(state.x) * (size + gradient_size + first_size)
         own = jnp.where(rtol > 0, jnp.maximum(rtol * scale, rounding), 0 * scale)
         comparable = jnp.isfinite(residual) & (residual > 0)
-        return state.number(self.atol) + jnp.where(comparable, jnp.minimum(own, margin * residual), own)
+        return state.number(self.atol) + jnp.where(comparable, jnp.minimum(own, headroom * residual), own)
