@@ -13,7 +13,6 @@ from jaxprox.derivatives import degeneracy
 from jaxprox.derivatives.linearise import (
     Anchor,
     System,
-    gradient_of,
     kink_between,
     linearise,
     prox_jacobian,
@@ -25,7 +24,7 @@ from jaxprox.linalg.krylov import Limits, Result
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
-from jaxprox.problem.problem import Problem
+from jaxprox.problem.problem import Problem, gradient_of
 
 PROX_ROUNDINGS = 16  # in units of ε‖u‖: the error of a prox that sorts or factorises
 SADDLE_ROUNDINGS = 0.5  # the same at a saddle point, where most of u belongs to rows that are not active

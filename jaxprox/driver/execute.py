@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox.detection.detect import is_familiar
+from jaxprox.detection.detect import has_known_structure
 from jaxprox.driver.loops import looped
 from jaxprox.driver.solution import solution_of
 from jaxprox.numerics.dtypes import PyTree, full_precision, held_exactly
@@ -51,4 +51,4 @@ def execute(job: Job, solver: BaseSolver[Any], run: Run | None) -> Solution:
 
 def launcher(job: Job) -> Callable[..., Any]:
     """What calls a jitted function of this job. An unfamiliar f may need XLA's default options."""
-    return compiled_quickly if is_familiar(job.problem) else operator.call
+    return compiled_quickly if has_known_structure(job.problem) else operator.call

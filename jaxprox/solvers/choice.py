@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import lax
 
-from jaxprox.detection.detect import read
+from jaxprox.detection.detect import detect_structure
 from jaxprox.problem.term import needs_splitting
 from jaxprox.solvers.adapter import Adapter
 from jaxprox.solvers.augmented_lagrangian.solver import AugmentedLagrangian
@@ -22,7 +22,7 @@ def prepared(job: Job) -> Job:
     if isinstance(job.method, Adapter):  # it was traced on the problem as it is
         return job
     problem = job.problem.split(job.x0) if needs_splitting(job.problem) else job.problem
-    detected = read(problem if job.adjoint == "unrolled" else lax.stop_gradient(problem), job.x0)
+    detected = detect_structure(problem if job.adjoint == "unrolled" else lax.stop_gradient(problem), job.x0)
     if detected.written is not None:
         problem = problem.replace(f=detected.f, written=problem.f)
     return job.replace(problem=problem)

@@ -4,16 +4,16 @@ from jax import Array
 
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.stepping.state import State
-from jaxprox.termination.componentwise import margin_of
-from jaxprox.termination.norms import Units, measure
+from jaxprox.termination.componentwise import headroom_of
+from jaxprox.termination.norms import Reference, measure
 from jaxprox.termination.tolerance import Tolerance
 
 
 def residual_and_threshold(
-    tolerance: Tolerance, units: Units, state: State, gradient: PyTree
+    tolerance: Tolerance, reference: Reference, state: State, gradient: PyTree
 ) -> tuple[Array, Array]:
     """The Euclidean residual, and its threshold if L is right and no single component asks for more."""
-    sizes = measure(units, state, gradient, state.x, True)
-    allowed = tolerance.scaled_threshold(units, state, sizes, 1, 0, False)[0]
-    margin = margin_of(allowed, sizes.scaled.residual)
-    return sizes.euclidean.residual, tolerance.threshold(state, sizes, margin)
+    sizes = measure(reference, state, gradient, state.x, True)
+    allowed = tolerance.scaled_threshold(reference, state, sizes, 1, 0, False)[0]
+    headroom = headroom_of(allowed, sizes.scaled.residual)
+    return sizes.euclidean.residual, tolerance.threshold(state, sizes, headroom)

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxprox.compat.jaxopt.methods import FastSearch
 from jaxprox.derivatives import implicit
-from jaxprox.derivatives.frame import frame_of
 from jaxprox.derivatives.modes import jvp_of_moving
-from jaxprox.detection.detect import shows_matrix
+from jaxprox.derivatives.preconditioner import preconditioner_of
+from jaxprox.detection.detect import is_linear_model
 from jaxprox.driver.execute import execute
 from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.problem.problem import Problem
@@ -49,7 +49,7 @@ def _finishing_job(problem: Problem, x: PyTree, lipschitz: Array, maxiter: Array
     # With an h that may be nonconvex, a longer step than the run's could jump to another local solution.
     falls = not (problem.h.nonconvex or isinstance(problem.h, Custom))
     method = FastSearch(falls=falls).replace(initial_lipschitz=lipschitz)
-    if falls and shows_matrix(problem):  # for the columns' scales, and working sets
+    if falls and is_linear_model(problem):  # for the columns' scales, and working sets
         method = FastSearch(scaling=True)
     steps = jnp.clip(maxiter, _LEAST_STEPS // _STEPS_PER_MAXITER, 2**28) * _STEPS_PER_MAXITER
     return Job(problem, method, x, Tolerance(), steps)
@@ -61,8 +61,8 @@ def _finished(job: Job) -> implicit.Solved:
     far = sound & (solution.residual > _NEAR * solution.tolerance)
     sound &= on_host(_warn_if_far, far, solution.residual, optional=True)
     problem = prepared(job).problem
-    frame = frame_of(problem, measured_metric(problem, solution.x), solution.state.lipschitz)
-    return implicit.Solved(solution.x, solution.value, frame, sound, solution.num_steps)
+    precond = preconditioner_of(problem, measured_metric(problem, solution.x), solution.state.lipschitz)
+    return implicit.Solved(solution.x, solution.value, precond, sound, solution.num_steps)
 
 
 @jax.custom_jvp

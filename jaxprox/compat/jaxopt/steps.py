@@ -8,7 +8,7 @@ from jaxprox.compat.apply import checked_prox, nan_unless
 from jaxprox.compat.jaxopt.derivative import as_minimiser
 from jaxprox.compat.jaxopt.methods import FastSearch, GivenSteps
 from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
-from jaxprox.detection.detect import shows_matrix
+from jaxprox.detection.detect import is_linear_model
 from jaxprox.driver.execute import execute
 from jaxprox.methods import ISTA
 from jaxprox.numerics import trees
@@ -29,7 +29,7 @@ def with_best_method(job: Job) -> Job:
     """The job of `run`, with scaled steps and working sets if f is a linear model and no step is observed."""
     method = job.method
     quiet = job.adjoint == "implicit" and isinstance(method, FastSearch) and not method.verbose
-    return job.replace(method=method.replace(scaling=True)) if quiet and shows_matrix(job.problem) else job
+    return job.replace(method=method.replace(scaling=True)) if quiet and is_linear_model(job.problem) else job
 
 
 @jax.jit

@@ -24,14 +24,14 @@ from jaxprox.stepping import boundary
 from jaxprox.termination.infeasibility import is_infeasible
 from jaxprox.termination.progress import is_progress
 from jaxprox.termination.split_residuals import Residuals, certificate_at, measure, ratio
-from jaxprox.termination.split_tests import component_error, has_small_gap, response_at
+from jaxprox.termination.split_tests import component_error, has_small_gap, hvp_at
 
 FIRST_WINDOW = 64  # the least number of steps between two checks that no small residual called for
 # The default settles for less once the residual has not halved in some steps, nor in a share of all.
 _SLOW, _SLOW_SHARE, _SLOW_RTOL = 128, 1 / 4, {32: 1e-5, 64: 1e-7}
 _SLOWER, _SLOWER_SHARE, _SLOWER_RTOL = 256, 1 / 2, {32: 1e-4, 64: 1e-6}
 _LONG = 10_000  # steps, after which it settles for the least in any case
-_BALANCED = 10  # times the default `rtol`: forces that cancel so well need no bound on the gap
+_BALANCED = 10  # times the default `rtol`: gradient terms that cancel so well need no bound on the gap
 _STALLED = 500  # the least number of steps without halving that can show a stall
 _NOISE_RANGE, _NOISE_SHARE = 100, 0.1  # it needs a residual of so few roundings, or with this share of noise
 _CAUTION = 0.9  # on the target, so that the next check is likely to be the last
@@ -132,11 +132,11 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     )
     x, augmented = inner.x, cast(Augmented, problem.f)
     certificate = certificate_at(augmented, problem.point(state.x), problem.point(x), inner.subgradient)
-    response, underflow = response_at(written, inner, certificate.gradient)
+    hvp, underflow = hvp_at(written, inner, certificate.gradient)
     atol = state.number(job.tolerance.atol)
-    at = measure(augmented, scales, state.factors, inner, certificate, response, atol, norms)
+    at = measure(augmented, scales, state.factors, inner, certificate, hvp, atol, norms)
     error = jnp.maximum(
-        at.error, component_error(written, scales, state.factors, inner, certificate, response, at)
+        at.error, component_error(written, scales, state.factors, inner, certificate, hvp, at)
     )
     stepped = steps > run.first
     measured, error = error, jnp.where(stepped, error, jnp.inf)  # there is no subgradient before a step
@@ -144,7 +144,7 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     passes = (error <= rtol) & ~underflow
     if job.tolerance.rtol is None:
         unexcused = jnp.maximum(error, jnp.where(at.residual > atol, at.dual, 0))
-        balanced = unexcused * at.scale <= _BALANCED * tight_rtol(job, state) * at.force
+        balanced = unexcused * at.scale <= _BALANCED * tight_rtol(job, state) * at.gradient_terms
         passes &= balanced | has_small_gap(written, scales, state.factors, inner, certificate, at)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     rounded, noisy = _stall(state, at)
@@ -165,7 +165,7 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
 
     dual = at.dual * at.dual_share
     tolerance = atol + jnp.where(dual > 0, at.residual * rtol / dual, at.residual)
-    relative, balance = jnp.maximum(error, at.relative), ratio(at.multipliers, at.spans)
+    relative, balance = jnp.maximum(error, at.relative), ratio(at.multipliers, at.primal_scales)
     best = Outcome(
         x, inner.subgradient, at.residual, tolerance, at.infeasibility, relative, *certificate[2:4], balance
     )

@@ -69,7 +69,7 @@ def _merit(job: Job, state: SplitState) -> Array:
     found = certificate_at(problem.f, point, point, trees.zeros_like(x))  # type: ignore[arg-type]
     held = metric.descend(problem.h, x, found.residual, state.lipschitz)[1]
     left = state.scales.metric(state.factors).standardise(trees.add(found.residual, held))
-    slack = jax.tree.map(lambda y, miss: jnp.abs(y * miss), state.multipliers.x, found.misses)
+    slack = jax.tree.map(lambda y, primal: jnp.abs(y * primal), state.multipliers.x, found.primal_residuals)
     return trees.total(sums(products(left, left), slack))
 
 

@@ -8,8 +8,8 @@ from jax import Array
 from jaxprox.termination.progress import Progress
 from jaxprox.termination.split_residuals import Residuals
 
-FIRST_FACTOR = 4.0
-_LEAST_FACTOR, _MOST_FACTOR = 1e-8, 1e12  # convergence needs the penalties to stay away from zero
+FIRST_RHO = 4.0
+_LEAST_RHO, _MOST_RHO = 1e-8, 1e12  # convergence needs the penalties to stay away from zero
 # Most problems are done quickest with loose subproblems. Those that are still running then need tight ones.
 _INEXACT_STEPS = 512
 # A subproblem is solved once its relative residual is within this many times the infeasibility.
@@ -59,7 +59,7 @@ def restarted(last: Schedule) -> Schedule:
     If K is ill-conditioned, a loose subproblem passes with large multipliers that nearly cancel in Kᵀŷ. It
     then looks easy, and its penalty is raised again and again.
     """
-    return first_schedule(jnp.full_like(last.factors, FIRST_FACTOR))._replace(updates=_AGEING * last.updates)
+    return first_schedule(jnp.full_like(last.factors, FIRST_RHO))._replace(updates=_AGEING * last.updates)
 
 
 def is_inexact(steps: Array) -> Array:
@@ -88,7 +88,7 @@ def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
     progress = Progress(last.record, last.multipliers).noted(jnp.where(solved, worst, jnp.inf), size, 1 / 2)
     lowered = _FURTHER_FALL * jnp.minimum(last.primal, _FIRST_PRIMAL)
     return Schedule(
-        factors=jnp.clip(change * last.factors, _LEAST_FACTOR, _MOST_FACTOR),
+        factors=jnp.clip(change * last.factors, _LEAST_RHO, _MOST_RHO),
         solved=solved,
         updates=last.updates + solved.astype(worst.dtype),
         primal=jnp.where(solved, at.primal, jnp.where(lagging, lowered, last.primal)),

@@ -158,14 +158,14 @@ def _solved(job: Job, run: SplitRun) -> implicit.Solved:
     """The saddle point to differentiate."""
     state, best = run.state, run.best
     pair = best.x, best.multipliers
-    # Between the balanced factor and the last one, the small eigenvalues are farthest from zero.
+    # Between the balanced ρ and the last one, the small eigenvalues are farthest from zero.
     least = jnp.clip(best.balance, 1, jnp.maximum(state.factors, 1))
-    frame = saddle.saddle_frame(
+    precond = saddle.saddle_preconditioner(
         job.problem, state.scales, jnp.sqrt(least * jnp.maximum(state.factors, 1)), state.x
     )
     subgradient = best.subgradient, trees.scale(-1, best.nearest)
     sound = implicit.is_sound(run.status, best.relative)
-    solved = implicit.Solved(pair, state.number(0), frame, sound, state.num_steps, subgradient=subgradient)
+    solved = implicit.Solved(pair, state.number(0), precond, sound, state.num_steps, subgradient=subgradient)
     if job.adjoint == "implicit":
         return solved._replace(error=best.relative)
     return solved._replace(sound=trees.all_finite(pair), damping=implicit.damping_for(best.relative))

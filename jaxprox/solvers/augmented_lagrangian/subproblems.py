@@ -13,7 +13,7 @@ from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.curvature import lipschitz_in, steepest_curvature
 from jaxprox.scaling.metric import Metric, conformed, fitted_metric
 from jaxprox.solvers.adapter import Adapter
-from jaxprox.solvers.augmented_lagrangian.schedule import FIRST_FACTOR, first_schedule, is_inexact, planned
+from jaxprox.solvers.augmented_lagrangian.schedule import FIRST_RHO, first_schedule, is_inexact, planned
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.solvers.job import Job
 from jaxprox.splitting.augmented import Augmented, times_rows
@@ -61,7 +61,7 @@ def first_state(job: Job, x0: PyTree) -> SplitState:
     """The state at x0, with multipliers of zero."""
     problem, x = job.problem, first_point(job.problem, x0).x
     scales = measured_scales(problem, x, x)
-    factors = jnp.full(len(problem.couplings), FIRST_FACTOR, trees.real_dtype(x))
+    factors = jnp.full(len(problem.couplings), FIRST_RHO, trees.real_dtype(x))
     multipliers = tuple(trees.zeros_like(coupling.forward(x)) for coupling in problem.couplings)
     first = _augmented(problem, multipliers, scales.penalties(factors))
     inner = job.method.start(first, first.point(x), scales.metric(factors))
@@ -91,7 +91,7 @@ def _metric(job: Job, state: SplitState) -> Metric:
     """The metric of the steps. A fixed step keeps the one in which its `curvatures` were measured."""
     if state.inner.metric.diagonal is None:
         return Metric()
-    factors = state.factors if job.method.searches else jnp.full_like(state.factors, FIRST_FACTOR)
+    factors = state.factors if job.method.searches else jnp.full_like(state.factors, FIRST_RHO)
     fitted = fitted_metric(job.problem, conformed(state.scales.metric(factors), state.inner.metric))
     # A method that does not scale its steps may still have room for a metric: see `late_scaling.py`.
     return trees.where(_is_unscaled(job, state), state.inner.metric, fitted)
@@ -136,8 +136,8 @@ def with_next_plan(job: Job, state: SplitState) -> SplitState:
     augmented: Any = subproblem(problem, frozen).f
     inner, scales = frozen.inner, frozen.scales
     certificate = certificate_at(augmented, inner.point, inner.point, inner.subgradient)
-    response = scales.own.apply(inner.x)
-    at = measure(augmented, scales, frozen.factors, inner, certificate, response, atol, quick_norms)
+    hvp = scales.own.apply(inner.x)
+    at = measure(augmented, scales, frozen.factors, inner, certificate, hvp, atol, quick_norms)
     record, record_step = Progress(frozen.record, frozen.record_step).noted(at.error, inner.num_steps, 1 / 2)
     measured = state.replace(
         schedule=planned(frozen.schedule, at, inner.num_steps),

@@ -1,7 +1,7 @@
 """True zeros for a penalty that is kept exact.
 
-A penalty and a split term can share the force that holds an entry at zero, as in a fused lasso. The penalty's
-share then tends to its limit, and the entry shrinks with the residuals but never vanishes.
+A penalty and a split term can share the subgradient that holds an entry at zero, as in a fused lasso. The
+penalty's share then tends to its limit, and the entry shrinks with the residuals but never vanishes.
 """
 
 import jax
@@ -19,19 +19,19 @@ _KINK = 100  # the subgradient of such an entry would move it this many times it
 _INSIDE = 32  # roundings of that subgradient, by which it is taken back from its limit
 
 
-def without_remnants(problem: Problem, state: State, units: Metric, error: Array) -> State:
+def without_remnants(problem: Problem, state: State, scales: Metric, error: Array) -> State:
     """The state with zeros for such entries. It has no caches, and a prox gives its x a true subgradient."""
     if is_zero(problem.h):
         return state
     x, subgradient = state.x, state.subgradient
-    sizes, pushes = units.replace(means=None).extent(x), trees.modulus(units.whiten(subgradient))
+    sizes, strengths = scales.replace(means=None).extent(x), trees.modulus(scales.whiten(subgradient))
     most = _REMNANT * error * trees.norm(sizes) / trees.size(x) ** 0.5
     left = jax.tree.map(
-        lambda size, push: (size > 0) & (size <= most) & (_KINK * size <= push), sizes, pushes
+        lambda size, strength: (size > 0) & (size <= most) & (_KINK * size <= strength), sizes, strengths
     )
     inside = 1 - _INSIDE * trees.epsilon(x)
     zeroed = jax.tree.map(lambda gone, leaf: jnp.where(gone, 0, leaf), left, x)
-    pull = jax.tree.map(lambda gone, leaf: -jnp.where(gone, inside * leaf, leaf), left, subgradient)
-    cleaned = state.metric.descend(problem.h, zeroed, pull, state.lipschitz)
+    gradient = jax.tree.map(lambda gone, leaf: -jnp.where(gone, inside * leaf, leaf), left, subgradient)
+    cleaned = state.metric.descend(problem.h, zeroed, gradient, state.lipschitz)
     x, subgradient = trees.where(trees.norm(trees.sub(x, zeroed)) > 0, cleaned, (x, subgradient))
     return state.replace(point=Point(x), subgradient=subgradient)

@@ -40,13 +40,13 @@ def _measurement(job: Job, run: FirstOrderRun, gradient: PyTree) -> Measurement:
         value = problem.smooth_value(point)
     else:
         known, value = jnp.isfinite(problem.h.value(state.x)), job.problem.smooth_value(state.point)
-    sizes = measure(run.units, state, gradient, run.mark.x, known)
-    sizes = sizes._replace(ceiling=gap_ceiling(run.units, state, gradient, value))
+    sizes = measure(run.reference, state, gradient, run.mark.x, known)
+    sizes = sizes._replace(ceiling=gap_ceiling(run.reference, state, gradient, value))
     window = jnp.maximum(steps - run.mark.step, FIRST_WINDOW)
     least = jnp.fmin(run.best.scaled, sizes.scaled.residual)
     stalled = (steps >= run.deadline) & (run.deadline < run.limit)
     stalled &= has_stalled(sizes, window, run.mark.record, least)
-    return Measurement(run.units, state, value, gradient, sizes, run.mark.x, window, stalled)
+    return Measurement(run.reference, state, value, gradient, sizes, run.mark.x, window, stalled)
 
 
 def _candidate(at: Measurement, probes: ProbeResult) -> Candidate:
@@ -122,7 +122,7 @@ def checked(
 
     stalled = at.stalled & ~probes.moving
     repair = recovery.diagnose(job, run, at, probes, stalled, strayed)
-    stalled &= ~repair.lower & ~late_scaling.is_ahead(job, state, run.units.metric, run.limit)
+    stalled &= ~repair.lower & ~late_scaling.is_ahead(job, state, run.reference.metric, run.limit)
     stuck = stalled | probes.underflow
     latest = trees.where(stalled & ~probes.underflow & (latest.residual > latest.tolerance), best, latest)
     status = _verdict(state, latest, run.limit, stuck, _reason_to_stop(job, state, probes))
@@ -153,9 +153,9 @@ def can_replace(
     problem = job.problem.as_written
     state = run.state.common().replace(point=problem.point(x), subgradient=subgradient)
     gradient, value = problem.gradient_at(state.point), problem.smooth_value(state.point)
-    sizes = measure(run.units, state, gradient, x, True)
-    sizes = sizes._replace(ceiling=gap_ceiling(run.units, state, gradient, value))
+    sizes = measure(run.reference, state, gradient, x, True)
+    sizes = sizes._replace(ceiling=gap_ceiling(run.reference, state, gradient, value))
     wanted &= sizes.euclidean.residual <= jnp.maximum(run.best.tolerance, run.best.residual)
-    at = Measurement(run.units, state, value, gradient, sizes, x, jnp.asarray(FIRST_WINDOW), wanted)
+    at = Measurement(run.reference, state, value, gradient, sizes, x, jnp.asarray(FIRST_WINDOW), wanted)
     probes = probe(problem, gradient, job.tolerance, at, wanted, False)
     return wanted & (sizes.euclidean.residual <= probes.threshold), sizes.euclidean.residual

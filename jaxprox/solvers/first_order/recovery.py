@@ -109,7 +109,7 @@ def least_scales(run: FirstOrderRun) -> PyTree:
     It has no use for longer steps. And f may be flat in it only for now, as in the weights of a unit that a
     network has switched off: steps that suit that flatness would throw it far away once the unit returns.
     """
-    return jax.tree.map(lambda v, d: jnp.where(v == 0, d, 0), run.certificate, run.units.metric.diagonal)
+    return jax.tree.map(lambda v, d: jnp.where(v == 0, d, 0), run.certificate, run.reference.metric.diagonal)
 
 
 def remeasured(job: Job, run: FirstOrderRun, metric: Metric) -> FirstOrderRun:
@@ -119,12 +119,12 @@ def remeasured(job: Job, run: FirstOrderRun, metric: Metric) -> FirstOrderRun:
     first, new, old = norms(
         metric.standardise(first_gradient),
         metric.standardise(certificate),
-        run.units.metric.standardise(certificate),
+        run.reference.metric.standardise(certificate),
     )
-    change = jnp.where((new > 0) & (new < jnp.inf), new / old, 1)  # brings the records into the new units
+    change = jnp.where((new > 0) & (new < jnp.inf), new / old, 1)  # brings the records into the new scales
     return run.replace(
         state=rescaled(job, state, metric, first_gradient),
-        units=run.units._replace(metric=metric, first_gradient=first),
+        reference=run.reference._replace(metric=metric, first_gradient=first),
         remeasure=next_remeasure(job, state.num_steps),
         best=run.best._replace(scaled=change * run.best.scaled),
         mark=run.mark._replace(record=change * run.mark.record),

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.solvers.protocol import Run
-from jaxprox.termination.norms import Units
+from jaxprox.termination.norms import Reference
 
 FIRST_WINDOW = 32  # the least number of steps over which progress is judged
 
@@ -60,7 +60,7 @@ class FirstOrderRun(Run):
         best: The best point seen so far, and in the end the point to return.
         lowest: The watchdog's record, if the run has one.
         mark: The start of the window of steps that ends at the deadline.
-        units: The scales of the variables.
+        reference: The scales of the variables, in which the certificate is measured.
         remeasure: The step at which the scales are measured again, or None if they cannot change.
         certificate: The element of ∂F from the last check, if that measurement will need it.
         lowered_from: The L at which a stalled search was last given a smaller one.
@@ -71,7 +71,7 @@ class FirstOrderRun(Run):
     best: Candidate
     lowest: Lowest | None
     mark: Mark
-    units: Units
+    reference: Reference
     remeasure: Array | None
     certificate: PyTree
     lowered_from: Array

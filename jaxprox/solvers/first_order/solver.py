@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox.batching import lockstep
 from jaxprox.derivatives import implicit
-from jaxprox.derivatives.frame import frame_of
+from jaxprox.derivatives.preconditioner import preconditioner_of
 from jaxprox.methods.auto import Auto
 from jaxprox.numerics import trees
 from jaxprox.problem.problem import Point, Problem
@@ -66,7 +66,7 @@ class FirstOrder(BaseSolver[FirstOrderRun]):
     def _rescale(self, run: FirstOrderRun, _: Array) -> FirstOrderRun:
         job, x = self.job, run.state.x
         metric = measured_metric(
-            job.problem, x, Metric(run.units.metric.diagonal), recovery.least_scales(run)
+            job.problem, x, Metric(run.reference.metric.diagonal), recovery.least_scales(run)
         )
         if run.pending is None:
             return recovery.remeasured(job, run, metric)
@@ -99,16 +99,16 @@ class FirstOrder(BaseSolver[FirstOrderRun]):
         return checked(self.job, run, wanted)
 
     def is_settled(self, run: FirstOrderRun) -> Array:
-        problem, tolerance, state, units = self.job.problem, self.job.tolerance, run.state, run.units
+        problem, tolerance, state, reference = self.job.problem, self.job.tolerance, run.state, run.reference
         epsilon, atol = trees.epsilon(state.x), state.number(tolerance.atol)
         # Near a solution, ∇f is the subgradient but for its sign.
-        _, slope, size, _ = measure(units, state, state.subgradient, state.x, True).euclidean
+        _, slope, size, _ = measure(reference, state, state.subgradient, state.x, True).euclidean
         scale = jnp.maximum(slope, jnp.minimum(state.origin.gradient, size))
         enough = jnp.maximum((atol + tolerance.relative(state) * scale) * SETTLED, epsilon * size)
 
         def in_any_units(_: Array) -> Array:
-            sizes = measure(units, state, problem.gradient_at(state.point), state.x, True)
-            threshold = tolerance.scaled_threshold(units, state, sizes, 1, 0, False)[0]
+            sizes = measure(reference, state, problem.gradient_at(state.point), state.x, True)
+            threshold = tolerance.scaled_threshold(reference, state, sizes, 1, 0, False)[0]
             rounding = 2 * epsilon * (sizes.scaled.size + sizes.scaled.gradient)
             return sizes.scaled.residual <= jnp.maximum(threshold * SETTLED, rounding)
 
@@ -130,9 +130,9 @@ class FirstOrder(BaseSolver[FirstOrderRun]):
 def _solved(job: Job, run: FirstOrderRun) -> implicit.Solved:
     """The point to differentiate."""
     best, state = run.best, run.state
-    frame = frame_of(job.problem, run.units.metric, state.lipschitz)
+    precond = preconditioner_of(job.problem, run.reference.metric, state.lipschitz)
     sound = implicit.is_sound(run.status, best.relative)
-    solved = implicit.Solved(best.x, best.value, frame, sound, state.num_steps, best.residual)
+    solved = implicit.Solved(best.x, best.value, precond, sound, state.num_steps, best.residual)
     if job.adjoint == "implicit":
         certifies = jax.tree_util.Partial(can_replace, job, run)
         return solved._replace(certifies=certifies if job.tolerance.rtol is None else None)
@@ -147,7 +147,7 @@ def _solved(job: Job, run: FirstOrderRun) -> implicit.Solved:
 
 def _advice(job: Job, run: FirstOrderRun) -> Array:
     """What to tell the user, if the steps did not fit the scales of the variables."""
-    scales = run.units.metric
+    scales = run.reference.metric
     left = mismatch(scales, run.state.metric)
     advice = jnp.where(left > BADLY_SCALED, Advice.SCALE_VARIABLES.value, Advice.NONE.value)
     if not job.method.scales:

@@ -18,7 +18,7 @@ from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderR
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import Origin, State
-from jaxprox.termination.norms import Units
+from jaxprox.termination.norms import Reference
 from jaxprox.termination.tolerance import near_underflow
 
 _ROUNDINGS = 32  # two norms that differ by no more than this are those of the same vector
@@ -45,7 +45,7 @@ def _is_same_gradient(origin: Origin, gradient: PyTree) -> Array:
     return jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope
 
 
-def _resumed(job: Job) -> tuple[State, Units]:
+def _resumed(job: Job) -> tuple[State, Reference]:
     """The earlier state if the data are the same. For other data, a new run from its x.
 
     That run counts its steps from zero, since the methods and the schedules go by the steps on one problem.
@@ -62,14 +62,14 @@ def _resumed(job: Job) -> tuple[State, Units]:
     start = trees.where(same, state.point, first_point(problem, state.x))
     metric = measured_metric(problem, start.x, state.metric)
     state = late_scaling.with_room(job, state, metric)
-    fresh, units = _new_state(job, start, metric)
+    fresh, reference = _new_state(job, start, metric)
     if job.scales_late:
         state = recovery.rescaled(job, state, metric, gradient)
     # The norm of the gradient at x0 bounds the scaled one, even if x0 is lost.
     least = origin.gradient * lax.rsqrt(metric.bounds()[1])
     first = jnp.fmax(trees.norm(metric.standardise(gradient)), least)
-    continued = state, Units(metric, first, frozen.smooth_value(point))
-    return trees.where(same, continued, (_in_place_of(state, fresh), units))
+    continued = state, Reference(metric, first, frozen.smooth_value(point))
+    return trees.where(same, continued, (_in_place_of(state, fresh), reference))
 
 
 def _in_place_of(old: State, fresh: State) -> State:
@@ -78,15 +78,15 @@ def _in_place_of(old: State, fresh: State) -> State:
     return old.replace(**vars(fresh)).replace(metric=metric, num_trials=old.num_trials, restarts=old.restarts)
 
 
-def _new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Units]:
+def _new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Reference]:
     """The state at the first point, where `metric` was measured, and the scales of the variables there."""
     problem = job.problem
     first = trees.norm(metric.standardise(problem.gradient_at(point)))
-    units = Units(metric, first, lax.stop_gradient(problem.smooth_value(point)))
-    return late_scaling.with_room(job, job.method.start(problem, point, metric), metric), units
+    reference = Reference(metric, first, lax.stop_gradient(problem.smooth_value(point)))
+    return late_scaling.with_room(job, job.method.start(problem, point, metric), metric), reference
 
 
-def _run_from(job: Job, state: State, units: Units) -> FirstOrderRun:
+def _run_from(job: Job, state: State, reference: Reference) -> FirstOrderRun:
     state = state.replace(status=jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value))
     unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
     tolerance = state.number(job.tolerance.atol) + job.tolerance.relative(state) * state.origin.gradient
@@ -102,9 +102,9 @@ def _run_from(job: Job, state: State, units: Units) -> FirstOrderRun:
         history=monitor.blank(job, state),
         fuel=None,
         best=Candidate(state.x, unknown, unknown, tolerance, unknown, unknown),
-        lowest=watchdog.at_start(job, state, units),
+        lowest=watchdog.at_start(job, state, reference),
         mark=Mark(state.num_steps, state.x, unknown),
-        units=units,
+        reference=reference,
         remeasure=remeasure,
         certificate=None if remeasure is None else trees.zeros_like(state.x),
         lowered_from=unknown,
@@ -132,7 +132,7 @@ def pending_run(job: Job) -> FirstOrderRun:
         state=blank.state.replace(point=blank.state.point.replace(x=x)),
         status=jnp.full_like(blank.status, RUNNING),
         history=monitor.blank(job, blank.state),
-        units=blank.units._replace(metric=blank.units.metric.replace(diagonal=ones)),
+        reference=blank.reference._replace(metric=blank.reference.metric.replace(diagonal=ones)),
         certificate=jax.tree.map(jnp.ones_like, x),
         pending=jnp.asarray(True),
     )

@@ -15,13 +15,13 @@ from jaxprox.solvers.first_order.run import Candidate, FirstOrderRun, Lowest
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
-from jaxprox.termination.norms import Units
+from jaxprox.termination.norms import Reference
 
 # Of the fall of F so far: how much a run may give back. FISTA's ripples on a quadratic give back under 2%.
 _LOST_SHARE = 0.1
 
 
-def at_start(job: Job, state: State, units: Units) -> Lowest | None:
+def at_start(job: Job, state: State, reference: Reference) -> Lowest | None:
     """The record before any step. A resumed run counts its fall from where its first call began.
 
     The state of a user's own method does not say where that was, so it gets no watchdog.
@@ -29,20 +29,20 @@ def at_start(job: Job, state: State, units: Units) -> Lowest | None:
     if not job.may_fall_back or (isinstance(job.method, Adapter) and job.method.earlier is not None):
         return None
     problem = job.problem
-    smooth = problem.smooth_value(state.point) if job.resumed else units.first_value
+    smooth = problem.smooth_value(state.point) if job.resumed else reference.first_value
     penalty = problem.h.value(state.x)
     # x0 may be outside the domain of h.
-    first = units.first_value + jnp.where(penalty < jnp.inf, penalty, 0)
+    first = reference.first_value + jnp.where(penalty < jnp.inf, penalty, 0)
     unknown = state.number(jnp.inf)
     return Lowest(state.x, smooth + penalty, unknown, first, unknown)
 
 
-def _with_ceiling(lowest: Lowest, units: Units) -> Lowest:
+def _with_ceiling(lowest: Lowest, reference: Reference) -> Lowest:
     """The record with the highest F that is not too far above its own.
 
     Terms that cancel in f may be as large as ‖x‖² in the scaled norm, so that counts in the rounding of F.
     """
-    least, size = lowest.objective, units.metric.squared_norm(lowest.x)
+    least, size = lowest.objective, reference.metric.squared_norm(lowest.x)
     allowed = _LOST_SHARE * jnp.abs(lowest.first - least)
     allowed += VALUE_ROUNDINGS * trees.epsilon(least) * (jnp.abs(least) + size)
     return lowest._replace(ceiling=least + allowed)
@@ -59,7 +59,7 @@ def observe(job: Job, run: FirstOrderRun, latest: Candidate) -> tuple[Lowest | N
     value = latest.value + job.problem.h.value(latest.x)
     lower = (value < lowest.objective) & jnp.isfinite(value + latest.residual)
     found = lowest._replace(x=latest.x, objective=value, residual=latest.residual)
-    record = _with_ceiling(trees.where(lower, found, lowest), run.units)
+    record = _with_ceiling(trees.where(lower, found, lowest), run.reference)
     return record, _is_too_high(record, value)
 
 

@@ -164,7 +164,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         unit = state.origin.dual_gradient
         scores, support, wanted = selection.priorities(job.problem, state.metric, state.x, gradient, unit)
         choice, gain = rounder.choose(scores, support, wanted)
-        residual, threshold = residual_and_threshold(job.tolerance, run.units, state, gradient)
+        residual, threshold = residual_and_threshold(job.tolerance, run.reference, state, gradient)
         # The first ranking has no round behind it, and its x0 may be infeasible.
         progress = Progress(last.progress.record, last.progress.mark + 1).noted(residual, 0)
         progress = trees.where(last.rankings > 0, progress, last.progress)
