@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.derivatives import implicit, saddle
+from jaxprox.flattening.packing import unpacked
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coupling import reported_multipliers
 from jaxprox.problem.problem import Point
@@ -49,7 +50,7 @@ def solution_of(job: Job, solver: BaseSolver[Any], run: Run, iterate: PyTree) ->
     x = boundary.settled(problem, solver.subproblem(state)[1], x)
     if job.progress:
         progress_bar.report(state.num_steps - run.first, job.max_steps, result.residual, last=True)
-    return Solution(
+    solution = Solution(
         x=x,
         value=jnp.where(run.status == Status.INFEASIBLE.value, jnp.inf, value),
         residual=residual,
@@ -65,3 +66,4 @@ def solution_of(job: Job, solver: BaseSolver[Any], run: Run, iterate: PyTree) ->
         _advice=result.advice,
         _paths=result.paths,
     )
+    return unpacked(solution)

@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxprox.flattening.packing import unpacked
 from jaxprox.inputs.node import Node, static
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.solvers.protocol import Run
@@ -26,7 +27,7 @@ class SolverState(Node):
     @property
     def x(self) -> PyTree:
         """The present iterate. It is not certified: the result is the `x` of the `solution`."""
-        return self._run.state.x
+        return unpacked(self._run.state.x)
 
     @property
     def num_steps(self) -> Array:

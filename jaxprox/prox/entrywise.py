@@ -12,6 +12,7 @@ from jax import Array
 from jaxprox.inputs.arrays import as_flag
 from jaxprox.inputs.node import static
 from jaxprox.inputs.parameters import require_real, spread
+from jaxprox.inputs.paths import is_leaf
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.sum_rules import Trait
@@ -35,6 +36,12 @@ class Entrywise(Term):
     """
 
     separable = True
+
+    def bind(self, x: PyTree) -> Self:
+        """A scalar parameter stays one number, however many leaves x has."""
+        values = {field.name: getattr(self, field.name) for field in self._fields}
+        scalars = {name: value for name, value in values.items() if is_leaf(value) and not jnp.ndim(value)}
+        return super().bind(x).replace(**scalars)
 
     def _map(self, function: Callable[..., Array], x: PyTree, *others: PyTree) -> PyTree:
         names = [field.name for field in self._fields if "range" in field.metadata]

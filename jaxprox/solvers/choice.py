@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import jax
 from jax import lax
 
 from jaxprox.detection.detect import detect_structure
+from jaxprox.flattening.merging import is_built_in
+from jaxprox.flattening.packing import packed_like
+from jaxprox.flattening.problem import flattened
 from jaxprox.problem.term import needs_splitting
 from jaxprox.solvers.adapter import Adapter
 from jaxprox.solvers.augmented_lagrangian.solver import AugmentedLagrangian
@@ -17,15 +21,27 @@ from jaxprox.sparsity import costs
 from jaxprox.tracing.staging import collective_axes, without_common_derivatives
 
 
+def _packed(job: Job) -> Job:
+    """The job on a packed variable. A method that the user wrote still sees the user's pytree."""
+    problem, packing = flattened(job.problem, job.x0) if is_built_in(job.method) else (job.problem, None)
+    if packing is None:
+        return job
+    fresh = job.replace(problem=problem, start=packing.pack(job.x0), resumed=False)
+    if not job.resumed:
+        return fresh
+    like = jax.eval_shape(lambda: solver_for(fresh).init().state)
+    return fresh.replace(start=packed_like(like, job.start), resumed=True)
+
+
 def prepared(job: Job) -> Job:
-    """The job with its terms that have no prox split off, and with the structure of f detected."""
+    """The job with its terms that have no prox split off, the structure of f detected, and x packed."""
     if isinstance(job.method, Adapter):  # it was traced on the problem as it is
         return job
     problem = job.problem.split(job.x0) if needs_splitting(job.problem) else job.problem
     detected = detect_structure(problem if job.adjoint == "unrolled" else lax.stop_gradient(problem), job.x0)
     if detected.written is not None:
         problem = problem.replace(f=detected.f, written=problem.f)
-    return job.replace(problem=problem)
+    return _packed(job.replace(problem=problem))
 
 
 def solver_for(job: Job, run: Run | None = None) -> BaseSolver[Any]:

@@ -98,7 +98,8 @@ class Stage(NamedTuple):
 
     Attributes:
         due: Whether a run needs it now. It reads only the run, and works on a batch of runs as well.
-        work: The run after some of that work. A run that does not need it stays as it is.
+        work: The run after some of that work. A run that does not need it stays as it is. A batch repeats
+            this until no lane needs it, so enough of it must end the need.
         rank: The order in which a batch serves its lanes, lowest first.
     """
 

@@ -4,7 +4,7 @@ A norm is dominated by the largest part of the solution. A target a million time
 would pass a normwise test while still far off. So each component must also have a small backward error, in
 the sense of Oettli and Prager (1964): its residual is no more than a small relative change of x and ∇f(x)
 would cause. A *component* is an entry of a vector, or a slice of a larger array along its first or its last
-axis.
+axis. Its size is a sum of moduli, which cannot underflow as squares would.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.flattening.slices import slice_sums
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import sums
@@ -56,14 +57,6 @@ def headroom_of(allowed: Array, residual: Array) -> Array:
     return jnp.where(residual == 0, jnp.inf, jnp.nan_to_num(allowed / residual))
 
 
-def components(entries: Array) -> Array:
-    """The size of each component of one leaf. Sums of moduli cannot underflow, as squares would."""
-    if entries.ndim < 2:
-        return entries.ravel()
-    axes = tuple(range(entries.ndim))
-    return jnp.concatenate([jnp.sum(entries, axis=axes[1:]), jnp.sum(entries, axis=axes[:-1])])
-
-
 def least_headroom(
     entries: Entries, rtol: Array, scale: Array, steps: Array, shared_noise: Array
 ) -> tuple[Array, Array]:
@@ -75,18 +68,19 @@ def least_headroom(
     rtol = component_rtol(rtol)
     faint = _FAINTEST * scale / trees.size(entries.residual) ** 0.5
 
-    def of_leaf(own: Entries) -> tuple[Array, Array]:
-        size, linear = own.gradient + own.hvp, (own.hvp == 0) & (own.gradient > 0)
+    def allowance(gradient: Array, hvp: Array, noise: Array, rounding: Array) -> Array:
+        size, linear = gradient + hvp, (hvp == 0) & (gradient > 0)
         most = jnp.where(linear, _MOST_ROUNDING_IF_LINEAR, _MOST_ROUNDING) * size
-        excused = jnp.where(size > 0, jnp.minimum(_ROUNDINGS * own.rounding, most), _ROUNDINGS * own.rounding)
-        allowed = rtol * (size + jnp.where(linear, 0, faint)) + excused + _NOISES * own.noise
-        residual, rounding, allowed, travel = map(
-            components, (own.residual, own.rounding, allowed, own.travel)
-        )
+        excused = jnp.where(size > 0, jnp.minimum(_ROUNDINGS * rounding, most), _ROUNDINGS * rounding)
+        return rtol * (size + jnp.where(linear, 0, faint)) + excused + _NOISES * noise
+
+    def judged(residual: Array, rounding: Array, allowed: Array, travel: Array) -> tuple[Array, Array]:
         idle = travel <= idle_travel(residual, steps)
         residual = jnp.maximum(jnp.where(idle & (residual <= shared_noise), 0, residual), rounding)
         headroom = headroom_of(allowed, residual)
         return headroom, ((headroom < 1) & ~idle).astype(headroom.dtype)
 
-    headrooms, moving = zip(*map(of_leaf, map(Entries, *map(jax.tree.leaves, entries))), strict=True)
+    allowed = jax.tree.map(allowance, entries.gradient, entries.hvp, entries.noise, entries.rounding)
+    components = map(slice_sums, (entries.residual, entries.rounding, allowed, entries.travel))
+    headrooms, moving = zip(*map(judged, *components), strict=True)
     return trees.least(headrooms), sums(moving)[0] > 0

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.flattening.slices import slice_sums
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms, products, sums
@@ -13,7 +14,7 @@ from jaxprox.problem.problem import Point, Problem
 from jaxprox.splitting.augmented import times_rows
 from jaxprox.splitting.scales import Scales, columns_of
 from jaxprox.stepping.state import State
-from jaxprox.termination.componentwise import SLACK, components
+from jaxprox.termination.componentwise import SLACK
 from jaxprox.termination.probes import FAR_POWER, NEAR_UNDERFLOW
 from jaxprox.termination.split_residuals import Certificate, Residuals, ratio
 from jaxprox.termination.tolerance import MOST_GAP, STALLED_ROUNDINGS
@@ -78,9 +79,9 @@ def component_error(
             errors.append(at.primal_share[place] * _worst(primal, allowed))  # type: ignore[arg-type]
 
     faint = _FAINTEST * at.scale / trees.size(x) ** 0.5
-    leaves = map(jax.tree.leaves, (scaled(certificate.residual), functools.reduce(trees.add, gradient_terms)))
-    for residual, size in zip(*leaves, strict=True):
-        errors.append(at.dual_share * _worst(components(residual), components(size + faint)))
+    sizes = jax.tree.map(lambda size: size + faint, functools.reduce(trees.add, gradient_terms))
+    for residual, size in zip(slice_sums(scaled(certificate.residual)), slice_sums(sizes), strict=True):
+        errors.append(at.dual_share * _worst(residual, size))
     return trees.largest(errors)
 
 

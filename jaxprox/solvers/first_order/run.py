@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.solvers.protocol import Run
+from jaxprox.solvers.protocol import Run, has_arrived
 from jaxprox.termination.norms import Reference
 
 FIRST_WINDOW = 32  # the least number of steps over which progress is judged
@@ -81,6 +81,12 @@ class FirstOrderRun(Run):
     @property
     def pause(self) -> Array:
         return self.deadline if self.remeasure is None else jnp.minimum(self.deadline, self.remeasure)
+
+    @property
+    def needs_check(self) -> Array:
+        """One check also comes before each measurement of the scales. It leaves an infinite residual."""
+        before_scales = self.needs_scales & (self.state.residual < jnp.inf)
+        return before_scales | (self.running & has_arrived(self.state, self.target, self.deadline))
 
     @property
     def needs_scales(self) -> Array:
