@@ -47,7 +47,7 @@ def repeat(
         return lax.psum(going(carry).astype(jnp.float32), LANES)
 
     def masked(carry: C) -> C:
-        return trees.where(going(carry), step(carry), carry)
+        return trees.where(lax.optimization_barrier(going(carry)), step(carry), carry)
 
     left = jnp.floor(stragglers * count(carry))
     return lax.while_loop(lambda carry: count(carry) > left, lambda carry: masked(masked(carry)), carry)

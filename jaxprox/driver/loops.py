@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.batching.compaction import compacted_loop
+from jaxprox.batching.compaction import SHARE, compacted_loop
 from jaxprox.batching.lanes import Lanes, with_rule
 from jaxprox.driver.transposes import with_transposes
+from jaxprox.numerics import trees
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.protocol import BaseSolver, R, Run
 from jaxprox.tracing.devices import on_one_cpu
@@ -19,7 +20,8 @@ from jaxprox.tracing.staging import collective_axes
 Passes = Literal["none", "one", "all"]
 """How many passes to make. "all" goes on until the run has a verdict or has no fuel."""
 
-_NARROW = 32  # lanes that a CPU works on at a time: enough for efficient products, and they stay in its cache
+_CACHED = 2**14  # entries of x in all: the dozen such vectors of a step then fit in a second-level cache
+_LEAST_WIDTH = 32  # lanes, for efficient products
 _MOST_TURNS = 32  # to reach every lane, since each choice of lanes looks at them all
 
 
@@ -44,10 +46,17 @@ def _alone(passes: Passes, solver: BaseSolver[R], run: R | None) -> R:
     return _one_pass(solver, run) if passes == "one" else run
 
 
+def _width(solvers: Lanes) -> int | None:
+    """The lanes that a CPU works on at a time: few enough to stay in its cache. None is the usual share."""
+    cached = _CACHED // max(trees.size(solvers.example.job.x0), 1)
+    width = max(cached, _LEAST_WIDTH, solvers.count // _MOST_TURNS)
+    return width if on_one_cpu() and width < SHARE * solvers.count else None
+
+
 def _one_stage(solvers: Lanes, place: int, runs: Any) -> Any:
     """The runs once none needs this stage. Only those that still need it are worked on."""
     solver = solvers.example
-    stage, count = solver.stages()[place], solvers.count
+    stage = solver.stages()[place]
 
     def work(solvers: Lanes, runs: Any) -> Any:
         return solvers.map(lambda solver, run: solver.stages()[place].work(run), runs)
@@ -58,9 +67,8 @@ def _one_stage(solvers: Lanes, place: int, runs: Any) -> Any:
     def report(runs: Any) -> None:
         progress_bar.report(runs.state.num_steps - runs.first, runs.limit - runs.first, runs.best.residual)
 
-    narrow = on_one_cpu() and count > 2 * _NARROW
-    width = max(_NARROW, count // _MOST_TURNS) if narrow else None
-    return compacted_loop(solvers, runs, work, rank, report if solver.job.progress else None, width=width)
+    watched = report if solver.job.progress else None
+    return compacted_loop(solvers, runs, work, rank, watched, width=stage.width or _width(solvers))
 
 
 def _together(passes: Passes, lanes: Lanes) -> Any:

@@ -28,7 +28,7 @@ def is_built_in(item: Any) -> bool:
 
 def parts_of(term: Separable, x: PyTree) -> list[tuple[Term, PyTree]]:
     """Each term of a bound `Separable`, with its part of x."""
-    prefix = jax.tree.structure(term.terms, is_leaf=lambda node: isinstance(node, Term))
+    prefix: Any = jax.tree.structure(term.terms, is_leaf=lambda node: isinstance(node, Term))
     return list(zip(term.parts, prefix.flatten_up_to(x), strict=True))
 
 
@@ -53,7 +53,7 @@ def leaf_terms(term: Term, x: PyTree) -> list[Term] | None:
 
 
 class Merged(Term):
-    """An entrywise term on a vector. Any of its parameters, even a factor, may have a value for each entry."""
+    """An entrywise term on a vector. Any parameter, even a factor, may have a value for each entry."""
 
     term: Term
 

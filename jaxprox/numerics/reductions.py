@@ -6,6 +6,7 @@ launch as a short vector takes to add. A joint reduction is one kernel, with its
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxprox.numerics.dtypes import PyTree, is_complex
+
+Norms = Callable[..., list[Array]]
+"""`norms` or `quick_norms`."""
 
 _SHORT = 4096  # from here on XLA has a vectorised kernel, whose rounding is smaller too
 _LEAST_ROW = 16  # entries of a lane: with fewer, that kernel is no quicker
@@ -84,6 +88,11 @@ def norms(*vectors: PyTree) -> list[Array]:
     shares = [jax.tree.map(lambda leaf, u=u: leaf / u, size) for size, u in zip(sizes, units, strict=True)]
     squares = sums(*(products(share, share) for share in shares))
     return [unit * jnp.sqrt(square) for unit, square in zip(units, squares, strict=True)]
+
+
+def quick_norms(*vectors: PyTree) -> list[Array]:
+    """The norm of each tree in one pass. The squares may overflow or underflow, so no status rests on it."""
+    return [jnp.sqrt(total) for total in sums(*(products(vector, vector) for vector in vectors))]
 
 
 def all_finite(x: PyTree) -> Array:

@@ -1,5 +1,6 @@
 """The problem F = f + h, and the points that carry f's cached products."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
 import jax
@@ -45,6 +46,16 @@ class Point(Node):
 
     def __truediv__(self, divisor: Scalar) -> "Point":
         return self * (1 / divisor)
+
+
+def is_point(node: Any) -> bool:
+    """Whether a node of a pytree is a `Point`."""
+    return isinstance(node, Point)
+
+
+def map_points(change: Callable[[Point], Point], tree: PyTree) -> PyTree:
+    """The pytree with each of its points changed."""
+    return jax.tree.map(lambda node: change(node) if is_point(node) else node, tree, is_leaf=is_point)
 
 
 class Problem(Node):

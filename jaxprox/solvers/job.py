@@ -11,6 +11,8 @@ from jaxprox.termination.tolerance import Tolerance
 
 Adjoint = Literal["implicit", "damped", "unrolled"]
 
+MANY_LANES = 64  # a smaller batch does not repay the compilation of any form that is made for batches
+
 
 class Job(Node):
     """A request whose arguments have been checked. The fields without a note are arguments of `solve`.
@@ -20,7 +22,7 @@ class Job(Node):
         length: `max_steps` as a Python integer, where arrays or loops of that length are needed.
         scales_late: Whether a named method may turn to scaled steps: see `late_scaling.py`.
         last_iterate: Whether the result is the method's last point even if an earlier one was better.
-        batched: Whether this is one lane of a batch, inside `Lanes.map`.
+        lanes: Their number, if this is one lane of a batch inside `Lanes.map`, and otherwise 0.
     """
 
     problem: Problem
@@ -36,7 +38,12 @@ class Job(Node):
     length: int | None = static(default=None)
     scales_late: bool = static(default=False)
     last_iterate: bool = static(default=False)
-    batched: bool = static(default=False)
+    lanes: int = static(default=0)
+
+    @property
+    def batched(self) -> bool:
+        """Whether this is one lane of a batch."""
+        return self.lanes > 0
 
     @property
     def x0(self) -> PyTree:

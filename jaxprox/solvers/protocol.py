@@ -101,11 +101,13 @@ class Stage(NamedTuple):
         work: The run after some of that work. A run that does not need it stays as it is. A batch repeats
             this until no lane needs it, so enough of it must end the need.
         rank: The order in which a batch serves its lanes, lowest first.
+        width: The number of lanes that it serves at a time, if the usual share would not suit.
     """
 
     due: Callable[[Any], Array]
     work: Callable[[Any], Any]
     rank: Callable[[Any], Array] = lambda run: run.state.num_trials
+    width: int | None = None
 
 
 class Result(NamedTuple):
@@ -185,7 +187,7 @@ class BaseSolver(Node, Generic[R]):
 
     def for_lanes(self, lanes: Lanes) -> Lanes | None:
         """These lanes of such solvers, made ready to run together, or None if they are best run in turn."""
-        return lanes.derived(lambda solver: solver.with_job(solver.job.replace(batched=True)))
+        return lanes.derived(lambda solver: solver.with_job(solver.job.replace(lanes=lanes.count)))
 
     def once(self, due: Callable[[Any], Array], change: Callable[[Any, Array], Any]) -> Stage:
         """The stage that makes one change, which leaves the history alone. `change` also gets `due`."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.problem.problem import Point, Problem
+from jaxprox.problem.problem import Point, Problem, is_point
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.stepping.start import unless_empty
 from jaxprox.stepping.state import S, State
@@ -21,18 +21,14 @@ from jaxprox.stepping.state import S, State
 _SAME_METRIC = 64  # roundings: pooling a metric again that is already pooled changes it by less
 
 
-def _is_point(node: Any) -> bool:
-    return isinstance(node, Point)
-
-
 def with_caches(point_at: Callable[[PyTree], Point], like: PyTree, state: PyTree) -> PyTree:
     """The state with `point_at(x)` for each of its points in which `like` has caches."""
 
     def renewed(like: Any, node: Any) -> Any:
-        cached = _is_point(like) and jax.tree.leaves((like.image, like.gradient))
+        cached = is_point(like) and jax.tree.leaves((like.image, like.gradient))
         return point_at(node.x) if cached else node
 
-    return jax.tree.map(renewed, like, state, is_leaf=_is_point)
+    return jax.tree.map(renewed, like, state, is_leaf=is_point)
 
 
 def check_fit(state: Any, expected: Any) -> None:

@@ -1,12 +1,10 @@
 """A solver whose steps can be differentiated, with their sizes held constant."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.problem.problem import Point
+from jaxprox.problem.problem import is_point
 from jaxprox.results.status import Status
 from jaxprox.solvers import monitor
 from jaxprox.solvers.protocol import R, Stage, Wrapper
@@ -14,10 +12,6 @@ from jaxprox.solvers.protocol import R, Stage, Wrapper
 
 def _through_points(run: R) -> R:
     """The run with no derivative outside the points of its state."""
-
-    def is_point(node: Any) -> bool:
-        return isinstance(node, Point)
-
     return jax.tree.map(
         lambda node: node if is_point(node) else lax.stop_gradient(node), run, is_leaf=is_point
     )

@@ -99,17 +99,15 @@ def backtrack(
 ) -> Step:
     """Tries first·increaseᵏ from k = `start`, until a trial passes or, if `once`, for one k."""
 
-    def growth(k: Array) -> Array:
-        return increase ** k.astype(first.dtype)
-
-    def exhausted(k: Array) -> Array:
-        return (k >= _MOST_TRIALS) | (growth(k) > _MOST_GROWTH) | ~jnp.isfinite(first * growth(k))
+    def exhausted(last: Step) -> Array:
+        following = increase * last.lipschitz
+        return (last.trials >= _MOST_TRIALS) | (following / first > _MOST_GROWTH) | ~jnp.isfinite(following)
 
     def going(last: Step) -> Array:
-        return (last.trials == start) | ~(last.accepted | last.outside | exhausted(last.trials))
+        return (last.trials == start) | ~(last.accepted | last.outside | exhausted(last))
 
     def trial(k: Array) -> Step:
-        return try_at(first * growth(k))._replace(trials=k + 1)
+        return try_at(first * increase ** k.astype(first.dtype))._replace(trials=k + 1)
 
     if once:
         step = trial(start)
@@ -117,4 +115,4 @@ def backtrack(
         traced = jax.jit(trial, inline=True)  # so that the shapes and the loop share one trace
         blank = trees.zeros_like(traced.eval_shape(start))._replace(trials=start)
         step = lax.while_loop(going, lambda last: traced(last.trials), blank)
-    return step._replace(exhausted=exhausted(step.trials))
+    return step._replace(exhausted=exhausted(step))

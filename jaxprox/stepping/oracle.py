@@ -15,7 +15,7 @@ from jaxprox.stepping.line_search import LineSearch, Test, backtrack, tested
 from jaxprox.stepping.moduli import Moduli, scaled_moduli
 from jaxprox.stepping.restart import Restart
 from jaxprox.stepping.state import State
-from jaxprox.stepping.step import Gradient, Proposal, Step, gradient_at, measured
+from jaxprox.stepping.step import Gradient, Proposal, Step, gradient_at, has_gradient, measured
 
 PROX_MARGIN = 1.05  # L stays this far above −μ_h, where the prox of a weakly convex h ceases to exist
 _MODULUS_MARGIN = 1.001  # and this far above μ_f, since methods divide by the difference
@@ -90,9 +90,9 @@ class Oracle:
             first = self.lowered(rule.decrease if decrease is None else decrease)
             start, once = jnp.maximum(state.retries, 0), problem.mode == "single"
             step = backtrack(try_at, first, state.number(rule.increase), start, once)
-        step = step._replace(point=problem.completed(step.point))
-        if not problem.f.quadratic:
+        if not has_gradient(problem, state.point):
             return step
+        step = step._replace(point=problem.completed(step.point))
         certificate = trees.add(problem.gradient_at(step.point), step.subgradient)  # from the cache
         return step._replace(residual=jnp.sqrt(reductions.sum_of_products(certificate, certificate)))
 

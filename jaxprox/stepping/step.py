@@ -70,6 +70,11 @@ def gradient_at(problem: Problem, y: Point, with_value: bool) -> Gradient:
     return Gradient(y, vector, slope, kept, outside)
 
 
+def has_gradient(problem: Problem, point: Point) -> bool:
+    """Whether ∇f at this point costs no product. A step then keeps it so, and has an exact residual."""
+    return point.gradient is not None or (problem.f.quadratic and problem.f.free_gradient)
+
+
 def measured(problem: Problem, state: State, proposal: Proposal, lipschitz: Array) -> tuple[Step, Array]:
     """The step, accepted if it is finite, and ‖y‖². All the sums are taken in one pass."""
     gradient, point, subgradient, weight, aux = proposal
@@ -80,7 +85,7 @@ def measured(problem: Problem, state: State, proposal: Proposal, lipschitz: Arra
         products(push, trees.sub(state.x, point.x)),
         products(state.metric.replace(means=None).apply(y), y),
     ]
-    if not problem.f.quadratic and (weight is None or state.metric.diagonal is not None):
+    if not has_gradient(problem, state.point) and (weight is None or state.metric.diagonal is not None):
         mapping = trees.add(gradient.vector, subgradient) if weight is None else push
         terms.append(products(mapping, mapping))
     distance, overshoot, size, *square = sums(*terms)

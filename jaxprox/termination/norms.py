@@ -9,9 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.numerics import trees
+from jaxprox.numerics import reductions, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
-from jaxprox.numerics.reductions import norms
 from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.state import State
 
@@ -62,7 +61,12 @@ def scaled_travel(reference: Reference, state: State, earlier: PyTree) -> PyTree
 
 
 def measure(
-    reference: Reference, state: State, gradient: PyTree, earlier: PyTree, known: Array | bool
+    reference: Reference,
+    state: State,
+    gradient: PyTree,
+    earlier: PyTree,
+    known: Array | bool,
+    norms: reductions.Norms = reductions.norms,
 ) -> Sizes:
     """The sizes at the state's x. The residual is infinite unless a subgradient is `known` there.
 

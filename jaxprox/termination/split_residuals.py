@@ -4,7 +4,6 @@ At x, each ŷ lies in ∂g(z), and s in ∂h(x). The *dual residual* is ∇f(x) 
 of a coupling is Kx − z. Where both vanish, x is a solution and the ŷ are its multipliers.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jax import Array
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import products, sums
+from jaxprox.numerics.reductions import Norms, sums
 from jaxprox.problem.problem import Point
 from jaxprox.splitting.augmented import Augmented, adjoint_sum, over_rows, times_rows
 from jaxprox.splitting.scales import Scales
@@ -25,13 +24,6 @@ _VANISHED = 0.01  # in units of ε times the terms of the gradient: an x this sm
 _NEAR_FLOOR = 30  # multipliers count as zero within this many times their rounding
 # Times `Scales.reach`: an x that grows beyond that must not raise the floor to meet its residual.
 _MOST_REACH = 1e3
-
-Norms = Callable[..., list[Array]]
-
-
-def quick_norms(*vectors: PyTree) -> list[Array]:
-    """The norm of each tree in one pass. The squares may overflow or underflow, so no status rests on it."""
-    return [jnp.sqrt(total) for total in sums(*(products(vector, vector) for vector in vectors))]
 
 
 class Certificate(NamedTuple):

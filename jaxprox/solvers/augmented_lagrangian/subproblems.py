@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import quick_norms
 from jaxprox.problem.coupling import Coupling
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.curvature import lipschitz_in, steepest_curvature
@@ -21,7 +22,7 @@ from jaxprox.splitting.scales import Scales, measured_scales
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.start import first_point
 from jaxprox.termination.progress import Progress
-from jaxprox.termination.split_residuals import certificate_at, measure, quick_norms
+from jaxprox.termination.split_residuals import certificate_at, measure
 
 PERIOD = 8  # calls of the inner method between two measurements of the residuals, which cost two steps
 

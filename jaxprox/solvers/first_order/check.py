@@ -112,6 +112,7 @@ def checked(
     """
     problem, state, at = job.problem, run.state, _measurement(job, run, given and given.written)
     exact = given is not None and problem.f.quadratic and (problem.written is None or problem.f.has_gram)
+    exact &= not job.batched  # under `vmap` that branch would save nothing, and would copy the matrix
     probed, base = (problem.as_written, at.gradient) if given is None else (problem, given.detected)
     probes = probe(probed, base, job.tolerance, at, jnp.asarray(wanted), exact)
     latest = _candidate(at, probes)

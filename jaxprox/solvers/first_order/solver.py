@@ -13,7 +13,7 @@ from jaxprox.derivatives import implicit
 from jaxprox.derivatives.preconditioner import preconditioner_of
 from jaxprox.methods.auto import Auto
 from jaxprox.numerics import trees
-from jaxprox.problem.problem import Point, Problem
+from jaxprox.problem.problem import Point, Problem, map_points
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Advice
 from jaxprox.scaling.curvature import measured_metric
@@ -23,7 +23,7 @@ from jaxprox.solvers.first_order import recovery, start, watchdog
 from jaxprox.solvers.first_order.check import can_replace, checked
 from jaxprox.solvers.first_order.run import FirstOrderRun
 from jaxprox.solvers.iteration import SETTLED, SMALL_WORK, iterated
-from jaxprox.solvers.job import Job
+from jaxprox.solvers.job import MANY_LANES, Job
 from jaxprox.solvers.protocol import BaseSolver, Result, Stage
 from jaxprox.stepping.state import S, State
 from jaxprox.termination.norms import measure
@@ -78,8 +78,16 @@ class FirstOrder(BaseSolver[FirstOrderRun]):
         return lax.cond(run.pending, started, lambda: recovery.remeasured(job, run, metric))
 
     def iterate(self, run: FirstOrderRun) -> FirstOrderRun:
-        """The run after the steps up to its next check."""
-        return iterated(self, run, lambda state: (self.step(state), 1), _TURN, self.job.batched)
+        """The run after the steps up to its next check.
+
+        Many lanes are limited by memory traffic, so their steps carry no cached gradients.
+        """
+        job = self.job
+        bare = job.lanes >= MANY_LANES and type(job.method) is Auto and run.state.point.gradient is not None
+        if bare:
+            run = run.replace(state=map_points(lambda point: point.replace(gradient=None), run.state))
+        run = iterated(self, run, lambda state: (self.step(state), 1), _TURN, job.batched)
+        return run.replace(state=map_points(job.problem.completed, run.state)) if bare else run
 
     def advance(self, state: S, going: Callable[[S], Array], stragglers: float = 0.0) -> S:
         """The state after steps for as long as it is `going`, with no termination check."""

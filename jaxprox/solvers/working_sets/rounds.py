@@ -30,8 +30,8 @@ _GAIN_IF_NONE, _GAIN_IF_ALL_FIT, _GAIN = 1e-6, 0.01, 0.1
 _CROWDED, _GAIN_IF_CROWDED = 1.5, 0.005
 _LEAST_STEPS = 2000  # that a round may take: a hard inner problem then still gets its momentum
 _MOST_WORK = 4e9  # entries that a round may multiply. That is about a second, in which Ctrl-C goes unheard
-_LEAST_STEPS_IN_BATCH = 24  # the same for a lane, which keeps the others waiting
-_STRAGGLERS = 0.15  # the share of its lanes that a round does not wait for
+# From the `coding` benchmark: the steps that a lane may take, and the share of lanes that is not waited for.
+_LEAST_STEPS_IN_BATCH, _STRAGGLERS = 48, 0.25
 
 
 class Moved(NamedTuple):
@@ -73,9 +73,11 @@ class Rounder(NamedTuple):
     def choose(self, scores: Array, support: Array, wanted: Array) -> tuple[Array, Array]:
         """The index of the least size that fits, and the gain. See `selection.priorities` for the rest."""
         sizes, matrix = self.sizes, self.solver.job.problem.f.stored_matrix
+        if self.shared is not None:
+            return shared_gram.choose(sizes, support, wanted)
         need = jnp.minimum(wanted, support + jnp.maximum(_GROWTH * support, _LEAST_GROWTH))
         last_need = jnp.minimum(need, support + _LAST_GROWTH)
-        if self.has_model or self.shared is not None:
+        if self.has_model:
             more = jnp.maximum(need, support + _CHEAP_GROWTH * (wanted - support))
             need = last_need = jnp.where(support > 0, more, need)
         choice, room = jnp.asarray(len(sizes), jnp.int32), jnp.asarray(jnp.inf, jnp.float32)

@@ -20,10 +20,13 @@ from jaxprox.scaling.metric import Metric
 from jaxprox.solvers.working_sets import model
 from jaxprox.sparsity.selection import Subset
 
-LEAST_LANES = 64  # fewer do not repay the compilation
+WIDTH = 32  # lanes in a round: their Gram matrices then fit in the second-level cache
 _MOST_SAMPLES, _LEAST_COLUMNS = 128, 96  # beyond these, a working set saves too little
 _MOST_COLUMNS = 2048  # the Gram matrix of more would cost more than the solves
-_SHARES, _SMALLEST, _ALIGNMENT = (0.375, 0.7, 1), 16, 8  # the sizes, as shares of the samples
+# The sizes, as shares of the samples. A step on a larger set is slower than a lane's share of two products.
+_SHARES, _SMALLEST, _ALIGNMENT = (0.375, 0.7), 16, 8
+# From the `coding` benchmark: the room for violators, and the gain of a round that leaves some of them out.
+_LEAST_GROWTH, _GROWTH, _LOOSE_GAIN = 4, 0.3, 0.02
 _ROWS = 16  # of a table of scores: XLA takes the maxima of such short columns with vector instructions
 
 
@@ -40,6 +43,14 @@ def sizes(problem: Problem) -> list[int]:
     samples, columns = problem.f.stored_matrix.shape
     wanted = (min(max(share * samples, _SMALLEST), columns / 2) for share in _SHARES)
     return sorted({_ALIGNMENT * math.ceil(size / _ALIGNMENT) for size in wanted})
+
+
+def choose(sizes: list[int], support: Array, wanted: Array) -> tuple[Array, Array]:
+    """As `Rounder.choose`. A ranking costs a lane many steps, so it aims to finish unless violators wait."""
+    need = jnp.minimum(wanted, (1 + _GROWTH) * support + _LEAST_GROWTH)
+    choice = jnp.sum(need > jnp.asarray(sizes, need.dtype), dtype=jnp.int32)
+    room = jnp.asarray([*sizes, jnp.inf], need.dtype)[choice]
+    return choice, jnp.where(wanted <= room, 0, _LOOSE_GAIN).astype(jnp.float32)
 
 
 def best_columns(scores: Array, count: int) -> Array:

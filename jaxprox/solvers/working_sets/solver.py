@@ -15,7 +15,7 @@ from jaxprox.results.paths import FastPath
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.first_order.check import Gradients, checked
 from jaxprox.solvers.first_order.run import FirstOrderRun
-from jaxprox.solvers.job import Job
+from jaxprox.solvers.job import MANY_LANES, Job
 from jaxprox.solvers.protocol import Result, Stage, Wrapper, has_arrived
 from jaxprox.solvers.working_sets import shared_gram
 from jaxprox.solvers.working_sets.rounds import Rounder
@@ -76,10 +76,10 @@ class WorkingSets(Wrapper[FirstOrderRun]):
 
     def for_lanes(self, lanes: Lanes) -> Lanes | None:
         def batched(solver: WorkingSets, shared: SharedGram | None = None) -> WorkingSets:
-            inner = solver.inner.with_job(solver.job.replace(batched=True))
+            inner = solver.inner.with_job(solver.job.replace(lanes=lanes.count))
             return WorkingSets(inner, shared is not None, shared)
 
-        if on_one_cpu() and lanes.count >= shared_gram.LEAST_LANES and shared_gram.suits(self.job.problem):
+        if on_one_cpu() and lanes.count >= MANY_LANES and shared_gram.suits(self.job.problem):
             sharing = lanes.derived(lambda own: batched(own, SharedGram.of(own.job.problem, own.job.x0)))
             if sharing.common.shared.gram is not None:
                 return sharing
@@ -108,7 +108,9 @@ class WorkingSets(Wrapper[FirstOrderRun]):
             *(count + RANK, trees.zeros_like(state.x), unknown, scores, count, scores[0], count),
             *(progress, jnp.asarray(False), earlier),
         )
-        return run.replace(rounds=rounds)
+        run = run.replace(rounds=rounds)
+        # A round ranks only a few lanes at a time. One problem leaves this to it, and so compiles it once.
+        return self._ranked(run, job.problem.gradient_at(state.point)) if self.shared is not None else run
 
     @property
     def _rounder(self) -> Rounder:
@@ -127,7 +129,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         return [
             *self.inner.measurements(),
             Stage(lambda run: _is(STEPS)(run) & run.fuelled, self._steps),
-            self.once(round_is_due, self._round)._replace(rank=rank),
+            self.once(round_is_due, self._round)._replace(rank=rank, width=shared_gram.WIDTH),
             self.once(_is(CHECK), self._check),
         ]
 
@@ -148,7 +150,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         gradient = problem.gradient_at(point)
         point = point.replace(gradient=None if state.point.gradient is None else gradient)
         state = state.replace(point=point, age=jnp.where(wanted, 0, state.age), **fields)
-        run = self._ranked(run.replace(state=self._certified(state, gradient)).spending(cost), gradient)
+        run = self._ranked(run.replace(state=state).spending(cost), gradient)
         if self.job.progress and not self.job.batched:
             progress_bar.report(state.num_steps - run.first, self.job.max_steps, run.rounds.residual)
         return run
@@ -164,7 +166,9 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         unit = state.origin.dual_gradient
         scores, support, wanted = selection.priorities(job.problem, state.metric, state.x, gradient, unit)
         choice, gain = rounder.choose(scores, support, wanted)
-        residual, threshold = residual_and_threshold(job.tolerance, run.reference, state, gradient)
+        residual, threshold = residual_and_threshold(
+            job.tolerance, run.reference, self._certified(state, gradient), gradient
+        )
         # The first ranking has no round behind it, and its x0 may be infeasible.
         progress = Progress(last.progress.record, last.progress.mark + 1).noted(residual, 0)
         progress = trees.where(last.rankings > 0, progress, last.progress)
