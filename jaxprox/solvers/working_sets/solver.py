@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.batching.lanes import Lanes
+from jaxprox.batching.lockstep import when
 from jaxprox.inputs.node import static
 from jaxprox.methods.auto import Auto, AutoState
 from jaxprox.numerics import trees
@@ -104,13 +105,22 @@ class WorkingSets(Wrapper[FirstOrderRun]):
             )
         scores = jnp.zeros(job.problem.f.stored_matrix.shape[1], jnp.float32)
         earlier = _earlier(state, progress) if costs.worthwhile(job.problem) else None
+        gradient = job.problem.gradient_at(state.point)
         rounds = Rounds(
-            *(count + RANK, trees.zeros_like(state.x), unknown, scores, count, scores[0], count),
-            *(progress, jnp.asarray(False), earlier),
+            phase=count + RANK,
+            gradient=gradient,
+            residual=unknown,
+            scores=scores,
+            choice=count,
+            gain=jnp.zeros((), jnp.float32),
+            rankings=count,
+            progress=progress,
+            near=jnp.asarray(False),
+            earlier=earlier,
         )
         run = run.replace(rounds=rounds)
         # A round ranks only a few lanes at a time. One problem leaves this to it, and so compiles it once.
-        return self._ranked(run, job.problem.gradient_at(state.point)) if self.shared is not None else run
+        return run if self.shared is None else self._ranked(run, gradient)
 
     @property
     def _rounder(self) -> Rounder:
@@ -147,7 +157,8 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         if run.rounds.earlier is not None:
             run = _with_rounds(run, earlier=_earlier(state, run.rounds.progress))
         point, fields, cost = self._rounder.round(run, wanted)
-        gradient = problem.gradient_at(point)
+        moved = run.rounds.rankings > 0  # the first gradient is known
+        gradient = when(moved, lambda _: problem.gradient_at(point), run.rounds.gradient, self.job.batched)
         point = point.replace(gradient=None if state.point.gradient is None else gradient)
         state = state.replace(point=point, age=jnp.where(wanted, 0, state.age), **fields)
         run = self._ranked(run.replace(state=state).spending(cost), gradient)
