@@ -1,4 +1,4 @@
-"""Batches large enough for lean steps, and for working sets on a shared Gram matrix."""
+"""Batches large enough for steps without cached gradients, and for working sets on a shared Gram matrix."""
 
 import os
 import re
@@ -115,7 +115,7 @@ def test_each_lane_matches_its_own_solve(case, one_device):
 
 @pytest.mark.x64
 @pytest.mark.slow
-def test_lean_steps_on_a_convex_loss_end_with_a_true_certificate():
+def test_many_lanes_of_a_convex_loss_end_with_a_true_certificate():
     def fit(y, steps):
         return jaxprox.solve(losses.Logistic(A[:, ::8], y), prox.Box(-1.0, 1.0), max_steps=steps)
 
