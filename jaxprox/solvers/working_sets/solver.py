@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +12,8 @@ from jaxprox.inputs.node import static
 from jaxprox.methods.auto import Auto, AutoState
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.problem.problem import gradient_of
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.problem import Point, Problem, gradient_of
 from jaxprox.results.paths import FastPath
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.first_order.check import Gradients, checked
@@ -38,6 +40,7 @@ from jaxprox.tracing.devices import on_one_cpu
 
 _PATIENCE = 12  # rankings without progress, after which the steps are on all columns until there is some
 _FIRST_WINDOW = 256  # steps: a check or a measurement passes over all columns, and costs as much as a hundred
+_SAME_IMAGE = 32  # roundings: one product, summed in two orders, differs by less
 _FEW_STEPS = 200  # a lane that may take fewer is better served by steps on all columns
 
 
@@ -96,6 +99,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         if first is not None:  # with other data, the run has begun afresh and counts from zero
             same = state.num_steps == first.num_steps
             progress = trees.where(same, Progress(first.least, first.idle), progress)
+            run = run.replace(state=(state := _with_image(job.problem, state, first.point.image)))
             done = jnp.where(same, job.start.num_steps, 0)
             run = run.replace(first=done, limit=done + job.max_steps, resumed_at=job.start.num_steps)
         if self.active:
@@ -237,17 +241,34 @@ class WorkingSets(Wrapper[FirstOrderRun]):
                 WorkingState, gradient=rounds.gradient, least=least, idle=idle, earlier=earlier
             )
 
-        x, counts, progress = trees.where(
+        point, counts, progress = trees.where(
             rounds.rankings > 0, rounds.earlier, _earlier(run.state, rounds.progress)
         )
         age = jnp.where(counts["num_steps"] == run.state.num_steps, state.age, 0)
         counts["num_steps"] += state.num_steps - run.state.num_steps
-        first = state.replace(point=trees.zeros_like(state.point).replace(x=x), age=age, **counts)
+        blank = trees.zeros_like(state.point)
+        point = blank.replace(x=point.x, image=point.image if problem.written is None else blank.image)
+        first = state.replace(point=point, age=age, **counts)
         return result._replace(state=working(state, rounds.progress, working(first, progress, None)))
 
 
 def _earlier(state: AutoState, progress: Progress) -> Earlier:
-    return Earlier(state.x, {name: getattr(state, name) for name in COUNTS}, progress)
+    return Earlier(
+        state.point.replace(gradient=None), {name: getattr(state, name) for name in COUNTS}, progress
+    )
+
+
+def _with_image(problem: Problem, state: AutoState, stored: PyTree) -> AutoState:
+    """The state with the image that was stored, if that differs from its own only by rounding.
+
+    A round on a model in float32 magnifies rounding, so it repeats itself only from the very same numbers.
+    """
+    image = state.point.image
+    if problem.written is not None or len({jax.tree.structure(own) for own in (stored, image)}) > 1:
+        return state
+    change, size = norms(trees.sub(stored, image), image)
+    image = trees.where(change <= _SAME_IMAGE * trees.epsilon(size) * size, stored, image)
+    return state.replace(point=problem.completed(Point(state.x, image)))
 
 
 def _plain(state: Any) -> AutoState:

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxprox.methods.auto import AutoState
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.problem import Point
 from jaxprox.termination.progress import Progress
 
 RANK, ROUND, STEPS, CHECK = range(4)
@@ -16,9 +17,9 @@ COUNTS = ("lipschitz", "num_steps", "num_trials", "restarts")
 
 
 class Earlier(NamedTuple):
-    """Where the last round began: x, the `COUNTS`, and the progress."""
+    """Where the last round began: the point, the `COUNTS`, and the progress."""
 
-    x: PyTree
+    point: Point
     counts: dict[str, Array]
     progress: Progress
 
