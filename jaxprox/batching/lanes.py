@@ -13,8 +13,6 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.tracing.devices import on_one_cpu
 
-LANES = "jaxprox lanes"
-
 
 class Lanes(Node):
     """A batch of pytrees. `own` has the leaves with a leading axis of lanes, and `shared` the others."""
@@ -43,9 +41,8 @@ class Lanes(Node):
         return self.structure.unflatten(a if b is None else b for a, b in zip(self.shared, own, strict=True))
 
     def map(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
-        """`function(tree, *more)` for each lane. It may reduce over the lanes by the axis name `LANES`."""
-        mapped = jax.vmap(lambda own, *more: function(self.tree(own), *more), axis_name=LANES)
-        return mapped(self.own, *more)
+        """`function(tree, *more)` for each lane."""
+        return jax.vmap(lambda own, *more: function(self.tree(own), *more))(self.own, *more)
 
     def derived(self, function: Callable[[PyTree], PyTree]) -> "Lanes":
         """`map`, but what the lanes share of the result stays shared."""

@@ -9,16 +9,26 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from jaxprox.batching.lanes import LANES
 from jaxprox.numerics import trees
 
 C = TypeVar("C")
 
 
+def _over_lanes(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`reduce` of a scalar over the lanes of the nearest `vmap`. A named axis would fail in `shard_map`."""
+    reduced = custom_vmap(lambda value: value)
+    reduced.def_vmap(lambda count, mapped, values: (reduce(values), False))
+    return reduced
+
+
+_largest, _total = _over_lanes(jnp.max), _over_lanes(jnp.sum)
+
+
 def largest(value: Array, batched: bool) -> Array:
     """The largest value of all lanes. They share it, so a `lax.switch` on it runs only one branch."""
-    return lax.pmax(value, LANES) if batched else value
+    return _largest(value) if batched else value
 
 
 def when(needed: Array, change: Callable[[C], C], carry: C, batched: bool = False) -> C:
@@ -44,7 +54,7 @@ def repeat(
         return lax.while_loop(going, step, carry)
 
     def count(carry: C) -> Array:
-        return lax.psum(going(carry).astype(jnp.float32), LANES)
+        return _total(going(carry).astype(jnp.float32))
 
     def masked(carry: C) -> C:
         return trees.where(lax.optimization_barrier(going(carry)), step(carry), carry)

@@ -19,7 +19,6 @@ Norms = Callable[..., list[Array]]
 """`norms` or `quick_norms`."""
 
 _SHORT = 4096  # from here on XLA has a vectorised kernel, whose rounding is smaller too
-_ONE_LEVEL = 32**2  # entries: XLA adds more than this in three kernels, each over windows of 32
 _LEAST_ROW = 16  # entries of a lane: with fewer, that kernel is no quicker
 
 
@@ -28,8 +27,6 @@ def _jointly(arrays: list[Array]) -> list[Array]:
     operands = arrays if len(arrays) > 1 else [first, first * first]  # XLA would split a lone sum again
     zeros = [jnp.zeros((), first.dtype)] * len(operands)
     totals = lax.reduce(operands, zeros, lambda a, b: list(map(operator.add, a, b)), range(first.ndim))
-    if len(arrays) == 1 and first.size > _ONE_LEVEL:  # a newer XLA would drop that second sum first
-        totals = lax.optimization_barrier(totals)
     return totals[: len(arrays)]
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxprox.methods.auto import Auto, AutoState, at_start
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import products, sums
+from jaxprox.numerics.reductions import products, quick_norms, sums
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
 from jaxprox.solvers.first_order.solver import FirstOrder
@@ -66,7 +66,7 @@ class Goal(NamedTuple):
 
 def rounding_of(state: State, metric: Metric) -> Array:
     """The residual that the rounding of x can cause."""
-    return trees.epsilon(state.x) * state.lipschitz * trees.norm(metric.weigh(state.x))
+    return trees.epsilon(state.x) * state.lipschitz * quick_norms(metric.weigh(state.x))[0]
 
 
 def from_rest(
@@ -140,7 +140,7 @@ def _newton_step(solver: FirstOrder, metric: Metric, gram: Array, goal: Goal, la
     new = trees.where(fraction > 0, trees.towards(new, start, 1 - fraction), start)
     new = new.replace(gradient=problem.gradient_at(new))
     certificate = least_certificate(problem, metric, new.x, new.gradient)
-    residual = jnp.sqrt(sums(products(certificate, certificate))[0])
+    (residual,) = quick_norms(certificate)
     state = state.replace(point=new, **{name: getattr(end, name) for name in COUNTS})
     shortened = (fraction > 0) & (fraction < 1) & (residual > goal.final / _NEWTON_GAIN)
     useful = (residual < _USEFUL * last.residual) | shortened

@@ -99,11 +99,10 @@ class Rounder(NamedTuple):
             final = jnp.maximum(
                 final, jnp.where(tolerance.relative(state) < trees.epsilon(state.x), floor, 0)
             )
-        known = jnp.where(jnp.isfinite(residual), residual, state.origin.gradient)  # x0 may be infeasible
         least = _LEAST_STEPS if self.shared is None else _LEAST_STEPS_IN_BATCH
         deadline = jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, least), run.limit)
-        enough = jnp.maximum(state.number(run.rounds.gain) * known, final)
-        return Goal(known, enough, final, state.num_steps, deadline)
+        enough = jnp.maximum(state.number(run.rounds.gain) * residual, final)
+        return Goal(residual, enough, final, state.num_steps, deadline)
 
     def round(self, run: FirstOrderRun, wanted: Array) -> Moved:
         """A round if one is `wanted`. The lanes of a batch all take the largest size that one has chosen."""
