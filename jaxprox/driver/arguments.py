@@ -47,7 +47,7 @@ def _read_method(method: Any, options: dict[str, Any]) -> Method[Any]:
             raise ValueError(
                 f"Unknown `method` {method!r}. {_suggestion(method, names)}Choose from {', '.join(names)}."
             )
-        known = list(inspect.signature(_BY_NAME[method]).parameters)
+        known = list(inspect.signature(_BY_NAME[method]).parameters) if options else []
         for name in options.keys() - known:
             others = [other for other, kind in _BY_NAME.items() if name in inspect.signature(kind).parameters]
             hint = f"It belongs to {', '.join(others)}. " if others else _suggestion(name, known + _GENERAL)

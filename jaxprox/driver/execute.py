@@ -21,7 +21,7 @@ from jaxprox.tracing.devices import partitioned
 from jaxprox.tracing.staging import per_device
 
 
-def program(function: Callable[..., PyTree]) -> Callable[..., Any]:
+def program(function: Callable[..., PyTree]) -> Any:
     """`function(job, solver, run, *more)` as a jitted function of `(job, run, *more)`. `run` may be None.
 
     The job is prepared, and the solver is chosen for it. They see only the values of one device.

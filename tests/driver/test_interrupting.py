@@ -35,15 +35,14 @@ def test_pauses_change_no_iterate(case, monkeypatch):
 
     def solved(fuel):
         spells.append(0)
-        monkeypatch.setattr(interruptible, "_pace", lambda _: [fuel])
+        monkeypatch.setattr(interruptible, "_known", lambda _: interruptible._Known(fuel))
         return CASES[case]()
 
-    def counted(*arguments, spell=interruptible._spell):
-        spells[-1] += 1
-        return spell(*arguments)
+    def counted(function, *arguments):
+        spells[-1] += len(arguments) > 2  # only a spell takes fuel
+        return function(*arguments)
 
-    monkeypatch.setattr(interruptible, "launcher", lambda _: lambda function, *more: function(*more))
-    monkeypatch.setattr(interruptible, "_spell", counted)
+    monkeypatch.setattr(interruptible, "launcher", lambda _: counted)
     monkeypatch.setattr(interruptible, "_SPELL", 0)
     paused, whole = solved(1), solved(1e6)
     assert whole.converged.all() and spells[0] > 2 and spells[1] == 1

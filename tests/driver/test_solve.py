@@ -78,7 +78,7 @@ def test_a_closure_is_never_stale_and_compiles_once():
             for function in (f, lambda x: f(x)):
                 x = jaxprox.solve(function, prox.L1(0.6), ZERO).x
                 np.testing.assert_allclose(x, np.maximum(data["b"] - 0.6 / data["c"], 0), atol=1e-7)
-    assert seen == ["jit(_deferred_start)", "jit(_spell)", "jit(execute)"]  # the three parts of one solve
+    assert len(seen) == 1
 
 
 @pytest.mark.medium

@@ -1,5 +1,6 @@
 """A round: choosing the size of a working set and how far to solve on it, and then solving."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -99,10 +100,18 @@ class Rounder(NamedTuple):
             final = jnp.maximum(
                 final, jnp.where(tolerance.relative(state) < trees.epsilon(state.x), floor, 0)
             )
+        known = jnp.where(jnp.isfinite(residual), residual, state.origin.gradient)  # x0 may be infeasible
         least = _LEAST_STEPS if self.shared is None else _LEAST_STEPS_IN_BATCH
         deadline = jnp.minimum(state.num_steps + jnp.maximum(state.num_steps, least), run.limit)
-        enough = jnp.maximum(state.number(run.rounds.gain) * residual, final)
-        return Goal(residual, enough, final, state.num_steps, deadline)
+        enough = jnp.maximum(state.number(run.rounds.gain) * known, final)
+        return Goal(known, enough, final, state.num_steps, deadline)
+
+    def _most_steps(self, choice: Array) -> Array:
+        """The steps on the chosen columns that take `_MOST_WORK`, at two products each."""
+        matrix = self.solver.job.problem.f.stored_matrix
+        shares = [size / matrix.shape[1] for size in self.sizes] + [1]
+        steps = [min(math.ceil(_MOST_WORK / (2 * share * max(matrix.work, 1))), 2**29) for share in shares]
+        return jnp.asarray(steps, jnp.int32).at[choice].get(mode="clip")
 
     def round(self, run: FirstOrderRun, wanted: Array) -> Moved:
         """A round if one is `wanted`. The lanes of a batch all take the largest size that one has chosen."""
@@ -114,7 +123,8 @@ class Rounder(NamedTuple):
             return _moved(state.point.replace(gradient=None), state, state, 0)
 
         goal, state = self.goal(run), run.state
-        goal = goal._replace(deadline=jnp.where(wanted, goal.deadline, 0))
+        deadline = jnp.minimum(goal.deadline, state.num_steps + self._most_steps(run.rounds.choice))
+        goal = goal._replace(deadline=jnp.where(wanted, deadline, 0))
         choice = lockstep.largest(jnp.where(wanted, run.rounds.choice + 1, 0), self.solver.job.batched)
         moved = lax.switch(choice, [stay, *kinds], state, run.rounds, goal)
         return trees.where(wanted, moved, stay(state)) if self.solver.job.batched else moved
@@ -124,8 +134,7 @@ class Rounder(NamedTuple):
         subset = selection.best_rows(problem, rounds.scores, size)
         small, x, metric = subset.restricted(state.x), subset.take(state.x), subset.metric(state.metric)
         image = small.f.image(x) if problem.f.free_gradient else state.point.image
-        work = size**2 if costs.model_pays(small) else 2 * small.f.stored_matrix.work
-        goal = _bounded(goal, state, work)._replace(spare=state.num_steps + costs.spare_steps(problem, small))
+        goal = goal._replace(spare=state.num_steps + costs.spare_steps(problem, small))
         if costs.model_pays(small):
             point = Point(x, image, subset.take(rounds.gradient))
             end = inner.by_model(self.solver.on(small), point, metric, state, goal)
@@ -139,7 +148,6 @@ class Rounder(NamedTuple):
 
     def _on_model(self, state: AutoState, rounds: Rounds, goal: Goal) -> Moved:
         point, goal = state.point.replace(gradient=rounds.gradient), goal._replace(enough=goal.final)
-        goal = _bounded(goal, state, len(rounds.scores) ** 2)
         end = inner.by_model(self.solver, point, state.metric, state, goal)
         return _moved(end.point.replace(gradient=None), state, end, 1)
 
@@ -153,9 +161,3 @@ class Rounder(NamedTuple):
         end = inner.from_rest(solver, start, metric, state, goal, _STRAGGLERS)
         x = subset.put(end.x, state.x)
         return _moved(Point(x, problem.f.image(x)), state, end, size / len(rounds.scores))
-
-
-def _bounded(goal: Goal, state: State, work: int) -> Goal:
-    """The goal for steps that each multiply `work` entries."""
-    most = int(min(max(_MOST_WORK / max(work, 1), 1), 2**29))
-    return goal._replace(deadline=jnp.minimum(goal.deadline, state.num_steps + most))

@@ -202,7 +202,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
             run.replace(state=state.replace(residual=jnp.where(due, residual, jnp.inf))),
             phase=jnp.where(due, CHECK, jnp.where(choice < rounder.kinds, ROUND, STEPS)).astype(jnp.int32),
             gradient=gradient,
-            residual=jnp.where(jnp.isfinite(residual), residual, state.origin.gradient),
+            residual=residual,
             scores=scores,
             choice=choice,
             gain=gain,

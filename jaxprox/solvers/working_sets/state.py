@@ -30,7 +30,7 @@ class Rounds(NamedTuple):
     Attributes:
         phase: What is next.
         gradient: ∇f on all columns.
-        residual: The norm of the least element of ∂F, or that of the first gradient if x0 is infeasible.
+        residual: The norm of the least element of ∂F.
         scores: The rank of each column.
         choice: The index of the size of the next working set, or one past the last if none will do.
         gain: The factor by which the next round or steps should lower the residual.
