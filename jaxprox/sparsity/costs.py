@@ -8,7 +8,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem
@@ -77,14 +76,21 @@ def working_set_sizes(problem: Problem) -> list[int]:
     return [size for size in aligned if problem.f.stored_matrix.saves(size)]
 
 
+def on_working_sets(problem: Problem, x: PyTree) -> list[Problem]:
+    """The shapes of the problem on each size of working set."""
+    rows = [jax.ShapeDtypeStruct((size,), jnp.int32) for size in working_set_sizes(problem)]
+    return [jax.eval_shape(lambda own: Subset(problem, own).restricted(x), own) for own in rows]
+
+
 def uses_model(problem: Problem, x: PyTree) -> bool:
     """Whether the model is used, on all columns or on the smallest working set."""
+    return any(map(model_pays, [problem, *on_working_sets(problem, x)[:1]]))
 
-    def on_rows(rows: Array) -> Problem:
-        return Subset(problem, rows).restricted(x)
 
-    smallest = [jax.ShapeDtypeStruct((size,), jnp.int32) for size in working_set_sizes(problem)[:1]]
-    return any(map(model_pays, [problem, *(jax.eval_shape(on_rows, rows) for rows in smallest)]))
+def step_cost(problem: Problem) -> int:
+    """That of one step, on the model if it pays."""
+    matrix = problem.f.stored_matrix
+    return _STEP + (matrix.shape[1] ** 2 // 2 if model_pays(problem) else 2 * matrix.work)
 
 
 def worthwhile(problem: Problem) -> bool:
@@ -100,6 +106,4 @@ def spare_steps(whole: Problem, small: Problem) -> int:
     """The steps on a working set that cost about half of what another round would."""
     matrix, own = whole.f.stored_matrix, small.f.stored_matrix
     round_cost = _ROUND + matrix.work + _COLUMN * matrix.shape[1] + _GATHER * own.work
-    if model_pays(small):
-        return int(_SPARE * (round_cost + _gram(small)) / (_STEP + own.shape[1] ** 2 / 2))
-    return int(_SPARE * round_cost / (_STEP + 2 * own.work))
+    return int(_SPARE * (round_cost + model_pays(small) * _gram(small)) / step_cost(small))

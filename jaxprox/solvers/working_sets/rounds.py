@@ -30,7 +30,7 @@ _GAIN_IF_NONE, _GAIN_IF_ALL_FIT, _GAIN = 1e-6, 0.01, 0.1
 # A loose solve leaves many small coefficients, which must not crowd a largest set that is two thirds full.
 _CROWDED, _GAIN_IF_CROWDED = 1.5, 0.005
 _LEAST_STEPS = 2000  # that a round may take: a hard inner problem then still gets its momentum
-_MOST_WORK = 4e9  # entries that a round may multiply. That is about a second, in which Ctrl-C goes unheard
+_MOST_WORK = 4e9  # the cost that a round may have. That is about a second, in which Ctrl-C goes unheard
 # From the `coding` benchmark: the steps that a lane may take, and the share of lanes that is not waited for.
 _LEAST_STEPS_IN_BATCH, _STRAGGLERS = 48, 0.25
 
@@ -107,10 +107,10 @@ class Rounder(NamedTuple):
         return Goal(known, enough, final, state.num_steps, deadline)
 
     def _most_steps(self, choice: Array) -> Array:
-        """The steps on the chosen columns that take `_MOST_WORK`, at two products each."""
-        matrix = self.solver.job.problem.f.stored_matrix
-        shares = [size / matrix.shape[1] for size in self.sizes] + [1]
-        steps = [min(math.ceil(_MOST_WORK / (2 * share * max(matrix.work, 1))), 2**29) for share in shares]
+        """The steps on the chosen columns that take `_MOST_WORK`."""
+        problem, x = self.solver.job.problem, self.solver.job.x0
+        kinds = [*(costs.on_working_sets(problem, x) if self.shared is None else ()), problem]
+        steps = [math.ceil(_MOST_WORK / costs.step_cost(kind)) for kind in kinds]
         return jnp.asarray(steps, jnp.int32).at[choice].get(mode="clip")
 
     def round(self, run: FirstOrderRun, wanted: Array) -> Moved:
