@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding
 
 from jaxprox.batching.lanes import in_any_lane
 from jaxprox.driver.execute import launcher, program
@@ -95,7 +96,8 @@ def interruptibly(finish: Finish, job: Job) -> Any:
         (leaf.sharding for leaf in leaves if not traced and getattr(leaf, "committed", False)), None
     )
     known = _known((structure, placed, *((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)))
-    in_one = not (traced or job.progress) and jax.device_count() == 1 and trees.size(job.x0) <= _SMALL
+    on_one_device = jax.device_count() == 1 and not isinstance(placed, NamedSharding)
+    in_one = not (traced or job.progress) and on_one_device and trees.size(job.x0) <= _SMALL
     if in_one and known.blank is None:
         shapes = _deferred_start.eval_shape(job)
         known.blank = jax.device_put(jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), shapes), placed)

@@ -67,7 +67,7 @@ def _one_stage(solvers: Lanes, place: int, runs: Any) -> Any:
     def report(runs: Any) -> None:
         progress_bar.report(runs.state.num_steps - runs.first, runs.limit - runs.first, runs.best.residual)
 
-    watched = report if solver.job.progress else None
+    watched = report if solver.job.progress and stage.takes_steps else None
     return compacted_loop(solvers, runs, work, rank, watched, width=stage.width or _width(solvers))
 
 

@@ -90,6 +90,21 @@ class Flat(Node):
     arrays: tuple[Array, ...]
     packing: Packing = static()
 
+    def packed_entry_numbers(self) -> Self:
+        """For `trees.entry_numbers`. Random probes, and so the steps, are then those of the pytree."""
+        starts = np.cumsum([0, *map(math.prod, self.packing.shapes)]).tolist()
+
+        def numbers(group: tuple[int, ...], like: Array) -> Array:
+            first, last = group[0], group[-1]
+            if group == tuple(range(first, last + 1)):
+                return jnp.arange(starts[first], starts[last + 1], dtype=jnp.uint32).reshape(like.shape)
+            pieces = [np.arange(starts[index], starts[index + 1], dtype=np.uint32) for index in group]
+            return jax.lax.optimization_barrier(
+                np.concatenate(pieces)
+            )  # or XLA would hash them as it compiles
+
+        return self.replace(arrays=tuple(map(numbers, self.packing.groups, self.arrays)))
+
 
 def is_flat(node: Any) -> bool:
     """Whether a node of a pytree is a `Flat`."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox.numerics import trees
@@ -35,18 +34,15 @@ def row_norms(product: Product, x: PyTree, count: Array) -> PyTree:
     Probe k has random signs on the entries whose index is k modulo `count`, and zeros elsewhere. So the
     result is exact for a diagonal matrix, and for up to `count` variables.
     """
-    leaves, structure = jax.tree.flatten(x)
-    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
 
     def add_probe(k: Array, norms: PyTree) -> PyTree:
-        def chosen(sign: Array, start: int) -> Array:
-            place = jnp.arange(start, start + sign.size, dtype=jnp.int32).reshape(sign.shape)
-            return jnp.where(jnp.bitwise_and(place, count - 1) == k, jnp.sign(sign), 0)
+        def chosen(sign: Array, number: Array) -> Array:
+            return jnp.where(jnp.bitwise_and(number.astype(jnp.int32), count - 1) == k, jnp.sign(sign), 0)
 
-        probe = jax.tree.unflatten(structure, map(chosen, jax.tree.leaves(trees.scrambled(x)), starts))
+        probe = jax.tree.map(chosen, trees.scrambled(x), trees.entry_numbers(x))
         return jax.tree.map(jnp.hypot, norms, trees.modulus(product(_as_direction(probe, x))))
 
-    last = jnp.minimum(count, starts[-1])
+    last = jnp.minimum(count, trees.size(x))
     return lax.fori_loop(jnp.zeros_like(last), last, add_probe, trees.zeros_like(trees.modulus(x)))
 
 

@@ -1,6 +1,7 @@
 """Vector arithmetic on pytrees, with the real inner product for complex leaves."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 
@@ -126,20 +127,30 @@ def norm(x: PyTree) -> Array:
     return norms(x)[0]
 
 
+def entry_numbers(x: PyTree) -> PyTree:
+    """A tree like `x` that numbers its entries from zero. A packed tree keeps the numbers of its source."""
+    if hasattr(x, "packed_entry_numbers"):
+        return x.packed_entry_numbers()
+    leaves, structure = jax.tree.flatten(x)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
+    ranges = (jnp.arange(*ends, dtype=jnp.uint32) for ends in itertools.pairwise(starts))
+    return jax.tree.unflatten(
+        structure, (own.reshape(a.shape) for own, a in zip(ranges, leaves, strict=True))
+    )
+
+
 def scrambled(x: PyTree) -> PyTree:
     """A fixed real tree like `x`, with pseudo-random entries of magnitude between 0.5 and 1.5."""
 
-    def fill(leaf: Array, offset: int) -> Array:
-        bits = jnp.arange(offset + 1, offset + 1 + leaf.size, dtype=jnp.uint32)
+    def hashed(numbers: Array) -> Array:
+        bits = numbers + 1
         for multiplier in (0x9E3779B1, 0x85EBCA6B):  # two rounds of a multiply-and-shift hash
             bits = bits * np.uint32(multiplier)
             bits = bits ^ (bits >> 15)
         uniform = (bits >> 8).astype(real_dtype(x)) * 2.0**-23 - 1
-        return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).reshape(leaf.shape)
+        return uniform + jnp.where(uniform < 0, -0.5, 0.5)
 
-    leaves, structure = jax.tree.flatten(x)
-    offsets = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
-    return jax.tree.unflatten(structure, map(fill, leaves, offsets))
+    return jax.tree.map(hashed, entry_numbers(x))
 
 
 @jax.custom_jvp

@@ -102,12 +102,14 @@ class Stage(NamedTuple):
             this until no lane needs it, so enough of it must end the need.
         rank: The order in which a batch serves its lanes, lowest first.
         width: The number of lanes that it serves at a time, if the usual share would not suit.
+        takes_steps: Whether it moves a progress bar on.
     """
 
     due: Callable[[Any], Array]
     work: Callable[[Any], Any]
     rank: Callable[[Any], Array] = lambda run: run.state.num_trials
     width: int | None = None
+    takes_steps: bool = True
 
 
 class Result(NamedTuple):
@@ -199,7 +201,7 @@ class BaseSolver(Node, Generic[R]):
             )
             return changed.replace(history=run.history)
 
-        return Stage(due, work)
+        return Stage(due, work, takes_steps=False)
 
 
 class Wrapper(BaseSolver[R]):

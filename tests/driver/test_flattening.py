@@ -1,5 +1,7 @@
 """A variable with many leaves is solved as one vector, and the user sees only the pytree."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox
 from jaxprox import prox
-from jaxprox.flattening.packing import Packing
+from jaxprox.flattening.packing import Packing, unpacked
 from jaxprox.flattening.slices import slice_sums
+from jaxprox.numerics import trees
 
 SHAPES = {"a": (3, 2), "b": (), "c": (4,), "d": (2, 2, 2), "e": (0,)}
 
@@ -92,6 +95,12 @@ def test_packing_leaves_the_components_of_the_termination_test_as_they_are():
     tree = jax.tree.map(jnp.abs, tree_like(SHAPES))
     packed, apart = (np.concatenate(slice_sums(own)) for own in (Packing.of(tree).pack(tree), tree))
     assert_array_equal(np.unique(packed.round(5)), np.unique(apart.round(5)))
+
+
+def test_packing_in_any_order_leaves_the_random_probes_as_they_are():
+    tree = tree_like(SHAPES)
+    packed = dataclasses.replace(Packing.of(tree), groups=((3, 0, 4), (1, 2))).pack(tree)
+    jax.tree.map(assert_array_equal, unpacked(trees.scrambled(packed)), trees.scrambled(tree))
 
 
 def test_a_large_leaf_and_each_dtype_stay_apart():

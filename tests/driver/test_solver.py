@@ -72,7 +72,7 @@ CASES = {
 @pytest.mark.lenient
 @sampled("method", list(_BY_NAME), quick=["sr2_fista"])
 def test_a_loop_of_steps_is_the_solve_of_each_method(method):
-    options = {"mu_f": 1.0} if method == "prox_item" else {}
+    options = {"mu_f": 1.0} if method in ("prox_item", "fgm") else {}
     found = jax.jit(by_while)(Solver(method, rtol=1e-5, **options), LASSO)
     assert_same(found, attempt(LASSO.f, LASSO.h, method=method, rtol=1e-5, **options))
     assert found.converged and lasso_residual(A, B, 2.0, found.x) <= 1.01 * found.tolerance

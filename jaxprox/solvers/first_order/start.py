@@ -6,7 +6,6 @@ from jax import Array, lax
 
 from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING, Status
@@ -17,7 +16,7 @@ from jaxprox.solvers.first_order import recovery, watchdog
 from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderRun, Mark
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.start import first_point
-from jaxprox.stepping.state import Origin, State
+from jaxprox.stepping.state import State
 from jaxprox.termination.norms import Reference
 from jaxprox.termination.tolerance import near_underflow
 
@@ -39,10 +38,14 @@ def _continued(job: Job) -> State:
     )
 
 
-def _is_same_gradient(origin: Origin, gradient: PyTree) -> Array:
-    """Whether this gradient at x0 has the norm that the earlier solve saw. If not, the data have changed."""
-    slope = trees.norm(gradient)
-    return jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope
+def has_same_data(problem: Problem, state: State) -> Array:
+    """Whether the gradient at x0 has the norm that the solve of this state saw there."""
+    problem, state = lax.stop_gradient((problem, state))
+    origin, gradient = state.origin, problem.gradient_at(problem.point(state.origin.x))
+    slope, way, size = norms(gradient, trees.sub(origin.x, state.x), state.metric.weigh(state.x))
+    # A state of format 1 has lost its x0. It has x in its place, and still the size of the true one.
+    lost = (way == 0) & (jnp.abs(size - origin.size) > _ROUNDINGS * trees.epsilon(size) * size)
+    return (jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope) | lost
 
 
 def _resumed(job: Job) -> tuple[State, Reference]:
@@ -53,11 +56,7 @@ def _resumed(job: Job) -> tuple[State, Reference]:
     problem, state = job.problem, _continued(job)
     frozen, origin = lax.stop_gradient((problem, state.origin))
     point = frozen.point(origin.x)
-    gradient = frozen.gradient_at(point)
-    # A state of format 1 has lost its x0. It has x in its place, and still the size of the true one.
-    way, size = norms(trees.sub(origin.x, state.x), state.metric.weigh(state.x))
-    lost = (way == 0) & (jnp.abs(size - origin.size) > _ROUNDINGS * trees.epsilon(size) * size)
-    same = _is_same_gradient(origin, gradient) | lost
+    gradient, same = frozen.gradient_at(point), has_same_data(problem, state)
 
     start = trees.where(same, state.point, first_point(problem, state.x))
     metric = measured_metric(problem, start.x, state.metric)

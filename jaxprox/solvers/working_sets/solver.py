@@ -18,6 +18,7 @@ from jaxprox.results.paths import FastPath
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.first_order.check import Gradients, checked
 from jaxprox.solvers.first_order.run import FirstOrderRun
+from jaxprox.solvers.first_order.start import has_same_data
 from jaxprox.solvers.job import MANY_LANES, Job
 from jaxprox.solvers.protocol import Result, Stage, Wrapper, has_arrived
 from jaxprox.solvers.working_sets import shared_gram
@@ -93,11 +94,13 @@ class WorkingSets(Wrapper[FirstOrderRun]):
     def init(self, deferred: bool = False) -> FirstOrderRun:
         job = self.job
         first = job.start.earlier if job.resumed else None  # its round may have been cut short
+        if first is not None:
+            same = has_same_data(job.problem, first)  # with other data, the run begins afresh at the last x
+            first = first.replace(point=first.point.replace(x=trees.where(same, first.x, job.start.x)))
         run = self.inner.with_job(job.replace(start=_plain(first)) if job.resumed else job).init()
         state, count = run.state, jnp.zeros((), jnp.int32)
         progress, unknown = Progress(state.number(jnp.inf), count), state.number(jnp.inf)
-        if first is not None:  # with other data, the run has begun afresh and counts from zero
-            same = state.num_steps == first.num_steps
+        if first is not None:
             progress = trees.where(same, Progress(first.least, first.idle), progress)
             run = run.replace(state=(state := _with_image(job.problem, state, first.point.image)))
             done = jnp.where(same, job.start.num_steps, 0)
@@ -143,7 +146,9 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         return [
             *self.inner.measurements(),
             Stage(lambda run: _is(STEPS)(run) & run.fuelled, self._steps),
-            self.once(round_is_due, self._round)._replace(rank=rank, width=shared_gram.WIDTH),
+            self.once(round_is_due, self._round)._replace(
+                rank=rank, width=shared_gram.WIDTH, takes_steps=True
+            ),
             self.once(_is(CHECK), self._check),
         ]
 
