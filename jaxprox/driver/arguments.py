@@ -11,7 +11,7 @@ import numpy as np
 from jaxprox.detection.detect import with_sparse_layouts
 from jaxprox.driver.state import SolverState
 from jaxprox.inputs.arrays import as_array, as_flag
-from jaxprox.methods import _BY_NAME
+from jaxprox.methods import _ALL_BY_NAME, Newton
 from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import needs_splitting
@@ -22,12 +22,14 @@ from jaxprox.solvers.adapter import Adapter, has_state_fields
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.solvers.augmented_lagrangian.subproblems import check_method
 from jaxprox.solvers.job import Adjoint, Job
+from jaxprox.solvers.newton.state import NewtonState
 from jaxprox.stepping.method import Method
 from jaxprox.stepping.state import State
 from jaxprox.termination.tolerance import Tolerance
 
 _MOST_STEPS = 2**30  # so that counts stay within int32
 _MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
+_STATES = State, SplitState, NewtonState
 _GENERAL = ["args", "rtol", "atol", "max_steps", "has_aux", "adjoint", "history", "progress", "throw"]
 _ELSEWHERE = {"stepsize": "lipschitz", "step_size": "lipschitz", "verbose": "progress", "callback": "history"}
 """Our nearest names for the options of other solvers."""
@@ -42,19 +44,21 @@ def _suggestion(name: Any, known: list[str]) -> str:
 def _read_method(method: Any, options: dict[str, Any]) -> Method[Any]:
     """A method object, from a name with options or from an object."""
     if isinstance(method, str):
-        if method not in _BY_NAME:
-            names = list(_BY_NAME)
+        if method not in _ALL_BY_NAME:
+            names = list(_ALL_BY_NAME)
             raise ValueError(
                 f"Unknown `method` {method!r}. {_suggestion(method, names)}Choose from {', '.join(names)}."
             )
-        known = list(inspect.signature(_BY_NAME[method]).parameters) if options else []
+        known = list(inspect.signature(_ALL_BY_NAME[method]).parameters) if options else []
         for name in options.keys() - known:
-            others = [other for other, kind in _BY_NAME.items() if name in inspect.signature(kind).parameters]
+            others = [
+                other for other, kind in _ALL_BY_NAME.items() if name in inspect.signature(kind).parameters
+            ]
             hint = f"It belongs to {', '.join(others)}. " if others else _suggestion(name, known + _GENERAL)
             raise TypeError(
                 f"`{name}` is not an option of method {method!r}. {hint}Its options: {', '.join(known)}."
             )
-        return _BY_NAME[method](**options)
+        return _ALL_BY_NAME[method](**options)
     if isinstance(method, type) or not all(
         callable(getattr(method, name, None)) for name in ("init", "step")
     ):
@@ -104,9 +108,9 @@ def is_state(x0: PyTree, problem: Problem, method: Method[Any]) -> bool:
             "to continue its run."
         )
     if not isinstance(method, Adapter):
-        return isinstance(x0, State | SplitState)
+        return isinstance(x0, _STATES)
     owned = method.owns(problem, x0)
-    if isinstance(x0, State | SplitState) and not owned:
+    if isinstance(x0, _STATES) and not owned:
         raise ValueError(
             f"`x0` is a {type(x0).__name__} that does not belong to this method and problem. "
             "Pass the arguments of the earlier solve, or `sol.x` to start afresh from it."
@@ -147,6 +151,8 @@ def read_options(
     bare_name, method = _is_bare_name(method, options), _read_method(method, options)
     if adjoint not in get_args(Adjoint):
         raise ValueError(f'`adjoint` must be "implicit", "damped" or "unrolled"; got {adjoint!r}.')
+    if adjoint == "unrolled" and isinstance(method, Newton):
+        raise ValueError('Newton\'s steps cannot be unrolled. Use `adjoint="implicit"` or "damped".')
     flags = {name: as_flag(flag, name) for name, flag in flags.items()}
     if flags.get("progress"):
         progress_bar.require()
@@ -165,7 +171,12 @@ def _check_state(state: Any, problem: Problem, x: PyTree, method: Method[Any]) -
         raise ValueError(
             "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."
         )
-    if not isinstance(method, Adapter) and isinstance(state, SplitState) != needs_splitting(problem):
+    if isinstance(state, NewtonState) != isinstance(method, Newton):
+        raise ValueError(
+            f"`x0` is a {type(state).__name__}, which does not belong to this method. "
+            "Pass the `method` of the earlier solve, or `sol.x` to start afresh from it."
+        )
+    if not isinstance(method, Adapter | Newton) and isinstance(state, SplitState) != needs_splitting(problem):
         raise ValueError(
             "`x0` is a state of another kind of problem: just one of the two has terms that are split off. "
             "Pass `sol.x` to start afresh from it."

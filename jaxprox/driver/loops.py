@@ -65,7 +65,7 @@ def _one_stage(solvers: Lanes, place: int, runs: Any) -> Any:
         return jnp.where(stage.due(runs), stage.rank(runs).astype(jnp.float32), jnp.inf)
 
     def report(runs: Any) -> None:
-        progress_bar.report(runs.state.num_steps - runs.first, runs.limit - runs.first, runs.best.residual)
+        progress_bar.report(runs.state.num_steps - runs.first, runs.limit - runs.first, runs.state.residual)
 
     watched = report if solver.job.progress and stage.takes_steps else None
     return compacted_loop(solvers, runs, work, rank, watched, width=stage.width or _width(solvers))

@@ -63,6 +63,7 @@ def solution_of(job: Job, solver: BaseSolver[Any], run: Run, iterate: PyTree) ->
         state=job.method.returned(result.state),
         dual=reported_multipliers(problem.couplings, multipliers, x),
         infeasibility=result.infeasibility,
+        error=jnp.full_like(result.tolerance, jnp.nan) if result.error is None else result.error,
         _advice=result.advice,
         _paths=result.paths,
     )

@@ -58,11 +58,9 @@ def _solution(job: Job, solver: BaseSolver[Any], run: Run, last: Array) -> Solut
     end, (movement, size) = solver.concluded(run), _movement(solver, run)
     allowed = _SAME_FACTOR * last + _SAME_ROUNDINGS * trees.epsilon(size) * jnp.nan_to_num(size, posinf=0)
     other = jnp.isfinite(last) & ~(movement <= allowed)
-    end = end.replace(
-        status=jnp.where(other, Status.MAX_STEPS.value, end.status),
-        best=end.best._replace(residual=jnp.where(other, jnp.inf, end.best.residual)),
-    )
-    return solution_of(job, solver, end, run.state.x)
+    end = end.replace(status=jnp.where(other, Status.MAX_STEPS.value, end.status))
+    solution = solution_of(job, solver, end, run.state.x)
+    return solution.replace(residual=jnp.where(other, jnp.inf, solution.residual))
 
 
 def _kind(job: Job) -> tuple[Any, ...]:

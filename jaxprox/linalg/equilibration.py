@@ -30,6 +30,27 @@ def equilibrate(
     return lax.while_loop(lambda carry: carry[1] > 0, one_pass, (start, passes))[0]
 
 
+def column_scales(matrix: Array, start: Array) -> Array:
+    """Scales for the columns of a dense matrix, by the iteration of Ruiz (2001) from those in `start`.
+
+    With them and some scales for the rows, the largest entry of each row and column is about 1. A row with
+    one entry compares no columns, and is left out. A column that is in no other row keeps its scale.
+    """
+    sizes = jnp.abs(matrix) * (jnp.count_nonzero(matrix, axis=1, keepdims=True) > 1).astype(matrix.dtype)
+
+    def inverse_largest(scaled: Array, axis: int) -> Array:
+        largest = jnp.max(scaled, axis, initial=0)
+        return 1 / jnp.where(largest > 0, largest, 1)
+
+    def rebalance(scales: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], int]:
+        rows, columns = scales
+        scaled = rows[:, None] * sizes * columns[None]
+        rows *= jnp.sqrt(inverse_largest(scaled, 1))
+        return (rows, columns * jnp.sqrt(inverse_largest(scaled, 0))), MOST_PASSES
+
+    return equilibrate(rebalance, (inverse_largest(sizes * start[None], 1), start), matrix.size > 0)[1]
+
+
 def logarithms(values: PyTree, known: PyTree) -> tuple[PyTree, Array, Array]:
     """The logarithms of the `known` values (0 for the others), their mean, and their number."""
     logs = jax.tree.map(lambda value, own: jnp.log(jnp.where(own, value, 1)), values, known)

@@ -14,6 +14,7 @@ from jaxprox.methods.fista_cp import FISTACP
 from jaxprox.methods.free_fista import FreeFISTA
 from jaxprox.methods.greedy_fista import GreedyFISTA
 from jaxprox.methods.ista import ISTA
+from jaxprox.methods.newton import Newton
 from jaxprox.methods.prox_item import ProxITEM
 from jaxprox.methods.rada_fista import RADAFISTA
 from jaxprox.methods.restart_fista import RestartFISTA
@@ -38,6 +39,9 @@ _BY_NAME: dict[str, type[Method[Any]]] = {
     "rada_fista": RADAFISTA,
     "greedy_fista": GreedyFISTA,
 }
+"""The proximal gradient methods."""
+
+_ALL_BY_NAME = _BY_NAME | {"newton": Newton}
 
 __all__ = [
     "ACGM",
@@ -54,6 +58,7 @@ __all__ = [
     "FISTAAdaBT",
     "FreeFISTA",
     "GreedyFISTA",
+    "Newton",
     "ProxITEM",
     "RestartFISTA",
 ]

@@ -95,6 +95,17 @@ def quick_norms(*vectors: PyTree) -> list[Array]:
     return [jnp.sqrt(total) for total in sums(*(products(vector, vector) for vector in vectors))]
 
 
+def largest_size(vector: Array) -> Array:
+    """‖vector‖∞, which is 0 if it is empty."""
+    return jnp.max(jnp.abs(vector), initial=0)
+
+
+def median_size(vector: Array) -> Array:
+    """The lower median of the nonzero moduli, or 0 if there is none. No outlier can inflate it."""
+    sizes = jnp.sort(jnp.append(jnp.abs(vector), jnp.zeros((), vector.dtype)))
+    return sizes[len(vector) - jnp.sum(sizes > 0, dtype=jnp.int32) // 2]
+
+
 def all_finite(x: PyTree) -> Array:
     """Whether no entry is NaN or infinite."""
     return sums(jax.tree.map(lambda leaf: (~jnp.isfinite(leaf)).astype(jnp.float32), x))[0] == 0

@@ -27,7 +27,7 @@ _UPPER = Range(lambda v: v > -np.inf, "a number or inf")
 _ORDERED = Range(_in_order, "at most `upper`")
 
 
-def _clip(v: Array, lower: Array, upper: Array) -> Array:
+def clipped(v: Array, lower: Array, upper: Array) -> Array:
     """Unlike that of `jnp.clip`, the derivative at a bound is 0, not ½."""
     return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
@@ -105,7 +105,7 @@ class Box(Entrywise):
         return indicator(at_most(-x, -lower) & at_most(x, upper), x)
 
     def _prox(self, v: Array, step: Array, lower: Array, upper: Array) -> Array:
-        return _clip(v, lower, upper)
+        return clipped(v, lower, upper)
 
 
 class LInfBall(Entrywise):
@@ -127,4 +127,4 @@ class LInfBall(Entrywise):
         return indicator(at_most(jnp.abs(x), radius), x)
 
     def _prox(self, v: Array, step: Array, radius: Array) -> Array:
-        return clip_block(v, modulus(v), radius) if is_complex(v) else _clip(v, -radius, radius)
+        return clip_block(v, modulus(v), radius) if is_complex(v) else clipped(v, -radius, radius)

@@ -1,6 +1,8 @@
 """Terms of a linear function of x. They have no cheap prox, so a solve splits them off."""
 
-from typing import Any, Self
+import re
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxprox.inputs.arrays import as_array, as_number
-from jaxprox.inputs.node import forwarded
+from jaxprox.inputs.node import entrywise, forwarded
 from jaxprox.inputs.parameters import require_real
 from jaxprox.inputs.paths import is_leaf
+from jaxprox.inputs.ranges import NONNEGATIVE, NOT_NAN, Rule
 from jaxprox.linops.matrix import Matrix
 from jaxprox.linops.operator import Dense, Operator, as_operator
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coupling import Coupling, require_convex
 from jaxprox.problem.links import Apply, Flatten, Link
+from jaxprox.problem.sum_rules import Trait
 from jaxprox.problem.term import Term, WithoutProx, Zero, as_term, is_zero, split_off
-from jaxprox.prox.bounds import Box
-from jaxprox.prox.pieces import indicator
+from jaxprox.prox.bounds import Box, clipped
+from jaxprox.prox.entrywise import Entrywise
+from jaxprox.prox.pieces import at_most, indicator
 
 _MARGIN = {32: 1e-3, 64: 1e-5}  # of the size of a row: more than a converged solve leaves
 
@@ -109,6 +114,30 @@ class Composed(WithoutProx):
         ]
 
 
+class SoftBox(Entrywise):
+    """Σ penalty·(the distance of each entry from its bounds). An infinite penalty makes a constraint."""
+
+    traits = Trait.CLIPS  # so that each row is tested by itself
+    real_only: ClassVar[bool] = True
+    lower: PyTree = entrywise(NOT_NAN)
+    upper: PyTree = entrywise(NOT_NAN)
+    penalty: PyTree = entrywise(NONNEGATIVE)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield from object.__new__(Box).replace(lower=self.lower, upper=self.upper).rules()
+
+    def _value(self, x: Array, lower: Array, upper: Array, penalty: Array) -> Array:
+        hard = jnp.isinf(penalty)
+        costs = jnp.where(hard, 0, penalty) * jnp.abs(x - clipped(x, lower, upper))
+        return costs + indicator(~hard | (at_most(-x, -lower) & at_most(x, upper)), x)
+
+    def _prox(self, v: Array, step: Array, lower: Array, upper: Array, penalty: Array) -> Array:
+        nearest, reach = clipped(v, lower, upper), step * jnp.where(jnp.isinf(penalty), 0, penalty)
+        short = (jnp.abs(v - nearest) > reach) & ~jnp.isinf(penalty)
+        return jnp.where(short, v - jnp.sign(v - nearest) * reach, nearest)
+
+
 class LinearConstraint(Composed):
     """The constraint lower ≤ Ax ≤ upper, as in SciPy. Only `solve` and `path` can use it.
 
@@ -117,6 +146,9 @@ class LinearConstraint(Composed):
             With no rows, there is no constraint.
         lower: A scalar, or a bound for each row. −∞ means no bound.
         upper: Likewise, with ∞ for no bound. Equal bounds make an equation.
+        penalty: The price of each unit by which a row misses its bounds, for all rows or for each. A row with
+            a finite price is *soft*: it holds exactly if its multiplier stays below that price, and it
+            cannot make a problem infeasible.
 
     Examples:
         >>> h = prox.LinearConstraint([[1.0, 1.0]], -np.inf, 1.0)
@@ -125,23 +157,27 @@ class LinearConstraint(Composed):
         [0.25 0.75] [1.25]
     """
 
-    def __init__(self, A: Any, lower: Any = -float("inf"), upper: Any = float("inf")) -> None:
+    def __init__(
+        self, A: Any, lower: Any = -float("inf"), upper: Any = float("inf"), penalty: Any = float("inf")
+    ) -> None:
         if isinstance(A, list | tuple) or (hasattr(A, "ndim") and not hasattr(A, "tocoo") and A.ndim == 1):
             A = as_array(A, "A")
             A = A.reshape(1, -1) if A.ndim == 1 else A
         self.K = _read_operator(A, "A")
         bounds = {"lower": as_number(lower, "lower"), "upper": as_number(upper, "upper")}
-        rows = self.K.output_shape
-        for name, bound in bounds.items():
+        rows, prices = self.K.output_shape, {"penalty": as_number(penalty, "penalty")}
+        for name, bound in (bounds | prices).items():
             if jnp.ndim(bound) and isinstance(self.K, Matrix) and bound.shape[0] not in (1, rows[0]):
                 raise ValueError(
                     f"LinearConstraint: `{name}` has shape {bound.shape}, but `A` has {rows[0]} rows. "
-                    "Pass a scalar, or one bound for each row."
+                    f"Pass a scalar, or one {'bound' if name in bounds else name} for each row."
                 )
         try:
             self.term = Box(**bounds)
+            if not (isinstance(penalty, float) and penalty == np.inf):
+                self.term = SoftBox(**bounds, **prices)
         except ValueError as error:
-            raise ValueError(str(error).replace("Box:", "LinearConstraint:")) from None
+            raise ValueError(re.sub(r"^\w*Box:", "LinearConstraint:", str(error))) from None
 
     def bind(self, x: PyTree) -> Self:
         require_real(x, "LinearConstraint")
@@ -157,6 +193,7 @@ class LinearConstraint(Composed):
     def value(self, x: PyTree) -> Array:
         image, coupling = self._image(x), Coupling(Zero(), self._links(x))
         sizes = jnp.sqrt(coupling.row_sums(trees.multiply(x, x), x)) + jnp.abs(image)
-        miss = jnp.abs(image - self.term.apply_prox(image, jnp.ones((), image.dtype)))
+        nearest = self.term.apply_prox(image, jnp.zeros((), image.dtype))
         margin = _MARGIN[jnp.finfo(image.dtype).bits]
-        return indicator(jnp.all(miss <= margin * jnp.maximum(sizes, jnp.mean(sizes))), image)
+        held = jnp.abs(image - nearest) <= margin * jnp.maximum(sizes, jnp.mean(sizes))
+        return indicator(jnp.all(held), image) + self.term.value(nearest)

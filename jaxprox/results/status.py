@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     LINE_SEARCH_FAILED = 4
     INFEASIBLE = 5
+    UNBOUNDED = 6
 
     @property
     def message(self) -> str:
@@ -47,6 +48,7 @@ _MESSAGES = {
         "on the domain of h. Move nonsmooth parts into `h`."
     ),
     Status.INFEASIBLE: "The constraints have no common point. Check their bounds, or loosen one of them.",
+    Status.UNBOUNDED: "The objective falls without end along a feasible ray. Add a bound or a penalty.",
 }
 
 

@@ -9,11 +9,14 @@ from jaxprox.detection.detect import detect_structure
 from jaxprox.flattening.merging import is_built_in
 from jaxprox.flattening.packing import packed_like
 from jaxprox.flattening.problem import flattened
+from jaxprox.methods import Newton
+from jaxprox.problem.dense import DenseProblem
 from jaxprox.problem.term import needs_splitting
 from jaxprox.solvers.adapter import Adapter
 from jaxprox.solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from jaxprox.solvers.first_order.solver import FirstOrder
 from jaxprox.solvers.job import Job
+from jaxprox.solvers.newton.solver import NewtonSolver
 from jaxprox.solvers.protocol import BaseSolver, Run
 from jaxprox.solvers.unrolled import Unrolled
 from jaxprox.solvers.working_sets.solver import WorkingSets, is_possible
@@ -48,6 +51,8 @@ def solver_for(job: Job, run: Run | None = None) -> BaseSolver[Any]:
     """The solver of a prepared job. One for a `run` in progress is of the kind that began it."""
     unrolled = job.adjoint == "unrolled"
     job = without_common_derivatives(job, '`adjoint="unrolled"`') if unrolled else lax.stop_gradient(job)
+    if isinstance(job.method, Newton):
+        return NewtonSolver(job, DenseProblem.of(job.problem, job.x0))
     solver: BaseSolver[Any] = (
         AugmentedLagrangian(FirstOrder(job)) if job.problem.couplings else FirstOrder(job)
     )

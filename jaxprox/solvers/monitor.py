@@ -10,14 +10,13 @@ from jaxprox.results.solution import History
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.protocol import BaseSolver, R
-from jaxprox.stepping.state import State
 
 
-def blank(job: Job, state: State) -> History | None:
+def blank(job: Job, state: Any) -> History | None:
     """The history before the first step, if one was asked for."""
     if not job.history:
         return None
-    floats, counts = jnp.full(job.length, jnp.nan, state.lipschitz.dtype), jnp.full(job.length, -1, jnp.int32)
+    floats, counts = jnp.full(job.length, jnp.nan, state.residual.dtype), jnp.full(job.length, -1, jnp.int32)
     return History(floats, floats, floats, counts, counts)
 
 

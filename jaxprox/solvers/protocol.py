@@ -123,6 +123,7 @@ class Result(NamedTuple):
         state: The state from which a later solve can go on.
         advice: An `Advice` on the scales of the variables.
         paths: The `FastPath`s that were taken.
+        error: An estimate of ‖x − x*‖∞/‖x‖∞, if the solver has one.
     """
 
     solved: Solved
@@ -132,6 +133,7 @@ class Result(NamedTuple):
     state: Any
     advice: Array
     paths: Array
+    error: Array | None = None
 
 
 class BaseSolver(Node, Generic[R]):

@@ -1,5 +1,7 @@
 """The threshold that the certificate must meet."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +20,11 @@ _MOST_EXCUSED = 1.5e-5  # of ‖∇f(x0)‖: the most that one such unit of roun
 MOST_GAP = 1e-3  # of the decrease of f so far: the default tolerance keeps residual·‖x − x0‖ below this
 _NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity
 _NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a solution at zero is allowed
+
+
+def default_rtol(like: PyTree) -> float:
+    """The default `rtol` in this precision."""
+    return _DEFAULT_RTOL[jnp.finfo(trees.real_dtype(like)).bits]
 
 
 def gap_ceiling(reference: Reference, state: State, gradient: PyTree, value: Array) -> Array:
@@ -72,10 +79,9 @@ class Tolerance(Node):
     rtol: Scalar | None = scalar(FINITE_NONNEGATIVE, default=None)
     atol: Scalar = scalar(FINITE_NONNEGATIVE, default=0.0)
 
-    def relative(self, state: State) -> Array:
+    def relative(self, state: Any) -> Array:
         """`rtol`, or its default."""
-        default = _DEFAULT_RTOL[jnp.finfo(state.lipschitz.dtype).bits]
-        return state.number(default if self.rtol is None else self.rtol)
+        return state.number(default_rtol(state.x) if self.rtol is None else self.rtol)
 
     def scaled_threshold(
         self,

@@ -1,0 +1,80 @@
+"""The first state of Newton's method: at x0, or from the state that an earlier solve ended with."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.inputs.node import is_valid
+from jaxprox.linalg.equilibration import column_scales
+from jaxprox.numerics import trees
+from jaxprox.numerics.reductions import largest_size, median_size
+from jaxprox.problem.dense import DenseProblem
+from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.solvers import resume
+from jaxprox.solvers.job import Job
+from jaxprox.solvers.newton.schedule import COLD_RHO, WARM_RHO, subproblem_at, weights_for
+from jaxprox.solvers.newton.state import Certificate, NewtonState
+from jaxprox.stepping.start import first_point
+from jaxprox.termination.progress import Progress
+
+
+def _first_positive(*values: Array) -> Array:
+    """The first of these that is positive and finite, or else 1."""
+    return jnp.select([(value > 0) & (value < jnp.inf) for value in values], values, 1)
+
+
+def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: float) -> NewtonState:
+    gradient, hessian, z = dense.gradient(x), dense.hessian(x), dense.forward(x)
+    curvatures = jnp.abs(jnp.diag(hessian))
+    curvatures = jnp.where(curvatures > 0, curvatures, _first_positive(median_size(curvatures)))
+    units = column_scales(dense.matrix, jax.lax.rsqrt(curvatures))
+
+    # Until x has a size, it is guessed from the way to the minimisers of g, or else to that of f.
+    far = jnp.asarray(float(jnp.finfo(x.dtype).max) ** 0.25, x.dtype)
+    way, row_units = z - dense.prox(z, far), dense.magnitudes.forward(units)
+    to_g = median_size(jnp.where(row_units > 0, way / row_units, 0))
+    to_f = median_size(jnp.where(jnp.diag(hessian) > 0, gradient / curvatures / units, 0))
+    size = _first_positive(median_size(x / units), to_g, to_f)
+    if y is None:  # the slopes of g count where it is finite, which is where a vast penalty leaves ŷ small
+        y, steep = jnp.zeros_like(z), dense.multiplier(jnp.zeros_like(z), z, jnp.full_like(z, far))
+        slopes = jnp.where(jnp.abs(steep) < far * jnp.abs(way) / 2, steep, 0)
+    else:
+        slopes = y
+    weights = weights_for(jnp.abs(gradient) + dense.magnitudes.adjoint(jnp.abs(slopes)), x, units, size)
+
+    tree, unknown, count = dense.coordinates.tree(x), jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
+    first = subproblem_at(dense, x, y, hessian, weights, jnp.asarray(rho, x.dtype))
+    status = first_status(
+        (~is_valid((job.problem, job.tolerance)), Status.NON_FINITE.value),
+        (jnp.asarray(job.problem.h.is_empty(tree)), Status.INFEASIBLE.value),
+        (~trees.all_finite((z, gradient, hessian, way)), Status.NON_FINITE.value),
+    )
+    return NewtonState(
+        x=tree,
+        residual=unknown,
+        certificate=Certificate(y, z, unknown, jnp.zeros_like(unknown), unknown, unknown),
+        iterate=x,
+        subproblem=first,
+        first=first,
+        units=units,
+        largest=jnp.maximum(size, largest_size(x / units)),
+        progress=Progress(unknown, count),
+        num_steps=count,
+        status=status,
+    )
+
+
+def first_state(job: Job, dense: DenseProblem) -> NewtonState:
+    """A state that was cut short goes on as it is. One with a solution gives its x and its multipliers."""
+    if not job.resumed:
+        return _state_at(
+            job, dense, dense.coordinates.vector(first_point(job.problem, job.x0).x), None, COLD_RHO
+        )
+    old = job.start
+    resume.check_fit(old, jax.eval_shape(first_state, job.replace(start=job.x0, resumed=False), dense))
+    # The multipliers of a problem without a solution have run off to infinity, and its x may have too.
+    solved = (old.status == Status.CONVERGED.value) | (old.status == Status.PRECISION_LIMIT.value)
+    x = jnp.where(old.status == Status.UNBOUNDED.value, 0, dense.coordinates.vector(old.x))
+    new = _state_at(job, dense, x, jnp.where(solved, old.certificate.y, 0), WARM_RHO)
+    stale = old.replace(residual=new.residual, certificate=new.certificate)
+    return trees.where(old.running & (new.status == RUNNING), stale, new.replace(num_steps=old.num_steps))

@@ -1,0 +1,114 @@
+"""The state of Newton's method. Its vectors are in the coordinates of `DenseProblem`."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.inputs.node import Node
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.results.status import RUNNING
+from jaxprox.termination.progress import Progress
+
+_PROXIMAL = 1e-3  # up to 1, it made little difference on the Maros-Meszaros problems
+
+
+class Subproblem(NamedTuple):
+    """The augmented Lagrangian that the steps now minimise. `schedule.py` says how it changes.
+
+    Attributes:
+        y: The multipliers.
+        centre: The centre of the proximal term.
+        rho: The common factor ρ of the penalties.
+        weights: For each variable, its gradient terms over the size of x: a curvature where f has none.
+        penalties: For each row, its penalty over ρ.
+        steps: The steps that were taken on it.
+        anchored: Whether F was found to fall along a ray, so that all that is left is to find a feasible
+            point. The proximal term then keeps its centre and has its full weight, and x cannot run off.
+    """
+
+    y: Array
+    centre: Array
+    rho: Array
+    weights: Array
+    penalties: Array
+    steps: Array
+    anchored: Array
+
+    @property
+    def proximal(self) -> Array:
+        """Δ, which keeps the matrix of a step positive definite where f and the active rows do not."""
+        return self.weights * jnp.where(self.anchored, 1, _PROXIMAL / self.rho)
+
+
+class Certificate(NamedTuple):
+    """What is known of the point that a solve would return.
+
+    Attributes:
+        y: Its multipliers.
+        z: A point near Kx with y ∈ ∂g(z). Its first rows are x.
+        residual: ‖∇f(x) + Kᵀy‖.
+        scale: The norm of what that residual is measured against.
+        infeasibility: ‖Kx − z‖.
+        error: An estimate of ‖x − x*‖∞/‖x‖∞.
+    """
+
+    y: Array
+    z: Array
+    residual: Array
+    scale: Array
+    infeasibility: Array
+    error: Array
+
+
+class NewtonState(Node):
+    """The state of `method="newton"`.
+
+    Attributes:
+        x: The point that a solve would return. It is the iterate after a prox of h, so its zeros are exact.
+        residual: Its backward error.
+        certificate: The rest that is known of it.
+        iterate: The point from which the next step leaves.
+        subproblem: What that step minimises.
+        first: The first subproblem, to go back to.
+        units: A scale for each variable, in which all can be compared.
+        largest: The largest size that x has had, in those units.
+        progress: The backward error when it last halved, and the idle steps since then.
+    """
+
+    x: PyTree
+    residual: Array
+    certificate: Certificate
+    iterate: Array
+    subproblem: Subproblem
+    first: Subproblem
+    units: Array
+    largest: Array
+    progress: Progress
+    num_steps: Array
+    status: Array
+
+    @property
+    def num_trials(self) -> Array:
+        """The factorisations, of which each step has one."""
+        return self.num_steps
+
+    @property
+    def restarts(self) -> Array:
+        """Zero, since there is no momentum to drop."""
+        return jnp.zeros_like(self.num_steps)
+
+    retries = restarts
+
+    @property
+    def running(self) -> Array:
+        """Whether there is no verdict yet."""
+        return self.status == RUNNING
+
+    def number(self, value: Any) -> Array:
+        """`value` as a real scalar in the precision of the solve."""
+        return jnp.asarray(value).astype(self.residual.dtype)
+
+    def with_earlier_steps(self, steps: Array) -> Self:
+        """As `State.with_earlier_steps`."""
+        return self.replace(num_steps=self.num_steps + steps)
