@@ -30,6 +30,7 @@ class Measured(NamedTuple):
         magnified: The backward error that the `noise` of the step can cause, which grows with ρ.
         correction: The size of the Newton corrections that are still to come, in the state's units.
         noise: The size of the correction that rounding errors alone would cause.
+        excused: The part of that which a converged x may keep. It is 0 unless the subproblem was solved.
     """
 
     x: Array
@@ -39,11 +40,13 @@ class Measured(NamedTuple):
     magnified: Array
     correction: Array
     noise: Array
+    excused: Array
 
 
 def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     """The result of a step from this state. Its gradient is that of f as it is written."""
     on, units, epsilon, hessian = state.subproblem, state.units, trees.epsilon(step.x), step.hessian
+    zero = epsilon**2 * state.largest  # the size of an x that has all but vanished
     pairing, rows = _PAIRING * on.penalties, dense.forward(step.x)
     y, z = dense.multiplier(step.y, rows, pairing), dense.prox(rows + step.y / pairing, 1 / pairing)
     x = z[: len(step.x)]
@@ -57,7 +60,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     terms = terms_at(dense, x, y, gradient, hessian)
     # The rounding of its gradient terms moves a variable by this much, even if a penalty holds it at zero.
     resolution = jnp.fmin(terms.dual / step.diagonal, largest_size(x / units) * units)
-    resolution = ROUNDINGS * epsilon * resolution + epsilon**2 * state.largest * units
+    resolution = ROUNDINGS * epsilon * resolution + zero * units
     floors = uncertainties(dense, terms, y, hessian, units, resolution)
     dual_sizes = terms.dual + (floors.dual + 2 * noise) / default_rtol(x)
     primal_error = largest_ratio(primal, terms.primal + floors.primal / default_rtol(x))
@@ -74,6 +77,11 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     spread = corrected(dual_signs * (epsilon * terms.dual + noise), primal_signs * epsilon * terms.primal)
     error = largest_ratio(jnp.maximum(jnp.abs(correction), jnp.abs(spread)), largest_size(x))
     residual, scale, infeasibility = norms(dual, dual_sizes, primal)
+    # An x that rounding leaves with under half of the digits asked for is not certified.
+    spread_size, most = (
+        ROUNDINGS * largest_size(spread / units),
+        default_rtol(x) ** 0.5 * largest_size(x / units),
+    )
     return Measured(
         x=x,
         certificate=Certificate(y, z, residual, scale, infeasibility, jnp.where(x.any(), error, 0)),
@@ -81,5 +89,6 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
         primal=primal_error,
         magnified=largest_ratio(dense.magnitudes.adjoint(step.noise), dual_sizes),
         correction=largest_size(correction / units),
-        noise=ROUNDINGS * largest_size(spread / units) + epsilon**2 * state.largest,
+        noise=spread_size + zero,
+        excused=jnp.where(step.solved, jnp.minimum(spread_size, most), 0) + zero,
     )

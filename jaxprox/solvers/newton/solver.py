@@ -89,7 +89,9 @@ class NewtonSolver(BaseSolver[Run]):
         progress = Progress(state.progress.record, state.progress.mark + idle.astype(jnp.int32))
         progress = progress.noted(at.backward, 0, 1 / 2)
         largest = jnp.maximum(state.largest, largest_size(step.x / units))
-        noisy = at.backward < ROUNDINGS * at.magnified
+        # A large ρ magnifies rounding in y. It also weakens Δ, which keeps rounding from moving x far.
+        wandering = (at.backward <= epsilon**0.5) & (at.excused < at.correction) & (at.correction <= at.noise)
+        noisy = (at.backward < ROUNDINGS * at.magnified) | wandering
         following = schedule.following(dense, state, step, largest, noisy)
         ray = self._ray(state, step, at)
         again = state.first.centre, state.first._replace(anchored=jnp.asarray(True))
@@ -122,7 +124,7 @@ class NewtonSolver(BaseSolver[Run]):
         """x has converged if its backward error is small, and further corrections would not change it."""
         on, tolerance = state.subproblem, self.job.tolerance
         rtol, atol = tolerance.relative(state), state.number(tolerance.atol)
-        refined = at.correction <= rtol * largest_size(at.x / state.units) + at.noise
+        refined = at.correction <= rtol * largest_size(at.x / state.units) + at.excused
         absolute = (atol > 0) & (jnp.maximum(at.certificate.residual, at.certificate.infeasibility) <= atol)
         return first_status(
             (on.anchored & (at.primal <= default_rtol(rtol)), Status.UNBOUNDED.value),
