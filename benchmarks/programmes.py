@@ -106,7 +106,8 @@ def summary(outcomes: dict[str, Outcome], accuracy: float) -> list[Any]:
     right = [own for own in outcomes.values() if own.claimed and own.error <= accuracy]
     wrong = [name for name, own in outcomes.items() if own.claimed and not own.error <= accuracy]
     steps, seconds = np.median([(own.steps, own.seconds) for own in right] or [(0, np.nan)], axis=0)
-    return [f"{len(right)} of {len(outcomes)}", len(wrong), f"{steps:.0f}", f"{seconds * 1e3:.2g}"]
+    shown = f"{float(f'{seconds * 1e3:.2g}'):g}" if seconds else "not reported"
+    return [f"{len(right)} of {len(outcomes)}", len(wrong), f"{steps:.0f}", shown]
 
 
 def main() -> None:

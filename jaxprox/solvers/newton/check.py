@@ -77,11 +77,8 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     spread = corrected(dual_signs * (epsilon * terms.dual + noise), primal_signs * epsilon * terms.primal)
     error = largest_ratio(jnp.maximum(jnp.abs(correction), jnp.abs(spread)), largest_size(x))
     residual, scale, infeasibility = norms(dual, dual_sizes, primal)
-    # An x that rounding leaves with under half of the digits asked for is not certified.
-    spread_size, most = (
-        ROUNDINGS * largest_size(spread / units),
-        default_rtol(x) ** 0.5 * largest_size(x / units),
-    )
+    spread_size = ROUNDINGS * largest_size(spread / units)
+    most = default_rtol(x) ** 0.5 * largest_size(x / units)  # a converged x has half the digits at least
     return Measured(
         x=x,
         certificate=Certificate(y, z, residual, scale, infeasibility, jnp.where(x.any(), error, 0)),

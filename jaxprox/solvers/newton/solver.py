@@ -162,7 +162,8 @@ class NewtonSolver(BaseSolver[Run]):
     def _solved(self, run: Run) -> implicit.Solved:
         """The point to differentiate."""
         problem, state, metric = self.job.problem, run.state, self._metric(run.state)
-        (ys, zs, penalties), sound = self._by_blocks(state), implicit.is_sound(run.status, state.residual)
+        ys, zs, penalties = self._by_blocks(state)
+        sound = implicit.is_sound(run.status, jnp.maximum(state.residual, state.certificate.error))
         precond = preconditioner_of(problem, metric, trees.largest(metric.diagonal))
         value = problem.as_written.smooth_value(problem.as_written.point(state.x))
         solved = implicit.Solved(state.x, value, precond, sound, state.num_steps, subgradient=ys[0])

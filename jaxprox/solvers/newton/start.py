@@ -9,7 +9,7 @@ from jaxprox.linalg.equilibration import column_scales
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size, median_size
 from jaxprox.problem.dense import DenseProblem
-from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.results.status import Status, first_status
 from jaxprox.solvers import resume
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.newton.schedule import COLD_RHO, WARM_RHO, subproblem_at, weights_for
@@ -76,5 +76,6 @@ def first_state(job: Job, dense: DenseProblem) -> NewtonState:
     solved = (old.status == Status.CONVERGED.value) | (old.status == Status.PRECISION_LIMIT.value)
     x = jnp.where(old.status == Status.UNBOUNDED.value, 0, dense.coordinates.vector(old.x))
     new = _state_at(job, dense, x, jnp.where(solved, old.certificate.y, 0), WARM_RHO)
-    stale = old.replace(residual=new.residual, certificate=new.certificate)
-    return trees.where(old.running & (new.status == RUNNING), stale, new.replace(num_steps=old.num_steps))
+    stale = old.replace(residual=new.residual, certificate=new.certificate, progress=new.progress)
+    going = old.running & new.running & ~old.subproblem.anchored  # a ray may belong to other data
+    return trees.where(going, stale, new.replace(num_steps=old.num_steps))
