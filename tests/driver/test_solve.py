@@ -161,5 +161,5 @@ def test_half_precision_is_solved_in_single(half):
 
 
 def test_every_status_says_what_happened():
-    assert [status.value for status in Status] == list(range(6))
-    assert len({status.message for status in Status}) == 6
+    assert [status.value for status in Status] == list(range(7))
+    assert len({status.message for status in Status}) == 7
