@@ -13,7 +13,7 @@ from jaxprox.methods.auto import Auto, AutoState
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
-from jaxprox.problem.problem import Point, Problem, gradient_of
+from jaxprox.problem.problem import Point, gradient_of
 from jaxprox.results.paths import FastPath
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.first_order.check import Gradients, checked
@@ -22,6 +22,7 @@ from jaxprox.solvers.first_order.start import has_same_data
 from jaxprox.solvers.job import MANY_LANES, Job
 from jaxprox.solvers.protocol import Result, Stage, Wrapper, has_arrived
 from jaxprox.solvers.working_sets import shared_gram
+from jaxprox.solvers.working_sets.inner import rounding_of
 from jaxprox.solvers.working_sets.rounds import Rounder
 from jaxprox.solvers.working_sets.shared_gram import SharedGram
 from jaxprox.solvers.working_sets.state import (
@@ -41,7 +42,7 @@ from jaxprox.tracing.devices import on_one_cpu
 
 _PATIENCE = 12  # rankings without progress, after which the steps are on all columns until there is some
 _FIRST_WINDOW = 256  # steps: a check or a measurement passes over all columns, and costs as much as a hundred
-_SAME_IMAGE = 32  # roundings: one product, summed in two orders, differs by less
+_SAME_CACHE = 32  # roundings: one product, summed in two orders, differs by less
 _FEW_STEPS = 200  # a lane that may take fewer is better served by steps on all columns
 
 
@@ -102,7 +103,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         progress, unknown = Progress(state.number(jnp.inf), count), state.number(jnp.inf)
         if first is not None:
             progress = trees.where(same, Progress(first.least, first.idle), progress)
-            run = run.replace(state=(state := _with_image(job.problem, state, first.point.image)))
+            run = run.replace(state=(state := _with_stored_caches(state, first.point)))
             done = jnp.where(same, job.start.num_steps, 0)
             run = run.replace(first=done, limit=done + job.max_steps, resumed_at=job.start.num_steps)
         if self.active:
@@ -251,29 +252,30 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         )
         age = jnp.where(counts["num_steps"] == run.state.num_steps, state.age, 0)
         counts["num_steps"] += state.num_steps - run.state.num_steps
-        blank = trees.zeros_like(state.point)
-        point = blank.replace(x=point.x, image=point.image if problem.written is None else blank.image)
+        point = point if problem.written is None else trees.zeros_like(state.point).replace(x=point.x)
         first = state.replace(point=point, age=age, **counts)
         return result._replace(state=working(state, rounds.progress, working(first, progress, None)))
 
 
 def _earlier(state: AutoState, progress: Progress) -> Earlier:
-    return Earlier(
-        state.point.replace(gradient=None), {name: getattr(state, name) for name in COUNTS}, progress
-    )
+    return Earlier(state.point, {name: getattr(state, name) for name in COUNTS}, progress)
 
 
-def _with_image(problem: Problem, state: AutoState, stored: PyTree) -> AutoState:
-    """The state with the image that was stored, if that differs from its own only by rounding.
+def _with_stored_caches(state: AutoState, stored: Point) -> AutoState:
+    """The state with the caches that were stored, if they differ from its own only by rounding.
 
     A round on a model in float32 magnifies rounding, so it repeats itself only from the very same numbers.
     """
-    image = state.point.image
-    if problem.written is not None or len({jax.tree.structure(own) for own in (stored, image)}) > 1:
+    own = state.point
+    if len({jax.tree.structure(point) for point in (stored, own)}) > 1:
         return state
-    change, size = norms(trees.sub(stored, image), image)
-    image = trees.where(change <= _SAME_IMAGE * trees.epsilon(size) * size, stored, image)
-    return state.replace(point=problem.completed(Point(state.x, image)))
+    same = jnp.asarray(True)
+    # Near a solution the gradient is a small difference of terms, whose size sets its rounding.
+    for name, more in (("image", 0), ("gradient", rounding_of(state, state.metric))):
+        if jax.tree.leaves(fresh := getattr(own, name)):
+            change, size = norms(trees.sub(getattr(stored, name), fresh), fresh)
+            same &= change <= _SAME_CACHE * (trees.epsilon(size) * size + more)
+    return state.replace(point=trees.where(same, stored.replace(x=own.x), own))
 
 
 def _plain(state: Any) -> AutoState:
