@@ -16,8 +16,8 @@ class Newton(Method[Any]):
         y ← y + P(Kx − z)
 
     with semismooth Newton steps on the first line. For n variables and m rows of K, a step costs a Cholesky
-    factorisation of order n and about mn² multiplications. The number of steps hardly depends on the
-    condition of the problem. f must have second derivatives in JAX.
+    factorisation of order n and about mn² multiplications. Most problems take 5 to 50
+    steps. f must have second derivatives in JAX.
 
     Examples:
         >>> h = prox.LinearConstraint([[1.0, 1.0, 1.0]], 1.0, 1.0) + prox.NonNegative()
