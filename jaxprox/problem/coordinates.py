@@ -19,7 +19,7 @@ class Coordinates:
 
     @classmethod
     def of(cls, tree: PyTree) -> Self:
-        """Those of pytrees like this one."""
+        """The coordinates of pytrees with the shapes and dtypes of this one."""
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
 

@@ -95,7 +95,7 @@ class DenseProblem(Node):
 
     @property
     def coordinates(self) -> Coordinates:
-        """Those of x."""
+        """The map between x as a pytree and as a vector."""
         return self.blocks[0].coordinates
 
     @property

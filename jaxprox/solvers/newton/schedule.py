@@ -2,7 +2,7 @@
 
 Each variable has a curvature Dⱼ: that of f, plus its gradient terms over the size of x. A row has the penalty
 P = ρ/Σⱼ(Kᵢⱼ²/Dⱼ). So ρ is free of units, and a vast cost raises only the penalties of the rows that it acts
-on. The constants are those that took the fewest steps on the Maros-Meszaros problems.
+on. The constants were chosen on the problems of `benchmarks/programmes.py`.
 """
 
 import jax.numpy as jnp

@@ -10,7 +10,7 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.status import RUNNING
 from jaxprox.termination.progress import Progress
 
-_PROXIMAL = 1e-3  # up to 1, it made little difference on the Maros-Meszaros problems
+_PROXIMAL = 1e-3  # Δ over a variable's weight, at ρ = 1. From the problems of `benchmarks/programmes.py`
 
 
 class Subproblem(NamedTuple):

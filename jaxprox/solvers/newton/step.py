@@ -37,9 +37,9 @@ class Step(NamedTuple):
         noise: The rounding error of the multipliers that the step has not made up for.
         gradient: ∇f before the step.
         hessian: ∇²f there.
-        diagonal: That of the matrix of the step.
+        diagonal: The diagonal of ∇²f + KᵀJK + Δ.
         jacobian: The product with J.
-        solve: The product with the inverse of the matrix of the step.
+        solve: The product with the inverse of that matrix.
     """
 
     x: Array
@@ -99,7 +99,7 @@ def newton_step(dense: DenseProblem, x: Array, on: Subproblem) -> Step:
     first = d @ smooth + move @ y
 
     def changes(length: Array) -> tuple[Array, Array]:
-        """Those of ∇f and of ŷ."""
+        """The changes of ∇f and of ŷ over this length of the step."""
         own = length * curved if dense.problem.f.quadratic else dense.gradient(x + length * d) - gradient
         return own, dense.multiplier(on.y, z + length * move, penalties) - rough
 
