@@ -5,17 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxprox.inputs.node import Node
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree, is_complex
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.coordinates import Coordinates
 from jaxprox.problem.problem import Problem
 from jaxprox.scaling.metric import Metric, fitted_metric
-
-
-def _real_parts(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: (leaf.real, leaf.imag) if is_complex(leaf) else leaf, tree)
 
 
 class SaddleCentring(Node):
@@ -40,13 +36,13 @@ class Preconditioner(NamedTuple):
     """
 
     steps: PyTree
-    centring: Any  # a `Metric`, or a `Saddle`
+    centring: Any  # a `Metric`, or a `SaddleCentring`
 
     def signs(self, like: PyTree) -> Array | None:
         """For a saddle point, the vector with 1 for each entry of x and −1 for each of y."""
         if not isinstance(self.centring, SaddleCentring):
             return None
-        first, second = (trees.size(_real_parts(part)) for part in like)
+        first, second = (Coordinates.of(part).size for part in like)
         return jnp.where(jnp.arange(first + second, dtype=jnp.int32) < first, 1, -1).astype(
             trees.real_dtype(like)
         )
@@ -70,14 +66,11 @@ class Preconditioner(NamedTuple):
 
     def flatten(self, z: PyTree) -> Array:
         """z/√γ as one real vector, for a centred tree z."""
-        return ravel_pytree(
-            _real_parts(trees.multiply(trees.each(jax.tree.map(lax.rsqrt, self.steps), z), z))
-        )[0]
+        return Coordinates.of(z).vector(trees.multiply(trees.each(jax.tree.map(lax.rsqrt, self.steps), z), z))
 
     def unflatten(self, vector: Array, like: PyTree) -> PyTree:
         """The inverse of `flatten`."""
-        parts = ravel_pytree(_real_parts(like))[1](vector)
-        z = jax.tree.map(lambda leaf, part: lax.complex(*part) if is_complex(leaf) else part, like, parts)
+        z = Coordinates.of(like).tree(vector)
         return trees.multiply(trees.each(jax.tree.map(jnp.sqrt, self.steps), z), z)
 
 

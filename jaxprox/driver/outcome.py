@@ -1,17 +1,21 @@
 """Telling the user that a solve did not converge."""
 
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxprox.numerics.dtypes import is_traced
 from jaxprox.results.solution import Solution
 from jaxprox.results.status import ConvergenceError, ConvergenceWarning, Status, explain
-from jaxprox.tracing.host import raise_unless
+from jaxprox.tracing.host import on_host
+
+T = TypeVar("T")
 
 
 def describe(status: Any, residual: Any, tolerance: Any, advice: Any) -> str:
@@ -30,28 +34,59 @@ def describe(status: Any, residual: Any, tolerance: Any, advice: Any) -> str:
     )
 
 
-def _report(solution: Solution) -> tuple[Any, ...]:
-    """The arguments of `describe`."""
-    return solution.status, solution.residual, solution.tolerance, solution._advice
+class Ending(NamedTuple):
+    """How some solves ended: the arguments of `describe`."""
+
+    status: Any
+    residual: Any
+    tolerance: Any
+    advice: Any
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Ending":
+        """That of a solution."""
+        return cls(solution.status, solution.residual, solution.tolerance, solution._advice)
 
 
-@jax.jit
-def guarded(solution: Solution) -> Solution:
-    """The solution, made to depend on a check that it converged, so that the compiler keeps the check."""
-    passed = raise_unless(solution.converged, describe, _report(solution))
-    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), solution)
+def succeeded(status: Any, expected: Status | None) -> Any:
+    """Whether a solve converged, or ended with the `expected` status."""
+    converged = status == Status.CONVERGED.value
+    return converged if expected is None else converged | (status == expected.value)
 
 
-def announce(solution: Solution, throw: bool, expected: Status | None = None) -> Solution:
-    """Raises or warns for a solution that did not converge. A traced one can only raise, when it runs."""
-    numbers = _report(solution)
+Faults = Callable[..., str]
+"""A function of the expected status and of some arrays, which says what went wrong, or is empty."""
+
+
+def _tell(faults: Faults, throw: bool, expected: Status | None, *numbers: Any, stacklevel: int = 1) -> None:
+    if message := faults(None if throw else expected, *numbers):
+        if throw:
+            raise ConvergenceError(message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+@jax.jit(static_argnums=0)
+def _guarded(faults: Faults, result: T, numbers: tuple[Array, ...]) -> T:
+    """The result, made to depend on a check for faults, so that the compiler keeps the check."""
+    passed = on_host(functools.partial(_tell, faults, True, None), *numbers)
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
+
+
+def _faults(expected: Status | None, status: Any, *numbers: Any) -> str:
+    return "" if succeeded(np.asarray(status), expected).all() else describe(status, *numbers)
+
+
+def announce(
+    result: T, throw: bool, expected: Status | None = None, faults: Faults = _faults, numbers: Any = None
+) -> T:
+    """Raises or warns for the `faults` in the `numbers`, by default for a solution that did not converge.
+
+    A traced result can only raise, when it runs.
+    """
+    numbers = numbers or tuple(Ending.of(cast(Solution, result)))
     if is_traced(numbers):  # under a bare `grad` this makes them concrete again
         numbers = lax.stop_gradient(numbers)
     if is_traced(numbers):
-        return guarded(solution) if throw else solution
-    status = np.asarray(solution.status)
-    if throw and status.any():
-        raise ConvergenceError(describe(*numbers))
-    if ((status != Status.CONVERGED) & (status != expected)).any():
-        warnings.warn(describe(*numbers), ConvergenceWarning, stacklevel=3)
-    return solution
+        return _guarded(faults, result, numbers) if throw else result
+    _tell(faults, throw, expected, *numbers, stacklevel=3)
+    return result

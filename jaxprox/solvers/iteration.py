@@ -1,4 +1,4 @@
-"""The loop of steps between two termination checks."""
+"""The start of a run, and the loop of steps between two of its termination checks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,11 +7,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.batching import lockstep
+from jaxprox.results.status import RUNNING
 from jaxprox.solvers import monitor
+from jaxprox.solvers.job import Job
 from jaxprox.solvers.protocol import BaseSolver, R
 
 SMALL_WORK = 30_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
 SETTLED = 0.25  # of the threshold: where unrolled steps stop, so that their one check is sure to pass
+
+
+def begun(kind: type[R], job: Job, state: Any, target: Array, window: int, **fields: Any) -> R:
+    """A run at this state, to be checked at `target` or after `window` steps. `kind` has the `fields`."""
+    limit = state.num_steps + job.max_steps
+    return kind(
+        state=state,
+        status=jnp.full((), RUNNING, jnp.int32),
+        target=target,
+        deadline=jnp.minimum(state.num_steps + window, limit),
+        first=state.num_steps,
+        limit=limit,
+        resumed_at=job.start.num_steps if job.resumed else None,
+        history=monitor.blank(job, state),
+        fuel=None,
+        **fields,
+    )
 
 
 def iterated(

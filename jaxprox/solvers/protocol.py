@@ -206,6 +206,17 @@ class BaseSolver(Node, Generic[R]):
         return Stage(due, work, takes_steps=False)
 
 
+class Innermost(BaseSolver[R]):
+    """A solver that wraps no other, and so holds the job."""
+
+    own: Job
+
+    job = forwarded("own")
+
+    def with_job(self, job: Job) -> Self:
+        return self.replace(own=job)
+
+
 class Wrapper(BaseSolver[R]):
     """A solver around another, which has its job and does whatever the wrapper does not do differently."""
 

@@ -1,7 +1,8 @@
 """How a state leaves a solve, and how it enters the next.
 
 The products that a point caches belong to one f, and to the structure that was detected in it. So a solve
-never trusts the caches that a state comes with, and computes them again.
+never trusts the caches that a state comes with, and computes them again. If the stored ones prove to differ
+only by rounding, they stay, and the solve goes on with the very iterates of an uninterrupted one.
 """
 
 from collections.abc import Callable
@@ -13,11 +14,13 @@ from jax import Array
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Point, Problem, is_point
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.stepping.start import unless_empty
 from jaxprox.stepping.state import S, State
 
+_SAME_CACHE = 32  # roundings: one product, summed in two orders, differs by less
 _SAME_METRIC = 64  # roundings: pooling a metric again that is already pooled changes it by less
 
 
@@ -58,15 +61,28 @@ def _refitted(problem: Problem, state: S) -> S:
     return state.replace(metric=state.metric.replace(diagonal=trees.where(same, old, new)))
 
 
+def _confirmed(state: State, fresh: Point) -> Point:
+    """The state's point if its caches agree with the `fresh` ones, and otherwise those."""
+    if len({jax.tree.structure(point) for point in (state.point, fresh)}) > 1:
+        return fresh
+    stored, same = state.point, jnp.asarray(True)
+    # Near a solution the gradient is a small difference of terms, whose size sets its rounding.
+    terms = trees.scale(state.lipschitz, state.metric.weigh(state.x))
+    for old, new, more in ((stored.image, fresh.image, None), (stored.gradient, fresh.gradient, terms)):
+        if jax.tree.leaves(new):
+            change, size = norms(trees.sub(old, new), (new, more))
+            same &= change <= _SAME_CACHE * trees.epsilon(size) * size
+    return trees.with_derivatives(trees.where(same, stored, fresh), fresh)
+
+
 def reopened(problem: Problem, like: State, state: S, valid: Array) -> S:
     """An earlier state, ready for steps on this problem if that is `valid` and is finite at x.
 
     `like` has the shapes of the method's first state, and so shows which points have caches.
     """
     fields = {name: own for name, own in vars(like).items() if name != "metric"}
-    state = state.replace(
-        **with_caches(problem.point, fields, {name: getattr(state, name) for name in fields})
-    )
+    renewed = with_caches(problem.point, fields, {name: getattr(state, name) for name in fields})
+    state = state.replace(**renewed).replace(point=_confirmed(state, renewed["point"]))
     sound = valid & trees.all_finite((state.point, problem.smooth_value(state.point)))
     state = _refitted(problem, state).replace(
         residual=state.number(jnp.inf),

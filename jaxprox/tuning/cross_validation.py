@@ -1,7 +1,6 @@
 """Choosing a value by cross-validation: a path for each fold, and then one on all the data."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -11,28 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.driver.execute import execute, launcher
-from jaxprox.driver.outcome import describe
+from jaxprox.driver.execute import execute
+from jaxprox.driver.outcome import Ending, announce, describe, succeeded
+from jaxprox.driver.sequence import Scan, Solve, in_sequence
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree, is_inexact, is_traced
+from jaxprox.numerics.dtypes import PyTree, is_inexact
 from jaxprox.results.cross_validation import CrossValidation
 from jaxprox.results.solution import Solution
-from jaxprox.results.status import ConvergenceError, ConvergenceWarning, Status
+from jaxprox.results.status import Status
 from jaxprox.solvers.job import Job
 from jaxprox.tracing.devices import partitioned
-from jaxprox.tracing.host import raise_unless
 from jaxprox.tracing.staging import Staged, per_device
 from jaxprox.tuning.folds import Folds, model_of, read_folds, reweighted, weights_of
 from jaxprox.tuning.path import advance, read_path
-
-
-class _Ending(NamedTuple):
-    """How some fits ended: the arguments of `describe`."""
-
-    status: Any
-    residual: Any
-    tolerance: Any
-    advice: Any
 
 
 class _Sweep(NamedTuple):
@@ -43,20 +33,13 @@ class _Sweep(NamedTuple):
     totals: Array  # for each value, the sum of its scores so far. It is infinite once a fit has failed
 
 
-def _ending(solution: Solution) -> _Ending:
-    return _Ending(solution.status, solution.residual, solution.tolerance, solution._advice)
-
-
-def _succeeded(status: Any, expected: Status | None) -> Any:
-    converged = status == Status.CONVERGED.value
-    return converged if expected is None else converged | (status == expected.value)
-
-
 def _nan_unless(chosen: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(chosen, leaf, jnp.nan) if is_inexact(leaf) else leaf, tree)
 
 
-def _sweep(job: Job, make_term: Staged, values: PyTree, folds: Folds) -> tuple[CrossValidation, _Ending]:
+def _sweep(
+    scan: Scan, job: Job, make_term: Staged, values: PyTree, folds: Folds
+) -> tuple[CrossValidation, Ending]:
     """All the fits are turns of one loop, so that the program holds the solver once."""
     f, length = job.problem.f, len(jax.tree.leaves(values)[0])
     folds = folds.dealt(model_of(f))
@@ -65,20 +48,20 @@ def _sweep(job: Job, make_term: Staged, values: PyTree, folds: Folds) -> tuple[C
         h = make_term(jax.tree.map(itemgetter(place), values))
         return job.replace(problem=job.problem.replace(f=folds.training_loss(f, fold), h=h), start=start)
 
-    def fit(sweep: _Sweep, turn: Array) -> tuple[_Sweep, tuple[Array, _Ending]]:
+    def fit(solve: Solve, sweep: _Sweep, turn: Array) -> tuple[_Sweep, tuple[Array, Ending]]:
         fold, place = turn // length, turn % length
         # The path on all the data starts late, so that its last turn is at the best value.
         delay = jnp.where(fold < folds.count, 0, length - 1 - jnp.argmin(sweep.totals).astype(jnp.int32))
         own = job_at(fold, jnp.maximum(place - delay, 0), trees.where(place > delay, sweep.start, job.start))
-        start, solution = advance(own.replace(max_steps=jnp.where(place < delay, 0, job.max_steps)))
+        start, solution = advance(solve, own.replace(max_steps=jnp.where(place < delay, 0, job.max_steps)))
         score = folds.score(f, fold, solution.x)
-        counted = jnp.where(_succeeded(solution.status, job.expected) & jnp.isfinite(score), score, jnp.inf)
+        counted = jnp.where(succeeded(solution.status, job.expected) & jnp.isfinite(score), score, jnp.inf)
         totals = sweep.totals.at[place].add(jnp.where(fold < folds.count, lax.stop_gradient(counted), 0))
-        return _Sweep(start, solution, totals), (score, _ending(solution))
+        return _Sweep(start, solution, totals), (score, Ending.of(solution))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: execute(job_at(0, 0, job.start))))
     first = _Sweep(job.start, blank, jnp.zeros(length, trees.real_dtype(job.start)))
-    last, records = lax.scan(fit, first, jnp.arange((folds.count + 1) * length, dtype=jnp.int32))
+    last, records = scan(fit, first, (folds.count + 1) * length)
     scores, endings = jax.tree.map(lambda record: record.reshape(-1, length)[:-1], records)
     best = jnp.argmin(last.totals).astype(jnp.int32)
     chosen, refit = jnp.isfinite(last.totals[best]), last.solution
@@ -92,16 +75,15 @@ def _sweep(job: Job, make_term: Staged, values: PyTree, folds: Folds) -> tuple[C
     return CrossValidation(scores, value, refit, converged, jnp.where(chosen, best, -1)), endings
 
 
-@jax.jit
-def _compiled(job: Job, make_term: Staged, values: PyTree, folds: Folds) -> tuple[CrossValidation, _Ending]:
-    arguments = jax.tree.map(jnp.asarray, (job, make_term, values, folds))
-    return partitioned(functools.partial(per_device, _sweep), *arguments)
+def _partitioned_sweep(scan: Scan, *arguments: PyTree) -> tuple[CrossValidation, Ending]:
+    on_a_device = functools.partial(per_device, functools.partial(_sweep, scan))
+    return partitioned(on_a_device, *jax.tree.map(jnp.asarray, arguments))
 
 
 def _faults(expected: Status | None, best: Any, *numbers: Any) -> str:
-    """What went wrong, if anything, from the fields of the folds' `_Ending` and then of the refit's."""
-    fits, refit = _Ending(*map(np.asarray, numbers[:4])), _Ending(*map(np.asarray, numbers[4:]))
-    faults, failed = [], np.argwhere(~_succeeded(fits.status, expected))
+    """What went wrong, if anything, from the fields of the folds' `Ending` and then of the refit's."""
+    fits, refit = Ending(*map(np.asarray, numbers[:4])), Ending(*map(np.asarray, numbers[4:]))
+    faults, failed = [], np.argwhere(~succeeded(fits.status, expected))
     if len(failed):
         first = tuple(failed[0])
         own = describe(*(field[first] for field in np.broadcast_arrays(*fits)))
@@ -111,31 +93,9 @@ def _faults(expected: Status | None, best: Any, *numbers: Any) -> str:
         )
     if np.any(np.asarray(best) < 0):
         faults.append("No value has a successful fit and a finite score in every fold, so none was chosen.")
-    elif not _succeeded(refit.status, expected).all():
+    elif not succeeded(refit.status, expected).all():
         faults.append(f"The refit on all the data failed. {describe(*refit)}")
     return " ".join(faults)
-
-
-@jax.jit
-def _guarded(result: CrossValidation, numbers: tuple[Array, ...]) -> CrossValidation:
-    """The result, made to depend on a check of every fit, so that the compiler keeps the check."""
-    sound = jnp.all(result.converged) & result.solution.converged
-    passed = raise_unless(sound, functools.partial(_faults, None), numbers)
-    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
-
-
-def _announce(result: CrossValidation, endings: _Ending, job: Job) -> CrossValidation:
-    """Raises or warns for fits that failed. A traced result can only raise, when it runs."""
-    numbers = (result._best, *endings, *_ending(result.solution))
-    if is_traced(numbers):  # under a bare `grad` this makes them concrete again
-        numbers = lax.stop_gradient(numbers)
-    if is_traced(numbers):
-        return _guarded(result, numbers) if job.throw else result
-    if faults := _faults(None if job.throw else job.expected, *numbers):
-        if job.throw:
-            raise ConvergenceError(faults)
-        warnings.warn(faults, ConvergenceWarning, stacklevel=3)
-    return result
 
 
 def cross_validate(
@@ -172,5 +132,6 @@ def cross_validate(
     model, x0 = model_of(f), options.pop("x0", None)
     folds, weighted = read_folds(folds, model), reweighted(f, weights_of(model))
     job, make_term, values = read_path("cross_validate", weighted, make_h, values, x0, options)
-    result, endings = launcher(job)(_compiled, job, make_term, values, folds)
-    return _announce(result, endings, job)
+    result, endings = in_sequence(_partitioned_sweep, job, make_term, values, folds)
+    numbers = (result._best, *endings, *Ending.of(result.solution))
+    return announce(result, job.throw, job.expected, _faults, numbers)

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxprox.driver.arguments import is_state, read_job, read_options
-from jaxprox.driver.execute import execute, launcher
 from jaxprox.driver.outcome import announce
+from jaxprox.driver.sequence import Scan, Solve, in_sequence
 from jaxprox.driver.solve import solve
 from jaxprox.inputs.arrays import as_array, read_variable
 from jaxprox.numerics import trees
@@ -75,21 +75,24 @@ def read_path(
     return job, make_term, values
 
 
-def advance(job: Job) -> tuple[PyTree, Solution]:
+def advance(solve: Solve, job: Job) -> tuple[PyTree, Solution]:
     """The start of the next solve along a path, and the solution of this one."""
-    solution = execute(job)
+    solution = solve(job)
     usable = (solution.status == Status.CONVERGED.value) | (solution.status == Status.MAX_STEPS.value)
     usable |= solution.status == Status.PRECISION_LIMIT.value
     x = solution.x if job.adjoint == "unrolled" else lax.stop_gradient(solution.x)
     return trees.where(usable, x, job.start), solution
 
 
-@jax.jit
-def _follow(job: Job, make_term: Staged, values: PyTree) -> Solution:
-    def one(start: PyTree, value: PyTree) -> tuple[PyTree, Solution]:
-        return advance(job.replace(problem=job.problem.replace(h=make_term(value)), start=start))
+def _follow(scan: Scan, job: Job, make_term: Staged, values: PyTree) -> Solution:
+    def fit(solve: Solve, start: PyTree, place: Array) -> tuple[PyTree, Solution]:
+        h = make_term(
+            jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, place, keepdims=False), values)
+        )
+        return advance(solve, job.replace(problem=job.problem.replace(h=h), start=start))
 
-    return lax.scan(one, vary(job.start, separate_axes((job, make_term, values))), values)[1]
+    first = vary(job.start, separate_axes((job, make_term, values)))
+    return scan(fit, first, len(jax.tree.leaves(values)[0]))[1]
 
 
 def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None, **options: Any) -> Solution:
@@ -113,4 +116,4 @@ def path(f: Any, make_h: Callable[[Any], Any], values: PyTree, x0: PyTree = None
         [[0.0, 0.0], [2.0, 0.0], [2.75, 0.25]]
     """
     job, make_term, values = read_path("path", f, make_h, values, x0, options)
-    return announce(launcher(job)(_follow, job, make_term, values), job.throw, job.expected)
+    return announce(in_sequence(_follow, job, make_term, values), job.throw, job.expected)

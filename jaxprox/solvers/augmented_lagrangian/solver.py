@@ -10,8 +10,8 @@ from jaxprox.methods.auto import Auto
 from jaxprox.numerics import trees
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.paths import FastPath
-from jaxprox.results.status import RUNNING, Advice, Status
-from jaxprox.solvers import late_scaling, monitor, resume
+from jaxprox.results.status import Advice, Status
+from jaxprox.solvers import late_scaling, resume
 from jaxprox.solvers.augmented_lagrangian.check import FIRST_WINDOW, Outcome, SplitRun, checked, tight_rtol
 from jaxprox.solvers.augmented_lagrangian.restarts import with_room
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
@@ -23,7 +23,7 @@ from jaxprox.solvers.augmented_lagrangian.subproblems import (
     with_next_plan,
 )
 from jaxprox.solvers.first_order.solver import FirstOrder
-from jaxprox.solvers.iteration import SETTLED, SMALL_WORK, iterated
+from jaxprox.solvers.iteration import SETTLED, SMALL_WORK, begun, iterated
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.protocol import Result, Stage, Wrapper
 from jaxprox.stepping.restart import resolved
@@ -49,34 +49,11 @@ class AugmentedLagrangian(Wrapper[SplitRun]):
         state = with_room(job, _resumed(job) if job.resumed else first_state(job, job.start))
         stored = state.residual if job.resumed else None
         status = jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value)
-        unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
+        unknown, zeros = state.number(jnp.inf), trees.zeros_like(state.multipliers.x)
         state = state.replace(inner=state.inner.replace(status=status), residual=unknown)
-        zeros = trees.zeros_like(state.multipliers.x)
-        return SplitRun(
-            state=state,
-            status=jnp.full((), RUNNING, jnp.int32),
-            target=tight_rtol(job, state),
-            deadline=jnp.minimum(state.num_steps + (0 if job.resumed else FIRST_WINDOW), limit),
-            first=state.num_steps,
-            limit=limit,
-            resumed_at=state.num_steps if job.resumed else None,
-            history=monitor.blank(job, state.inner),
-            fuel=None,
-            best=Outcome(
-                state.x,
-                state.inner.subgradient,
-                unknown,
-                unknown,
-                unknown,
-                unknown,
-                zeros,
-                zeros,
-                state.factors,
-            ),
-            caution=state.number(1),
-            stored=stored,
-            stalled_at=unknown,
-        )
+        best = Outcome(state.x, state.inner.subgradient, *(unknown,) * 4, zeros, zeros, state.factors)
+        own = {"best": best, "caution": state.number(1), "stored": stored, "stalled_at": unknown}
+        return begun(SplitRun, job, state, tight_rtol(job, state), 0 if job.resumed else FIRST_WINDOW, **own)
 
     def stages(self) -> list[Stage]:
         steps = Stage(lambda run: run.needs_steps, self._iterate)

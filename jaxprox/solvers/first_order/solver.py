@@ -24,24 +24,15 @@ from jaxprox.solvers.first_order.check import can_replace, checked
 from jaxprox.solvers.first_order.run import FirstOrderRun
 from jaxprox.solvers.iteration import SETTLED, SMALL_WORK, iterated
 from jaxprox.solvers.job import MANY_LANES, Job
-from jaxprox.solvers.protocol import BaseSolver, Result, Stage
+from jaxprox.solvers.protocol import Innermost, Result, Stage
 from jaxprox.stepping.state import S, State
 from jaxprox.termination.norms import measure
 
 _TURN = 16  # trials that the lanes of a batch take before others are chosen: a choice costs about two
 
 
-class FirstOrder(BaseSolver[FirstOrderRun]):
+class FirstOrder(Innermost[FirstOrderRun]):
     """Runs the job's method until a termination check gives a verdict."""
-
-    own: Job
-
-    @property
-    def job(self) -> Job:
-        return self.own
-
-    def with_job(self, job: Job) -> Self:
-        return self.replace(own=job)
 
     def on(self, problem: Problem) -> Self:
         """The same solver for a subproblem."""

@@ -14,6 +14,7 @@ from jaxprox.scaling.metric import Metric, conformed
 from jaxprox.solvers import late_scaling, monitor, resume
 from jaxprox.solvers.first_order import recovery, watchdog
 from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderRun, Mark
+from jaxprox.solvers.iteration import begun
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import State
@@ -87,19 +88,11 @@ def _new_state(job: Job, point: Point, metric: Metric) -> tuple[State, Reference
 
 def _run_from(job: Job, state: State, reference: Reference) -> FirstOrderRun:
     state = state.replace(status=jnp.where(is_valid(job.tolerance), state.status, Status.NON_FINITE.value))
-    unknown, limit = state.number(jnp.inf), state.num_steps + job.max_steps
+    unknown = state.number(jnp.inf)
     tolerance = state.number(job.tolerance.atol) + job.tolerance.relative(state) * state.origin.gradient
     remeasure = recovery.next_remeasure(job, state.num_steps)
-    return FirstOrderRun(
-        state=state,
-        status=jnp.full((), RUNNING, jnp.int32),
-        target=jnp.fmax(tolerance, near_underflow(tolerance)),
-        deadline=jnp.minimum(state.num_steps + FIRST_WINDOW, limit),
-        first=state.num_steps,
-        limit=limit,
-        resumed_at=job.start.num_steps if job.resumed else None,
-        history=monitor.blank(job, state),
-        fuel=None,
+    return begun(
+        *(FirstOrderRun, job, state, jnp.fmax(tolerance, near_underflow(tolerance)), FIRST_WINDOW),
         best=Candidate(state.x, unknown, unknown, tolerance, unknown, unknown),
         lowest=watchdog.at_start(job, state, reference),
         mark=Mark(state.num_steps, state.x, unknown),

@@ -1,6 +1,6 @@
 """The solver behind `method="newton"`. Each of its steps is followed by a termination check."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,15 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.problem.problem import Point, Problem
-from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.results.status import Status, first_status
 from jaxprox.scaling.metric import Metric, fitted_metric
-from jaxprox.solvers import monitor
-from jaxprox.solvers.iteration import iterated
-from jaxprox.solvers.job import Job
+from jaxprox.solvers.iteration import begun, iterated
 from jaxprox.solvers.newton import schedule
 from jaxprox.solvers.newton.check import Measured, measured
 from jaxprox.solvers.newton.start import first_state
 from jaxprox.solvers.newton.state import NewtonState
 from jaxprox.solvers.newton.step import Step, newton_step
-from jaxprox.solvers.protocol import BaseSolver, Result, Run, Stage
+from jaxprox.solvers.protocol import Innermost, Result, Run, Stage
 from jaxprox.splitting.augmented import Augmented
 from jaxprox.stepping import start
 from jaxprox.stepping.state import State
@@ -37,33 +35,14 @@ _TURN = 4  # steps that the lanes of a batch take before others are chosen
 _PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this lets it try each value thrice
 
 
-class NewtonSolver(BaseSolver[Run]):
+class NewtonSolver(Innermost[Run]):
     """The proximal method of multipliers (Rockafellar, 1976), with semismooth Newton steps."""
 
-    own: Job
     dense: DenseProblem
 
-    @property
-    def job(self) -> Job:
-        return self.own
-
-    def with_job(self, job: Job) -> Self:
-        return self.replace(own=job)
-
     def init(self, deferred: bool = False) -> Run:
-        job, state = self.job, first_state(self.job, self.dense)
-        limit = state.num_steps + job.max_steps
-        return Run(
-            state=state,
-            status=jnp.full((), RUNNING, jnp.int32),
-            target=state.number(-jnp.inf),  # the steps give their own verdict
-            deadline=jnp.minimum(state.num_steps + _PASS, limit),
-            first=state.num_steps,
-            limit=limit,
-            resumed_at=None,
-            history=monitor.blank(job, state),
-            fuel=None,
-        )
+        state = first_state(self.job, self.dense)
+        return begun(Run, self.job, state, state.number(-jnp.inf), _PASS)  # the steps give their own verdict
 
     def stages(self) -> list[Stage]:
         def steps(run: Run) -> Run:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,8 +11,7 @@ from jaxprox.inputs.node import static
 from jaxprox.methods.auto import Auto, AutoState
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import norms
-from jaxprox.problem.problem import Point, gradient_of
+from jaxprox.problem.problem import gradient_of
 from jaxprox.results.paths import FastPath
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.first_order.check import Gradients, checked
@@ -22,7 +20,6 @@ from jaxprox.solvers.first_order.start import has_same_data
 from jaxprox.solvers.job import MANY_LANES, Job
 from jaxprox.solvers.protocol import Result, Stage, Wrapper, has_arrived
 from jaxprox.solvers.working_sets import shared_gram
-from jaxprox.solvers.working_sets.inner import rounding_of
 from jaxprox.solvers.working_sets.rounds import Rounder
 from jaxprox.solvers.working_sets.shared_gram import SharedGram
 from jaxprox.solvers.working_sets.state import (
@@ -42,7 +39,6 @@ from jaxprox.tracing.devices import on_one_cpu
 
 _PATIENCE = 12  # rankings without progress, after which the steps are on all columns until there is some
 _FIRST_WINDOW = 256  # steps: a check or a measurement passes over all columns, and costs as much as a hundred
-_SAME_CACHE = 32  # roundings: one product, summed in two orders, differs by less
 _FEW_STEPS = 200  # a lane that may take fewer is better served by steps on all columns
 
 
@@ -103,7 +99,6 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         progress, unknown = Progress(state.number(jnp.inf), count), state.number(jnp.inf)
         if first is not None:
             progress = trees.where(same, Progress(first.least, first.idle), progress)
-            run = run.replace(state=(state := _with_stored_caches(state, first.point)))
             done = jnp.where(same, job.start.num_steps, 0)
             run = run.replace(first=done, limit=done + job.max_steps, resumed_at=job.start.num_steps)
         if self.active:
@@ -259,23 +254,6 @@ class WorkingSets(Wrapper[FirstOrderRun]):
 
 def _earlier(state: AutoState, progress: Progress) -> Earlier:
     return Earlier(state.point, {name: getattr(state, name) for name in COUNTS}, progress)
-
-
-def _with_stored_caches(state: AutoState, stored: Point) -> AutoState:
-    """The state with the caches that were stored, if they differ from its own only by rounding.
-
-    A round on a model in float32 magnifies rounding, so it repeats itself only from the very same numbers.
-    """
-    own = state.point
-    if len({jax.tree.structure(point) for point in (stored, own)}) > 1:
-        return state
-    same = jnp.asarray(True)
-    # Near a solution the gradient is a small difference of terms, whose size sets its rounding.
-    for name, more in (("image", 0), ("gradient", rounding_of(state, state.metric))):
-        if jax.tree.leaves(fresh := getattr(own, name)):
-            change, size = norms(trees.sub(getattr(stored, name), fresh), fresh)
-            same &= change <= _SAME_CACHE * (trees.epsilon(size) * size + more)
-    return state.replace(point=trees.where(same, stored.replace(x=own.x), own))
 
 
 def _plain(state: Any) -> AutoState:
