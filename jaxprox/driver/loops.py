@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxprox.batching.compaction import SHARE, compacted_loop
 from jaxprox.batching.lanes import Lanes, with_rule
-from jaxprox.driver.transposes import with_transposes
 from jaxprox.numerics import trees
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.protocol import BaseSolver, R, Run
@@ -74,7 +73,7 @@ def _one_stage(solvers: Lanes, place: int, runs: Any) -> Any:
 def _together(passes: Passes, lanes: Lanes) -> Any:
     """The loop for a batch. All lanes get through a stage before any goes on to the next."""
     given = lanes.derived(lambda pair: pair[0])
-    solvers = given.example.for_lanes(with_transposes(given) if on_one_cpu() else given)
+    solvers = given.example.for_lanes(given)
     if solvers is None:
         return lax.map(lambda own: _alone(passes, *lanes.tree(own)), lanes.own)
 
