@@ -6,7 +6,18 @@ from pathlib import Path
 import jax
 
 from benchmarks.pages import publish
-from benchmarks.speed import batches, constrained, costs, families, many, reading, report, single, split
+from benchmarks.speed import (
+    batches,
+    constrained,
+    control,
+    costs,
+    families,
+    many,
+    reading,
+    report,
+    single,
+    split,
+)
 from benchmarks.speed.setting import Setting
 
 RACES = {
@@ -24,13 +35,13 @@ RACES = {
     "reading": reading.against_losses,
     "sweep": many.sweep,
     "composite": split.composite,
-    "qp": split.qp_layer,
 }
 TABLES = {
     "derivative": costs.derivative,
     "growth": costs.growth,
     "first": reading.first_calls,
     "lanes": batches.lanes,
+    "qp": control.small_programmes,
     "pixels": split.pixels,
 }
 CHARTED = ("wide", "tall", "sparse", "plain", "losses")

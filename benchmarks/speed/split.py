@@ -4,15 +4,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import clarabel
 import jax
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
 import pylops
 import pyproximal
-import qpax
-import scipy.sparse
 from pyproximal.optimization.primaldual import PrimalDual
 from scipy import ndimage
 from skimage import data, restoration, transform
@@ -22,10 +18,10 @@ import jaxprox
 from benchmarks.speed import solvers
 from benchmarks.speed.report import Race, table
 from benchmarks.speed.setting import Setting
-from benchmarks.speed.timing import Timing, alternated, clock, least_time, measure, measure_steps
+from benchmarks.speed.timing import Timing, clock, least_time, measure, measure_steps
 from jaxprox import linops, losses, prox
 
-_ACCURACY, _GRADIENT_ERROR = 1e-4, 0.02
+_ACCURACY = 1e-4
 _REFERENCE_STEPS = 3000
 
 
@@ -142,55 +138,6 @@ def _quantile(setting: Setting, tau: float = 0.9) -> Race:
 def composite(setting: Setting) -> Iterator[Race]:
     """Against scikit-image, PyProximal and scikit-learn, in that order."""
     return (race(setting) for race in (_denoising, _deblurring, _quantile))
-
-
-def _exact_layer(Q: np.ndarray, c: np.ndarray, G: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x by Clarabel, and the gradient of ½‖x‖² in c from the conditions on its active rows."""
-    options = clarabel.DefaultSettings()
-    options.verbose, options.tol_gap_abs, options.tol_gap_rel = False, 1e-12, 1e-12
-    given = scipy.sparse.triu(Q, format="csc"), c, scipy.sparse.csc_array(G), u
-    found = clarabel.DefaultSolver(*given, [clarabel.NonnegativeConeT(len(u))], options).solve()
-    x, rows = np.array(found.x), G[np.array(found.z) > np.array(found.s)]
-    system = np.block([[Q, rows.T], [rows, np.zeros((len(rows), len(rows)))]])
-    return x, -np.linalg.solve(system, np.pad(x, (0, len(rows))))[: len(x)]
-
-
-def qp_layer(setting: Setting) -> Iterator[Race]:
-    """128 QPs, each with 50 variables and 50 inequalities: Σ½‖x‖², and its gradient in all the data."""
-    rng = np.random.default_rng(0)
-    roots, G = rng.normal(size=(2, 128, 50, 50))
-    arrays = roots @ roots.mT / 50 + np.eye(50) / 10, rng.normal(size=(128, 50)), G, rng.random((128, 50))
-    Q, c, G, u = (part.astype(setting.dtype).astype(np.float64) for part in arrays)
-    best, slopes = map(np.array, zip(*map(_exact_layer, Q, c, G, u), strict=True))
-
-    def error(result: Any) -> float:
-        """The worst lane's error in F or in a row, or the error of the gradient if that is further off."""
-        xs = np.asarray(result[1], np.float64)
-        values = [np.sum(x * (np.matvec(Q, x) / 2 + c), axis=1) for x in (xs, best)]
-        violation = np.max((np.matvec(G, xs) - u) / np.matvec(np.abs(G), np.abs(xs)))
-        miss = np.linalg.norm(result[0][1] - slopes) / np.linalg.norm(slopes) * _ACCURACY / _GRADIENT_ERROR
-        return float(np.max([np.abs(values[0] / values[1] - 1).max(), violation, miss]))
-
-    def timed(layer: Any) -> Timing:
-        def loss(given: Any, tolerance: Any) -> Any:
-            xs = jax.vmap(lambda *own: layer(*own, tolerance))(*given)
-            return jnp.sum(xs**2) / 2, xs
-
-        given = [jnp.asarray(part, setting.dtype) for part in (Q, c, G, u)]
-        return measure(partial(jax.jit(jax.grad(loss, has_aux=True)), given), error, _ACCURACY)
-
-    def ours(Q: Any, c: Any, G: Any, u: Any, tolerance: Any) -> Any:
-        return solvers.ours(losses.Quadratic(Q, c), prox.LinearConstraint(G, upper=u), tolerance)
-
-    def osqp(Q: Any, c: Any, G: Any, u: Any, tolerance: Any) -> Any:
-        solver = jaxopt.OSQP(tol=tolerance, eq_qp_solve="lu", check_primal_dual_infeasability=False)
-        return solver.run(params_obj=(Q, c), params_ineq=(G, u)).params.primal
-
-    def interior(Q: Any, c: Any, G: Any, u: Any, tolerance: Any) -> Any:
-        return qpax.solve_qp_primal(Q, c, G[:0], u[:0], G, u, solver_tol=tolerance, target_kappa=tolerance)
-
-    own, first, second = alternated(timed(ours), timed(osqp), timed(interior))
-    yield Race("128 QPs", own, {"JAXopt's OSQP": first, "qpax": second})
 
 
 def pixels(setting: Setting) -> str:

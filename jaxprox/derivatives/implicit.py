@@ -27,7 +27,7 @@ _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _OFF_THE_KINK = 32  # the relative shortening of a subgradient, in units of ε
 _FAR = 1e-4  # of ‖x‖: if polishing moves x this far, it changes the derivative of whatever uses x
 _NEAR_SADDLE = 1e-4  # a relative residual that needs no polishing: the loosest that a default allows
-_UNSOUND = (
+UNSOUND = (
     "The solution has no certified derivative. Either the solve did not converge, or it is not unique "
     "(duplicate columns, or more free variables than samples), or too ill-conditioned for this dtype. "
     'Add a small ridge penalty, tighten `rtol`, use float64, or pass `adjoint="damped"`.'
@@ -49,6 +49,7 @@ class Solved(NamedTuple):
         damping: For a damped derivative, what is added to the diagonal of the scaled Hessian.
         subgradient: For a damped derivative, a subgradient of h at x. It is NaN if none is known.
         error: For a saddle point, its relative residual.
+        factorisable: For a problem that is small enough, what gives its `factorised.SaddlePoint`.
     """
 
     x: PyTree
@@ -61,6 +62,7 @@ class Solved(NamedTuple):
     damping: Array | None = None
     subgradient: PyTree = None
     error: Array | None = None
+    factorisable: Callable[[], Any] | None = None
 
 
 def is_sound(status: Array, relative: Array) -> Array:
@@ -172,7 +174,7 @@ def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any,
         )
         certain &= sound | (trees.norm(rhs) == 0)
         if throw:
-            certain = raise_unless(certain, lambda: _UNSOUND, ())
+            certain = raise_unless(certain, lambda: UNSOUND, ())
         return jnp.where(certain, solution, jnp.nan)
 
     solves = (functools.partial(solve, reverse) for reverse in (False, True))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxprox.detection.detect import with_sparse_layouts
 from jaxprox.driver.state import SolverState
 from jaxprox.inputs.arrays import as_array, as_flag
-from jaxprox.methods import _ALL_BY_NAME, Newton
+from jaxprox.methods import _ALL_BY_NAME, Auto, Newton
 from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import needs_splitting
@@ -162,21 +162,27 @@ def read_options(
     # A user who studies the steps gets the published ones.
     counts_steps = needed_by or (not is_traced(tolerance.rtol) and tolerance.rtol == 0)
     flags["scales_late"] = bare_name and not counts_steps
+    flags["given_tolerance"] = tolerance.rtol is not None or is_traced(tolerance.atol) or bool(tolerance.atol)
     absent: Any = None
     return Job(absent, method, None, tolerance, max_steps, adjoint=adjoint, length=length, **flags)
 
 
-def _check_state(state: Any, problem: Problem, x: PyTree, method: Method[Any]) -> None:
+def _check_state(state: Any, problem: Problem, x: PyTree, method: Method[Any], adjoint: Adjoint) -> None:
     if jax.tree.leaves(x)[0].dtype != jax.tree.leaves(state.x)[0].dtype:
         raise ValueError(
             "`x0` is a state in another precision than the data. Pass `sol.x` to start afresh from it."
         )
-    if isinstance(state, NewtonState) != isinstance(method, Newton):
+    newton = isinstance(state, NewtonState)
+    if (newton and type(method) is not Auto) != isinstance(method, Newton) or (
+        newton and adjoint == "unrolled"
+    ):
         raise ValueError(
             f"`x0` is a {type(state).__name__}, which does not belong to this method. "
             "Pass the `method` of the earlier solve, or `sol.x` to start afresh from it."
         )
-    if not isinstance(method, Adapter | Newton) and isinstance(state, SplitState) != needs_splitting(problem):
+    if newton:
+        Newton().check(problem)
+    elif not isinstance(method, Adapter) and isinstance(state, SplitState) != needs_splitting(problem):
         raise ValueError(
             "`x0` is a state of another kind of problem: just one of the two has terms that are split off. "
             "Pass `sol.x` to start afresh from it."
@@ -188,7 +194,7 @@ def posed(job: Job, problem: Problem, x0: PyTree) -> Job:
     method, resumed = job.method, is_state(x0, problem, job.method)
     problem, x = problem.prepare(x0.x) if resumed else _prepare_afresh(problem, x0)
     if resumed:
-        _check_state(x0, problem, x, method)
+        _check_state(x0, problem, x, method, job.adjoint)
     if needs_splitting(problem):
         jax.eval_shape(lambda x: check_method(method, problem.split(x)), x)
     else:

@@ -28,7 +28,7 @@ def program(function: Callable[..., PyTree]) -> Any:
     """
 
     def on_device(job: Job, run: Run | None, *more: PyTree) -> PyTree:
-        job = prepared(job)
+        job = prepared(job, run)
         results = function(job, solver_for(job, run), run, *more)
         # Without weak types, a run has the same type after any number of passes.
         return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), results)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.derivatives import implicit, saddle
+from jaxprox.derivatives import factorised, implicit, saddle
 from jaxprox.flattening.packing import unpacked
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coupling import reported_multipliers
@@ -23,6 +23,9 @@ def _differentiable(job: Job, result: Result, iterate: PyTree) -> tuple[PyTree, 
     problem, solved, residual = job.problem, result.solved, result.residual
     if job.adjoint == "unrolled":
         x, multipliers = iterate, solved.x[1] if problem.couplings else ()
+    elif solved.factorisable is not None:
+        pair = solved.x if problem.couplings else (solved.x, ())
+        x, multipliers = factorised.minimiser(job.throw, problem, pair, solved.factorisable)
     elif problem.couplings:
         x, multipliers = implicit.minimiser(job.throw, saddle.saddle_problem(problem), solved).x
     else:

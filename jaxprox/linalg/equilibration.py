@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import sums
+from jaxprox.numerics.reductions import largest_size, sums
 
 # A pass of Ruiz's iteration halves the logarithm of the imbalance, so these cover the range of float32.
 # Sinkhorn's needs two for a dense matrix, and a few more for a sparse one.
@@ -36,17 +36,19 @@ def column_scales(matrix: Array, start: Array) -> Array:
     With them and some scales for the rows, the largest entry of each row and column is about 1. A row with
     one entry compares no columns, and is left out. A column that is in no other row keeps its scale.
     """
-    sizes = jnp.abs(matrix) * (jnp.count_nonzero(matrix, axis=1, keepdims=True) > 1).astype(matrix.dtype)
+    shared = jnp.sign(jnp.abs(matrix)) @ jnp.ones_like(start) > 1
+    sizes = jnp.abs(matrix) * shared[:, None].astype(matrix.dtype)
 
     def inverse_largest(scaled: Array, axis: int) -> Array:
         largest = jnp.max(scaled, axis, initial=0)
         return 1 / jnp.where(largest > 0, largest, 1)
 
-    def rebalance(scales: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], int]:
+    def rebalance(scales: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         rows, columns = scales
         scaled = rows[:, None] * sizes * columns[None]
-        rows *= jnp.sqrt(inverse_largest(scaled, 1))
-        return (rows, columns * jnp.sqrt(inverse_largest(scaled, 0))), MOST_PASSES
+        by_rows, by_columns = inverse_largest(scaled, 1), inverse_largest(scaled, 0)
+        further = jnp.where(largest_size(jnp.log2(by_columns)) > 1, MOST_PASSES, 0)  # within a factor 2
+        return (rows * jnp.sqrt(by_rows), columns * jnp.sqrt(by_columns)), further
 
     return equilibrate(rebalance, (inverse_largest(sizes * start[None], 1), start), matrix.size > 0)[1]
 

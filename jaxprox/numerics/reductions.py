@@ -95,15 +95,33 @@ def quick_norms(*vectors: PyTree) -> list[Array]:
     return [jnp.sqrt(total) for total in sums(*(products(vector, vector) for vector in vectors))]
 
 
+def largest_sizes(*vectors: Array) -> list[Array]:
+    """The ‖·‖∞ of each of these vectors of one length. It is 0 if they are empty."""
+    sizes = [jnp.abs(vector) for vector in (*vectors, -vectors[0])]  # XLA would split a lone maximum
+    zeros = [jnp.zeros((), sizes[0].dtype)] * len(sizes)
+    return lax.reduce(sizes, zeros, lambda a, b: list(map(lax.max, a, b)), (0,))[:-1]
+
+
 def largest_size(vector: Array) -> Array:
-    """‖vector‖∞, which is 0 if it is empty."""
-    return jnp.max(jnp.abs(vector), initial=0)
+    """‖vector‖∞."""
+    return largest_sizes(vector)[0]
 
 
 def median_size(vector: Array) -> Array:
-    """The lower median of the nonzero moduli, or 0 if there is none. No outlier can inflate it."""
-    sizes = jnp.sort(jnp.append(jnp.abs(vector), jnp.zeros((), vector.dtype)))
-    return sizes[len(vector) - jnp.sum(sizes > 0, dtype=jnp.int32) // 2]
+    """About the lower median of the finite nonzero moduli, or 0 if there is none. No outlier can inflate it.
+
+    It is found to within 10% by bisecting its logarithm, which is far quicker than XLA's sort.
+    """
+    sizes = jnp.where(jnp.isfinite(vector), jnp.abs(vector), 0)
+    largest, signs = largest_size(sizes), jnp.sign(sizes)
+
+    def halve(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        above, factor = carry
+        lower = above * factor
+        majority = sums(jnp.where(sizes > lower, signs, -signs))[0] > 0
+        return (jnp.where(majority, above, lower), jnp.sqrt(factor)), None
+
+    return lax.scan(halve, (largest, jnp.asarray(2.0**-64, sizes.dtype)), length=10)[0][0]
 
 
 def all_finite(x: PyTree) -> Array:

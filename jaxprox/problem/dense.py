@@ -4,6 +4,7 @@ K stacks the identity on the matrices of all couplings, and g is the sum of h an
 *rows*, the entries of Kx, are x itself.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -12,10 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.inputs.node import Node, static
+from jaxprox.linops.dense import DenseMatrix
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import median_size
 from jaxprox.problem.coordinates import Coordinates
+from jaxprox.problem.coupling import Coupling
+from jaxprox.problem.links import Apply
 from jaxprox.problem.problem import Problem
 
 Map = Callable[[Array], Array]
@@ -53,6 +57,22 @@ class Block(Node):
         """The prox of the conjugate, with the `penalties` as its steps."""
         return self.coordinates.vector(self.term.multiplier(self.coordinates.tree(u), self.steps(penalties)))
 
+    def jacobian(self, u: Array, penalties: Array) -> Map:
+        """As `DenseProblem.jacobian`."""
+        linear = jax.linearize(lambda u: self.multiplier(u, penalties), u)[1]
+        if self.term.separable and self.coordinates.is_real:
+            return functools.partial(jnp.multiply, linear(penalties))
+        return lambda v: linear(penalties * v)
+
+
+def _matrix_of(coupling: Coupling, columns: Coordinates, rows: Coordinates, real: Any) -> Array:
+    """The K of a coupling: as it is stored, or else from its products with the unit vectors."""
+    match coupling.links:
+        case (Apply(operator=DenseMatrix(targets=()) as stored),) if columns.is_real and rows.is_real:
+            return jnp.asarray(stored.values).astype(real)
+    units = jnp.eye(columns.size, dtype=real)
+    return jax.vmap(lambda unit: rows.vector(coupling.forward(columns.tree(unit))), out_axes=1)(units)
+
 
 class DenseProblem(Node):
     """f(x) + g(Kx).
@@ -81,16 +101,15 @@ class DenseProblem(Node):
                 'matrices. Use `method="auto"`.'
             )
 
-        def column(unit: Array) -> Array:
-            pairs = zip(blocks[1:], couplings, strict=True)
-            return jnp.concatenate(
-                [unit[:0], *(b.coordinates.vector(c.forward(own.tree(unit))) for b, c in pairs)]
-            )
-
-        identity = jnp.eye(own.size, dtype=trees.real_dtype(x))
-        dense = cls(problem, jax.vmap(column, out_axes=1)(identity), None, tuple(blocks))
+        real = trees.real_dtype(x)
+        pairs = zip(blocks[1:], couplings, strict=True)
+        matrices = [
+            jnp.zeros((0, own.size), real),
+            *(_matrix_of(c, own, b.coordinates, real) for b, c in pairs),
+        ]
+        dense = cls(problem, jnp.concatenate(matrices), None, tuple(blocks))
         # At ones, since a quadratic that is written as a squared norm has no derivatives at zero.
-        ones = jnp.ones(own.size, identity.dtype)
+        ones = jnp.ones(own.size, real)
         return dense.replace(constant_hessian=dense.hessian(ones)) if problem.f.quadratic else dense
 
     @property
@@ -107,6 +126,11 @@ class DenseProblem(Node):
     def magnitudes(self) -> Self:
         """The problem with |K| for K."""
         return self.replace(matrix=jnp.abs(self.matrix))
+
+    @property
+    def squares(self) -> Self:
+        """The problem with the squares of the entries of K."""
+        return self.replace(matrix=self.matrix**2)
 
     def gradient(self, x: Array) -> Array:
         """∇f(x). It is NaN outside the domain of f, even if its formula has a value there."""
@@ -152,34 +176,26 @@ class DenseProblem(Node):
             [block.term.value(block.coordinates.tree(own)) for block, own in self.by_blocks(z)]
         )
 
-    def multiplier(self, y: Array, z: Array, penalties: Array) -> Array:
-        """ŷ = y + P(z − p) for p = prox_{g/P}(z + y/P). It lies in ∂g(p)."""
-        parts = self.by_blocks(y + penalties * z, penalties)
-        return jnp.concatenate([block.multiplier(*own) for block, *own in parts])
+    def multiplier(self, u: Array, penalties: Array) -> Array:
+        """u − P·p for p = prox_{g/P}(u/P). It lies in ∂g(p). For u = y + P·Kx it is the next multiplier ŷ."""
+        return jnp.concatenate([block.multiplier(*own) for block, *own in self.by_blocks(u, penalties)])
 
-    def linearised(self, y: Array, z: Array, penalties: Array) -> tuple[Map, Array]:
-        """The product with J, a generalised Jacobian of `multiplier` in z, and the matrix KᵀJK."""
-        maps: list[Callable[..., Array]] = []
-        grams = []
-        matrices = [None, *lax.split(self.matrix, [b.coordinates.size for b in self.blocks[1:]] or [0])]
-        for (block, u, own), matrix in zip(
-            self.by_blocks(y + penalties * z, penalties), matrices, strict=False
-        ):
-            jacobian = jax.linearize(lambda u, block=block, own=own: block.multiplier(u, own), u)[1]
-            if block.term.separable and block.coordinates.is_real:
-                diagonal = jacobian(own)
-                maps.append(jax.tree_util.Partial(jnp.multiply, diagonal))
-                grams.append(
-                    jnp.diag(diagonal) if matrix is None else matrix.T @ (diagonal[:, None] * matrix)
-                )
-            else:
-                maps.append(lambda v, jacobian=jacobian, own=own: jacobian(own * v))
-                columns = jax.vmap(maps[-1])(jnp.eye(len(u), dtype=u.dtype) if matrix is None else matrix.T)
-                grams.append(columns if matrix is None else columns @ matrix)
+    def jacobian(self, u: Array, penalties: Array) -> Map:
+        """The product with J, a generalised Jacobian of `multiplier` at u, times P. It is symmetric."""
+        maps = [block.jacobian(*own) for block, *own in self.by_blocks(u, penalties)]
 
         def product(v: Array) -> Array:
             return jnp.concatenate(
                 [own(part) for own, (_, part) in zip(maps, self.by_blocks(v), strict=True)]
             )
 
-        return product, trees.total(grams)
+        return product
+
+    def gram(self, u: Array, penalties: Array) -> Array:
+        """KᵀJK, for the J of `jacobian`."""
+        (own, *others), width = self.by_blocks(u, penalties), self.coordinates.size
+        total = jax.vmap(own[0].jacobian(*own[1:]))(jnp.eye(width, dtype=u.dtype))
+        matrices = lax.split(self.matrix, [block.coordinates.size for block, *_ in others] or [0])
+        for (block, *at), matrix in zip(others, matrices, strict=False):
+            total += jax.vmap(block.jacobian(*at))(matrix.T) @ matrix
+        return total

@@ -13,8 +13,9 @@ class FastPath(enum.IntFlag):
     WORKING_SETS = enum.auto()
     GRAM_MODEL = enum.auto()
     LATE_SCALING = enum.auto()
+    NEWTON_STEPS = enum.auto()
 
     def describe(self) -> str:
         """The paths in words."""
-        names = [str(path.name).lower().replace("_", " ").replace("gram", "Gram") for path in self]
-        return ", ".join(names) or "none"
+        names = [str(path.name).lower().replace("_", " ") for path in self]
+        return ", ".join(names).replace("gram", "Gram").replace("newton", "Newton") or "none"

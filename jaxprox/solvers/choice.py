@@ -9,7 +9,7 @@ from jaxprox.detection.detect import detect_structure
 from jaxprox.flattening.merging import is_built_in
 from jaxprox.flattening.packing import packed_like
 from jaxprox.flattening.problem import flattened
-from jaxprox.methods import Newton
+from jaxprox.methods import Auto, Newton
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.problem.term import needs_splitting
 from jaxprox.solvers.adapter import Adapter
@@ -17,6 +17,8 @@ from jaxprox.solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from jaxprox.solvers.first_order.solver import FirstOrder
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.newton.solver import NewtonSolver
+from jaxprox.solvers.newton.state import NewtonState
+from jaxprox.solvers.newton.suits import suits
 from jaxprox.solvers.protocol import BaseSolver, Run
 from jaxprox.solvers.unrolled import Unrolled
 from jaxprox.solvers.working_sets.solver import WorkingSets, is_possible
@@ -36,15 +38,29 @@ def _packed(job: Job) -> Job:
     return fresh.replace(start=packed_like(like, job.start), resumed=True)
 
 
-def prepared(job: Job) -> Job:
-    """The job with its terms that have no prox split off, the structure of f detected, and x packed."""
+def _turns_to_newton(job: Job, state: Any) -> bool:
+    """Whether `auto` takes Newton steps. From the `state` of an earlier solve, it goes on as before."""
+    if type(job.method) is not Auto:
+        return False
+    if state is not None:
+        return isinstance(state, NewtonState)
+    free = job.method.unaided and job.method.scaling is None and job.adjoint != "unrolled"
+    return free and suits(job.problem, job.x0)
+
+
+def prepared(job: Job, run: Run | None = None) -> Job:
+    """The job with its terms split, the structure of f detected, its method chosen, and x packed."""
     if isinstance(job.method, Adapter):  # it was traced on the problem as it is
         return job
     problem = job.problem.split(job.x0) if needs_splitting(job.problem) else job.problem
     detected = detect_structure(problem if job.adjoint == "unrolled" else lax.stop_gradient(problem), job.x0)
     if detected.written is not None:
         problem = problem.replace(f=detected.f, written=problem.f)
-    return _packed(job.replace(problem=problem))
+    job, state = (
+        job.replace(problem=problem),
+        run.state if run is not None else job.start if job.resumed else None,
+    )
+    return _packed(job.replace(method=Newton()) if _turns_to_newton(job, state) else job)
 
 
 def solver_for(job: Job, run: Run | None = None) -> BaseSolver[Any]:

@@ -21,6 +21,7 @@ class Job(Node):
         start: x0, or the state to go on from if `resumed`.
         length: `max_steps` as a Python integer, where arrays or loops of that length are needed.
         scales_late: Whether a named method may turn to scaled steps: see `late_scaling.py`.
+        given_tolerance: Whether the user gave an `rtol` or an `atol`.
         last_iterate: Whether the result is the method's last point even if an earlier one was better.
         lanes: Their number, if this is one lane of a batch inside `Lanes.map`, and otherwise 0.
     """
@@ -37,6 +38,7 @@ class Job(Node):
     throw: bool = static(default=False)
     length: int | None = static(default=None)
     scales_late: bool = static(default=False)
+    given_tolerance: bool = static(default=False)
     last_iterate: bool = static(default=False)
     lanes: int = static(default=0)
 

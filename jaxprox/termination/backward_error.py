@@ -61,7 +61,7 @@ def uncertainties(
     )
 
 
-def largest_ratio(residuals: Array, sizes: Array) -> Array:
-    """The largest |residual|/size, where 0/0 is 0. It is infinite if any is NaN."""
-    ratios = jnp.where(residuals == 0, 0, jnp.abs(residuals) / sizes)
-    return largest_size(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+def ratios(residuals: Array, sizes: Array) -> Array:
+    """Each |residual|/size, where 0/0 is 0, and NaN is infinite."""
+    quotients = jnp.where(residuals == 0, 0, jnp.abs(residuals) / sizes)
+    return jnp.where(jnp.isnan(quotients), jnp.inf, quotients)

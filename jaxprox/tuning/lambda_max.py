@@ -64,7 +64,7 @@ def lambda_max(f: Any, x0: PyTree = None, *, axis: int | None = None, args: tupl
     problem, x = problem.prepare(_zeros(problem.f.template) if x0 is None else x0)
     x = _zeros(x)
     if needs_splitting(problem.f):  # at a kink, only the solve knows which slope fits the intercept
-        fit = solve(problem.f, L1(jnp.inf), x)
+        fit = solve(problem.f, L1(jnp.inf), x, scaling=True)  # first-order steps
         slopes = fit.state.inner.subgradient
         return jnp.where(
             fit.converged, _largest(axis, slopes[0] if problem.f.has_intercept else slopes), jnp.nan

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import largest_size, median_size
+from jaxprox.numerics.reductions import largest_size, largest_sizes, median_size, sums
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.state import NewtonState, Subproblem
 from jaxprox.solvers.newton.step import Step
@@ -17,7 +17,9 @@ from jaxprox.solvers.newton.step import Step
 COLD_RHO = 10.0
 WARM_RHO = 1e3  # near a solution few rows change their state, so a subproblem is easy with a larger ρ
 _FACTOR = 5  # by which ρ changes
-_EASY, _HARD = 10, 30  # steps on a subproblem: after fewer ρ rises, and after more it falls
+_LEAP = 25  # the same, after a subproblem that was solved in one step
+_FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 10, 3  # as in IPOPT, but the first is of the curvature
+_EASY, _HARD = 10, 32  # steps on a subproblem: after fewer ρ rises, and after more it falls
 
 
 def _most_rho(like: Array) -> float:
@@ -25,28 +27,30 @@ def _most_rho(like: Array) -> float:
     return 0.01 * trees.epsilon(like) ** -0.75
 
 
-def size_of(x: Array, terms: Array, units: Array) -> Array:
-    """The mean size of x in its units. A variable counts less if its gradient terms are below the typical."""
-    shares = jnp.minimum(terms * units / median_size(terms * units), 1)
-    return shares @ jnp.abs(x / units) / jnp.sum(shares)
-
-
 def weights_for(terms: Array, x: Array, units: Array, size: Array) -> Array:
     """The gradient terms over the size of x. A variable with small ones gets typical ones."""
     typical = median_size(terms * units)
-    return jnp.maximum(terms, jnp.where(typical > 0, typical, size) / units) / jnp.maximum(
-        size * units, jnp.abs(x)
-    )
+    least = jnp.where(typical > 0, typical, size) / units
+    return jnp.maximum(terms, least) / jnp.maximum(size * units, jnp.abs(x))
+
+
+def _size_of(x: Array, terms: Array, units: Array) -> Array:
+    """The mean size of x in its units. A variable counts less if its gradient terms are below the typical."""
+    shares = jnp.minimum(terms * units / median_size(terms * units), 1)
+    weighted, count = sums(shares * jnp.abs(x / units), shares)
+    return weighted / count
 
 
 def subproblem_at(
     dense: DenseProblem, x: Array, y: Array, hessian: Array, weights: Array, rho: Array
 ) -> Subproblem:
     """The subproblem with its centre at x."""
-    squares = dense.replace(matrix=dense.matrix**2).forward(1 / (jnp.abs(jnp.diag(hessian)) + weights))
+    squares = dense.squares.forward(1 / (jnp.abs(jnp.diag(hessian)) + weights))
     penalties = dense.fitted(1 / jnp.where(squares > 0, squares, largest_size(squares)))
     rho = jnp.clip(rho, 1 / _most_rho(x), _most_rho(x))
-    return Subproblem(y, x, rho, weights, penalties, jnp.zeros((), jnp.int32), jnp.asarray(False))
+    return Subproblem(
+        y, x, rho, weights, penalties, jnp.zeros_like(x), jnp.zeros((), jnp.int32), jnp.bool(False)
+    )
 
 
 def following(
@@ -56,19 +60,22 @@ def following(
 
     ρ rises after an easy subproblem. It falls after a hard one, and if it is too large for the precision.
     That shows in a search that cannot move x, or in a `noisy` residual. The weights move halfway to new ones.
+    The damping rises until the matrix can be factorised, and falls with each subproblem that is solved.
     """
     last, x, units, epsilon = state.subproblem, step.x, state.units, trees.epsilon(step.x)
-    steps, move = last.steps + 1, x - state.iterate
-    stuck = largest_size(move / units) <= 2 * epsilon * largest_size(x / units)
-    lower = jnp.where(step.solved, noisy, stuck | (steps >= _HARD))
-    factor = jnp.where(lower, 1 / _FACTOR, jnp.where(steps <= _EASY, _FACTOR, 1)).astype(x.dtype)
+    hessian, steps = step.hessian_in(dense), last.steps
+    terms = jnp.abs(step.gradient + hessian @ step.move) + dense.magnitudes.adjoint(jnp.abs(step.y))
+    moved, size, force = largest_sizes((x - step.start) / units, x / units, terms)
+    lower = jnp.where(step.solved, noisy, (moved <= 2 * epsilon * size) | (steps >= _HARD)) & ~step.failed
+    rise = jnp.where(steps <= 1, _LEAP, jnp.where(steps <= _EASY, _FACTOR, 1)).astype(x.dtype)
 
-    terms = jnp.abs(step.gradient + step.hessian @ move) + dense.magnitudes.adjoint(jnp.abs(step.y))
-    weights = weights_for(terms, x, units, jnp.fmax(size_of(x, terms, units), epsilon * largest))
+    weights = weights_for(terms, x, units, jnp.fmax(_size_of(x, terms, units), epsilon * largest))
     weights = jnp.where(
-        step.solved & terms.any() & ~last.anchored, jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights
+        step.solved & (force > 0) & ~last.anchored, jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights
     )
     y = jnp.where(step.solved, step.y, last.y)
-    new = subproblem_at(dense, x, y, step.hessian, weights, factor * last.rho)
+    new = subproblem_at(dense, x, y, hessian, weights, jnp.where(lower, 1 / _FACTOR, rise) * last.rho)
     new = new._replace(centre=jnp.where(last.anchored, last.centre, x), anchored=last.anchored)
-    return trees.where(step.solved | lower, new, last._replace(steps=steps))
+    more = jnp.maximum(_DAMPING_RISE * last.damping, _FIRST_DAMPING * (jnp.abs(jnp.diag(hessian)) + weights))
+    damping = jnp.where(step.failed, more, jnp.where(step.solved, last.damping / _DAMPING_FALL, last.damping))
+    return trees.where(step.solved | lower, new, last)._replace(damping=damping)

@@ -1,26 +1,29 @@
-"""The solver behind `method="newton"`. Each of its steps is followed by a termination check."""
+"""The solver behind `method="newton"`."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.batching.lockstep import when
 from jaxprox.derivatives import implicit
+from jaxprox.derivatives.factorised import SaddlePoint
 from jaxprox.derivatives.preconditioner import Preconditioner, SaddleCentring, preconditioner_of
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import largest_size
+from jaxprox.numerics.reductions import median_size
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.problem.problem import Point, Problem
-from jaxprox.results.status import Status, first_status
+from jaxprox.results.paths import FastPath
+from jaxprox.results.status import RUNNING, Status, first_status
 from jaxprox.scaling.metric import Metric, fitted_metric
-from jaxprox.solvers.iteration import begun, iterated
+from jaxprox.solvers import monitor
+from jaxprox.solvers.iteration import begun
 from jaxprox.solvers.newton import schedule
 from jaxprox.solvers.newton.check import Measured, measured
 from jaxprox.solvers.newton.start import first_state
-from jaxprox.solvers.newton.state import NewtonState
-from jaxprox.solvers.newton.step import Step, newton_step
+from jaxprox.solvers.newton.state import NewtonState, Subproblem
+from jaxprox.solvers.newton.step import Step, newton_step, refined
 from jaxprox.solvers.protocol import Innermost, Result, Run, Stage
 from jaxprox.splitting.augmented import Augmented
 from jaxprox.stepping import start
@@ -28,11 +31,18 @@ from jaxprox.stepping.state import State
 from jaxprox.termination.backward_error import ROUNDINGS
 from jaxprox.termination.progress import Progress
 from jaxprox.termination.rays import is_ray_of_descent, proves_infeasible
-from jaxprox.termination.tolerance import default_rtol
+from jaxprox.termination.tolerance import Tolerance, default_rtol
 
-_PASS = 8  # steps in a pass: most warm starts, and many cold ones, need no more
-_TURN = 4  # steps that the lanes of a batch take before others are chosen
+_POLISH = 200  # the most steps from a loose solution to one that is accurate enough for a derivative
+_STRIDE = 4  # the most steps between two checks. A check costs about two
 _PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this lets it try each value thrice
+
+
+_newton_step = jax.jit(newton_step, inline=True)  # so that the shapes and the loop share one trace
+
+
+def _ends_stride(step: Step, on: Subproblem) -> Array:
+    return step.solved | step.failed | (on.steps % _STRIDE == 0)
 
 
 class NewtonSolver(Innermost[Run]):
@@ -42,52 +52,72 @@ class NewtonSolver(Innermost[Run]):
 
     def init(self, deferred: bool = False) -> Run:
         state = first_state(self.job, self.dense)
-        return begun(Run, self.job, state, state.number(-jnp.inf), _PASS)  # the steps give their own verdict
+        return begun(Run, self.job, state, state.number(-jnp.inf), self.job.max_steps)  # no target
 
     def stages(self) -> list[Stage]:
-        def steps(run: Run) -> Run:
-            run = iterated(self, run, lambda state: (self.step(state), 1), _TURN, False)
-            return trees.where(run.needs_check, self.check(run), run)
+        def stride(run: Run) -> Run:
+            """A history needs a check after each step, but it changes nothing unless a stride has ended."""
+            watched = self.job.history or self.job.progress
+            state = self.advanced(run.state, run.state.num_steps + 1 if watched else run.limit)
+            moved = monitor.moved(self, run, state).spending(state.num_steps - run.state.num_steps)
+            return trees.where(run.running, self.check(trees.where(run.needs_steps, moved, run)), run)
 
-        return [Stage(lambda run: run.running & run.fuelled & (run.needs_steps | run.needs_check), steps)]
+        def rank(run: Run) -> Array:  # most new subproblems take one step, so those lanes go together
+            return jnp.where(run.state.subproblem.steps > 0, 0, 1 + run.state.num_steps)
+
+        return [Stage(lambda run: run.running & run.fuelled, stride, rank)]
 
     def check(self, run: Run, wanted: Array | bool = True) -> Run:
         state = run.state
         status = first_status(
             (~state.running, state.status), (state.num_steps >= run.limit, Status.MAX_STEPS.value)
         )
-        return run.replace(status=status, deadline=jnp.minimum(state.num_steps + _PASS, run.limit))
+        return run.replace(status=status)
 
-    def step(self, state: NewtonState) -> NewtonState:
-        dense, units, epsilon = self.dense, state.units, trees.epsilon(state.iterate)
-        step = newton_step(dense, state.iterate, state.subproblem)
+    def advanced(self, state: NewtonState, limit: Array) -> NewtonState:
+        """The state after the steps to the end of a stride or to the step `limit`, and after a check."""
+        dense, on, count = self.dense, state.subproblem, state.num_steps
+
+        def going(carry: tuple[Step, Array]) -> Array:
+            step, taken = carry
+            ended = _ends_stride(step, on._replace(steps=on.steps + taken)) | (count + taken >= limit)
+            return (taken == 0) | ~ended
+
+        blank = trees.zeros_like(jax.eval_shape(_newton_step, dense, state.iterate, on))
+        step, taken = lax.while_loop(
+            going,
+            lambda carry: (_newton_step(dense, carry[0].x, on), carry[1] + 1),
+            (blank._replace(start=state.iterate), jnp.zeros_like(count)),
+        )
+        on, step = on._replace(steps=on.steps + taken), refined(dense, step, on)
+        state = state.replace(iterate=step.x, subproblem=on, num_steps=count + taken)
         at = measured(dense, state, step)
+        state = state.replace(
+            x=dense.coordinates.tree(at.x), residual=at.backward, certificate=at.certificate
+        )
+        return trees.where(_ends_stride(step, on), self._decided(state, step, at), state)
 
+    def _decided(self, state: NewtonState, step: Step, at: Measured) -> NewtonState:
+        """The state with a verdict, or with its next subproblem."""
+        epsilon, (record, idle_steps) = trees.epsilon(step.x), state.progress
         # Steps are idle if rounding alone could explain what is left to do.
-        idle = (state.progress.record <= epsilon**0.5) | (step.solved & (at.correction <= at.noise))
-        progress = Progress(state.progress.record, state.progress.mark + idle.astype(jnp.int32))
-        progress = progress.noted(at.backward, 0, 1 / 2)
-        largest = jnp.maximum(state.largest, largest_size(step.x / units))
+        idle = (record <= epsilon**0.5) | (step.solved & (at.correction <= at.noise))
+        idle_steps += jnp.where(idle, jnp.where(step.solved, 1, _STRIDE), 0)
+        progress = Progress(record, idle_steps).noted(at.backward, 0, 1 / 2)
+        largest = jnp.maximum(state.largest, at.size)
         # A large ρ magnifies rounding in y. It also weakens Δ, which keeps rounding from moving x far.
         wandering = (at.backward <= epsilon**0.5) & (at.excused < at.correction) & (at.correction <= at.noise)
         noisy = (at.backward < ROUNDINGS * at.magnified) | wandering
-        following = schedule.following(dense, state, step, largest, noisy)
-        ray = self._ray(state, step, at)
+        following = schedule.following(self.dense, state, step, largest, noisy)
+        ray = self._ray(state, step, step.solved & (progress.record == record))
         again = state.first.centre, state.first._replace(anchored=jnp.asarray(True))
         iterate, following = trees.where(ray == Status.UNBOUNDED.value, again, (step.x, following))
+        status = self._verdict(state, step, at, progress, ray)
         return state.replace(
-            x=dense.coordinates.tree(at.x),
-            residual=at.backward,
-            certificate=at.certificate,
-            iterate=iterate,
-            subproblem=following,
-            largest=largest,
-            progress=progress,
-            num_steps=state.num_steps + 1,
-            status=self._verdict(state, step, at, progress, ray),
+            iterate=iterate, subproblem=following, largest=largest, progress=progress, status=status
         )
 
-    def _ray(self, state: NewtonState, step: Step, at: Measured) -> Array:
+    def _ray(self, state: NewtonState, step: Step, wanted: Array) -> Array:
         """`INFEASIBLE` or `UNBOUNDED` if the last subproblem has shown a ray of y or x, or else RUNNING."""
         dense, units, on = self.dense, state.units, state.subproblem
 
@@ -97,19 +127,19 @@ class NewtonSolver(Innermost[Run]):
                 (~on.anchored & is_ray_of_descent(dense, step.x - on.centre, units), Status.UNBOUNDED.value),
             )
 
-        return when(step.solved & (2 * at.backward > state.residual), found, state.status)
+        return when(wanted, found, state.status)
 
     def _verdict(self, state: NewtonState, step: Step, at: Measured, progress: Progress, ray: Array) -> Array:
         """x has converged if its backward error is small, and further corrections would not change it."""
         on, tolerance = state.subproblem, self.job.tolerance
         rtol, atol = tolerance.relative(state), state.number(tolerance.atol)
-        refined = at.correction <= rtol * largest_size(at.x / state.units) + at.excused
+        settled = at.correction <= rtol * at.size + at.excused
         absolute = (atol > 0) & (jnp.maximum(at.certificate.residual, at.certificate.infeasibility) <= atol)
         return first_status(
             (on.anchored & (at.primal <= default_rtol(rtol)), Status.UNBOUNDED.value),
-            (((at.backward <= rtol) & refined) | absolute, Status.CONVERGED.value),
+            (((at.backward <= rtol) & settled) | absolute, Status.CONVERGED.value),
             (ray == Status.INFEASIBLE.value, ray),
-            (~trees.all_finite((step.gradient, step.hessian, on.y, on.penalties)), Status.NON_FINITE.value),
+            (~trees.all_finite((step.gradient, step.diagonal, on.y, on.penalties)), Status.NON_FINITE.value),
             (progress.mark >= _PATIENCE, Status.PRECISION_LIMIT.value),
         )
 
@@ -127,8 +157,9 @@ class NewtonSolver(Innermost[Run]):
 
     def _metric(self, state: NewtonState) -> Metric:
         """The curvature of the augmented Lagrangian for ρ = 1."""
-        squares = self.dense.replace(matrix=self.dense.matrix**2)
-        return Metric(self.dense.coordinates.weight_tree(squares.adjoint(state.subproblem.penalties)))
+        return Metric(
+            self.dense.coordinates.weight_tree(self.dense.squares.adjoint(state.subproblem.penalties))
+        )
 
     def subproblem(self, state: NewtonState) -> tuple[Problem, State]:
         problem, (ys, _, _) = self.job.problem, self._by_blocks(state)
@@ -142,7 +173,7 @@ class NewtonSolver(Innermost[Run]):
         """The point to differentiate."""
         problem, state, metric = self.job.problem, run.state, self._metric(run.state)
         ys, zs, penalties = self._by_blocks(state)
-        sound = implicit.is_sound(run.status, jnp.maximum(state.residual, state.certificate.error))
+        sound = _is_sound(state, run.status)
         precond = preconditioner_of(problem, metric, trees.largest(metric.diagonal))
         value = problem.as_written.smooth_value(problem.as_written.point(state.x))
         solved = implicit.Solved(state.x, value, precond, sound, state.num_steps, subgradient=ys[0])
@@ -156,7 +187,7 @@ class NewtonSolver(Innermost[Run]):
                 error=state.residual,
             )
         if self.job.adjoint == "implicit":
-            return solved
+            return solved._replace(factorisable=jax.tree_util.Partial(_saddle_point, self, state, sound))
         damping = implicit.damping_for(state.residual)
         return solved._replace(sound=trees.all_finite(solved.x), damping=damping, error=None)
 
@@ -173,6 +204,26 @@ class NewtonSolver(Innermost[Run]):
             certificate.infeasibility,
             state,
             none,
-            none,
+            none + FastPath.NEWTON_STEPS.value,
             certificate.error,
         )
+
+
+def _is_sound(state: NewtonState, status: Array) -> Array:
+    return implicit.is_sound(status, jnp.maximum(state.residual, state.certificate.error))
+
+
+def _saddle_point(solver: NewtonSolver, state: NewtonState, sound: Array) -> SaddlePoint:
+    """The point to differentiate. A solve to a given tolerance is *polished*: it goes on to the default."""
+    job, dense = solver.job, solver.dense
+    if job.given_tolerance:
+        solver, limit = solver.with_job(job.replace(tolerance=Tolerance())), state.num_steps + _POLISH
+        state = lax.while_loop(
+            lambda state: state.running & (state.num_steps < limit),
+            lambda state: solver.advanced(state, limit),
+            state.replace(status=jnp.where(sound, RUNNING, Status.MAX_STEPS.value).astype(jnp.int32)),
+        )
+        sound = _is_sound(state, state.status)
+    certificate, size = state.certificate, median_size(dense.coordinates.vector(state.x) / state.units)
+    sizes = jnp.where(size > 0, size, state.largest) * state.units
+    return SaddlePoint(state.x, certificate.y, certificate.z, state.subproblem.penalties, sizes, sound)

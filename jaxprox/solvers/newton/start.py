@@ -36,7 +36,7 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
     to_f = median_size(jnp.where(jnp.diag(hessian) > 0, gradient / curvatures / units, 0))
     size = _first_positive(median_size(x / units), to_g, to_f)
     if y is None:  # the slopes of g count where it is finite, which is where a vast penalty leaves ŷ small
-        y, steep = jnp.zeros_like(z), dense.multiplier(jnp.zeros_like(z), z, jnp.full_like(z, far))
+        y, steep = jnp.zeros_like(z), dense.multiplier(far * z, jnp.full_like(z, far))
         slopes = jnp.where(jnp.abs(steep) < far * jnp.abs(way) / 2, steep, 0)
     else:
         slopes = y

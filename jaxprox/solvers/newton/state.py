@@ -22,6 +22,7 @@ class Subproblem(NamedTuple):
         rho: The common factor ρ of the penalties.
         weights: For each variable, its gradient terms over the size of x: a curvature where f has none.
         penalties: For each row, its penalty over ρ.
+        damping: What Δ needs beyond its share of the weights, where f is not convex.
         steps: The steps that were taken on it.
         anchored: Whether F was found to fall along a ray, so that all that is left is to find a feasible
             point. The proximal term then keeps its centre and has its full weight, and x cannot run off.
@@ -32,13 +33,14 @@ class Subproblem(NamedTuple):
     rho: Array
     weights: Array
     penalties: Array
+    damping: Array
     steps: Array
     anchored: Array
 
     @property
     def proximal(self) -> Array:
         """Δ, which keeps the matrix of a step positive definite where f and the active rows do not."""
-        return self.weights * jnp.where(self.anchored, 1, _PROXIMAL / self.rho)
+        return self.weights * jnp.where(self.anchored, 1, _PROXIMAL / self.rho) + self.damping
 
 
 class Certificate(NamedTuple):

@@ -1,0 +1,137 @@
+"""Derivatives of the solution of a small problem, through its optimality conditions
+
+    ∇f(x) + Kᵀy = 0,   y = `DenseProblem.multiplier`(y + P·Kx).
+
+They hold for any penalties P. `kkt.py` solves their linearisation with the matrix of Newton's method.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.derivatives.implicit import UNSOUND
+from jaxprox.derivatives.kkt import Pair, System
+from jaxprox.derivatives.modes import jvp_of_moving, symmetric_jacobian
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree, full_precision
+from jaxprox.problem.dense import DenseProblem
+from jaxprox.problem.problem import Problem
+from jaxprox.termination.tolerance import default_rtol
+from jaxprox.tracing.host import raise_unless
+
+# P over the penalties for ρ = 1. The steps of conjugate gradients grow as 1/√ρ, but the condition number of
+# the matrix grows as ρ, and so does the least multiplier that the rounding of P·Kx leaves visible.
+_RHO = 10.0
+_NEAR_KINK = 10  # times the default `rtol`: a row this near to changing its state may be free to do so
+
+
+class SaddlePoint(NamedTuple):
+    """A solution, in the terms of `DenseProblem`. It carries no derivative itself.
+
+    Attributes:
+        x: The point, as a pytree.
+        y: Its multipliers.
+        z: The point near Kx with y ∈ ∂g(z).
+        penalties: Those for ρ = 1.
+        sizes: A typical size for each variable.
+        sound: Whether x is accurate enough to have a derivative.
+    """
+
+    x: PyTree
+    y: Array
+    z: Array
+    penalties: Array
+    sizes: Array
+    sound: Array
+
+
+def _gradient(dense: DenseProblem, x: Array) -> Array:
+    """∇f, with the gauge that picks one of the intercepts that are equally good."""
+    problem, tree = dense.problem, dense.coordinates.tree(x)
+    pinned = problem.has_gauge and problem.f.gauge(tree) is not None
+    return dense.gradient(x) + (dense.coordinates.vector(jax.grad(problem.f.gauge)(tree)) if pinned else 0)
+
+
+def _released(dense: DenseProblem, at: SaddlePoint, u: Array, penalties: Array) -> tuple[Array, Array]:
+    """u with each row that is near a kink moved to the side where it is free, and whether there is one.
+
+    x is not unique if such a row can leave its bound at no cost. A second difference of the multiplier is
+    zero away from kinks, and near one it points to the side where the row is held.
+    """
+    near = _NEAR_KINK * default_rtol(u) * (jnp.abs(at.y) + at.penalties * dense.magnitudes.forward(at.sizes))
+    shift = near * trees.scrambled(u)
+    above, centre, below = (dense.multiplier(u + side * shift, penalties) for side in (1, 0, -1))
+    difference = (above - centre) + (below - centre)
+    crosses = jnp.abs(difference) > near / 4 + 8 * trees.epsilon(u) * jnp.abs(u)  # it has 8 roundings
+    return jnp.where(crosses, u - 2 * near * jnp.sign(difference), u), jnp.any(crosses)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(throw: bool, problem: Problem, at: SaddlePoint) -> Pair:
+    return at.z[: len(at.sizes)], at.y
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+@full_precision()
+def _solution_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
+    problem, at = primals
+    (x, y), penalties = _solution(throw, *primals), _RHO * at.penalties
+    argument, roots = at.y + penalties * at.z, jnp.sqrt(penalties)
+
+    def conditions(problem: Problem) -> tuple[Pair, Array]:
+        dense = DenseProblem.of(problem.as_written, at.x)
+        u = trees.with_derivatives(argument, y + penalties * dense.forward(x))
+        return (-_gradient(dense, x) - dense.adjoint(y), dense.multiplier(u, penalties) / roots), u
+
+    (_, u), (right, _) = jvp_of_moving(conditions, problem, tangents[0])
+    dense = DenseProblem.of(problem.as_written, at.x)
+    hessian, jacobian = (
+        symmetric_jacobian(functools.partial(_gradient, dense), x, problem.f),
+        dense.jacobian(u, penalties),
+    )
+
+    def product(change: Pair) -> Pair:
+        """The matrix of `kkt.py`."""
+        dx, dy = change
+        return hessian(dx) + dense.adjoint(roots * dy), dy - jacobian(dy / roots + dense.forward(dx)) / roots
+
+    frozen, point = lax.stop_gradient((problem, x))
+    small = DenseProblem.of(frozen, at.x)
+    pinned = frozen.has_gauge and frozen.f.gauge(at.x) is not None
+    curvature = jax.jacrev(functools.partial(_gradient, small))(point) if pinned else small.hessian(point)
+    system = System(small, curvature, penalties, _RHO, argument, *_released(small, at, argument, penalties))
+
+    def solve(transposed: bool, _: Any, right: Pair) -> Pair:
+        change, certain = system.solution(trees.where(at.sound, right, trees.zeros_like(right)), transposed)
+        certain = (certain & at.sound) | (trees.norm(right) == 0)
+        certain = raise_unless(certain, lambda: UNSOUND, ()) if throw else certain
+        return jax.tree.map(lambda part: jnp.where(certain, part, jnp.nan), change)
+
+    dx, dy = lax.custom_linear_solve(
+        product, right, *(functools.partial(solve, own) for own in (False, True))
+    )
+    return (x, y), (dx, roots * dy)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def minimiser(throw: bool, problem: Problem, pair: PyTree, saddle_point: Callable[[], SaddlePoint]) -> PyTree:
+    """The `pair` of x and the multipliers of the couplings, as a function of the problem."""
+    return pair
+
+
+@functools.partial(minimiser.defjvp, symbolic_zeros=True)
+@full_precision()
+def _minimiser_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
+    problem, pair, saddle_point = primals
+    dense = DenseProblem.of(lax.stop_gradient(problem), pair[0])
+
+    def as_pair(x: Array, y: Array) -> PyTree:
+        _, *multipliers = (block.coordinates.tree(own) for block, own in dense.by_blocks(y))
+        return dense.coordinates.tree(x), tuple(multipliers)
+
+    solution, change = _solution_jvp(throw, (problem, lax.stop_gradient(saddle_point)()), tangents)
+    return trees.with_derivatives(pair, as_pair(*solution)), as_pair(*change)
