@@ -164,7 +164,11 @@ def _race(setting: Setting, batch: Batch, distance: float | None) -> list[Timing
     ours = compiled(_ours)
     first = _first_call(ours)
     # A derivative is always taken at a solution to the default tolerance.
-    own = _timed(ours, error(ours()) <= 1) if distance is None else measure(ours, lambda x: error(x) * distance, distance)
+    own = (
+        _timed(ours, error(ours()) <= 1)
+        if distance is None
+        else measure(ours, lambda x: error(x) * distance, distance)
+    )
     return alternated(dataclasses.replace(own, first=first), peer(None), peer(2 * float(multipliers.max())))
 
 

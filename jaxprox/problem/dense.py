@@ -16,7 +16,7 @@ from jaxprox.inputs.node import Node, static
 from jaxprox.linops.dense import DenseMatrix
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import median_size
+from jaxprox.numerics.reductions import largest_size, median_size
 from jaxprox.problem.coordinates import Coordinates
 from jaxprox.problem.coupling import Coupling
 from jaxprox.problem.links import Apply
@@ -161,6 +161,11 @@ class DenseProblem(Node):
     def fitted(self, weights: Array) -> Array:
         """The nearest weights for the rows that g allows."""
         return jnp.concatenate([block.fitted(own) for block, own in self.by_blocks(weights)])
+
+    def mixed(self, errors: Array) -> Array:
+        """The rounding errors of the rows after a prox, which spreads the largest unless it is separable."""
+        parts = self.by_blocks(errors)
+        return jnp.concatenate([own if b.term.separable else 0 * own + largest_size(own) for b, own in parts])
 
     def prox(self, v: Array, steps: Array) -> Array:
         """The prox of g."""

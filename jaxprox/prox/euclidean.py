@@ -92,6 +92,12 @@ class L2(Term):
         steps, weight = (ravel_pytree(spread(item, v, "weight"))[0] for item in (step, self.weight))
         return trees.multiply(unravel(_weighted_factors(size, steps, weight)), v)
 
+    def multiplier(self, u: PyTree, penalty: PyTree) -> PyTree:
+        if not self._uniform:
+            return super().multiplier(u, penalty)
+        norm, weight = norms(u), like(self.weight, u)
+        return jax.tree.map(lambda leaf: clip_block(leaf, norm, weight), u)
+
     def fit_metric(self, diagonal: PyTree) -> PyTree | None:
         return None if self._uniform else diagonal
 

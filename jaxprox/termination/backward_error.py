@@ -44,11 +44,12 @@ def _rounding(vector: Array) -> Array:
 
 
 def uncertainties(
-    dense: DenseProblem, terms: Terms, y: Array, hessian: Array, units: Array, resolution: Array
+    dense: DenseProblem, terms: Terms, y: Array, hessian: Array, units: Array, resolution: Array, noise: Array
 ) -> Terms:
     """What the uncertainty of x and y can leave in each equation.
 
-    Entries of x are compared in their `units`, and each is also uncertain by its `resolution`.
+    Entries of x are compared in their `units`, and each is also uncertain by its `resolution`. Each y is
+    also uncertain by its `noise`.
     """
     sizes = dense.magnitudes
     row_units = sizes.forward(units)
@@ -56,7 +57,7 @@ def uncertainties(
     of_x = _rounding(terms.primal / row_units)
     of_y = jnp.where(y != 0, _rounding(terms.dual * units) / row_units, 0)
     return Terms(
-        jnp.abs(hessian) @ (of_x * units + resolution) + sizes.adjoint(of_y),
+        jnp.abs(hessian) @ (of_x * units + resolution) + sizes.adjoint(of_y + noise),
         of_x * row_units + sizes.forward(resolution),
     )
 

@@ -78,6 +78,10 @@ class Translated(Transform):
         shift = point_like(self.shift, v, "shift")
         return trees.add(shift, self.term.apply_prox(trees.sub(v, shift), step))
 
+    def multiplier(self, u: PyTree, penalty: PyTree) -> PyTree:
+        shift = trees.multiply(trees.each(penalty, u), point_like(self.shift, u, "shift"))
+        return self.term.multiplier(trees.sub(u, shift), penalty)
+
 
 @functools.partial(jax.jit, static_argnums=1)
 def _defect(operator: Any, real: Any) -> Array:

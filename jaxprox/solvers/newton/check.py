@@ -30,7 +30,7 @@ class Measured(NamedTuple):
         certificate: Its multipliers and residuals.
         backward: Its backward error.
         primal: The part of that from the rows.
-        magnified: The backward error that the `noise` of the step can cause, which grows with ρ.
+        magnified: The part that the `noise` of the step explains, which grows with ρ.
         correction: The size of the Newton corrections that are still to come, in the state's units.
         noise: The size of the correction that rounding errors alone would cause.
         excused: The part of that which a converged x may keep. It is 0 unless the subproblem was solved.
@@ -52,11 +52,10 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     on, units, epsilon, hessian = state.subproblem, state.units, trees.epsilon(step.x), step.hessian_in(dense)
     zero = epsilon**2 * state.largest  # the size of an x that has all but vanished
     pairing, rows = _PAIRING * on.penalties, dense.forward(step.x)
-    y, z = (
-        dense.multiplier(step.y + pairing * rows, pairing),
-        dense.prox(rows + step.y / pairing, 1 / pairing),
-    )
-    x = z[: len(step.x)]
+    y, width = dense.multiplier(step.y + pairing * rows, pairing), len(step.x)
+    # A prox gives x its exact zeros. The other rows go without, since it would add the rounding of an offset.
+    x = dense.blocks[0].prox(step.x + (step.y / pairing)[:width], 1 / pairing[:width])
+    z = jnp.concatenate([x, (rows + (step.y - y) / pairing)[width:]])
     gradient = dense.as_written.gradient(x)
     dual, primal = gradient + dense.adjoint(y), dense.forward(x) - z
     move, last = x - step.start, step.move / units
@@ -67,9 +66,13 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     terms = terms_at(dense, x, y, gradient, hessian)
     # The rounding of its gradient terms moves a variable by this much, even if a penalty holds it at zero.
     resolution = ROUNDINGS * epsilon * jnp.fmin(terms.dual / step.diagonal, size * units) + zero * units
-    floors = uncertainties(dense, terms, y, hessian, units, resolution)
+    # An exact prox would give y back from the pair (y, z). What it misses is its own rounding error.
+    of_prox = 2 * dense.mixed(jnp.abs(dense.multiplier(y + pairing * z, pairing) - y))
+    floors = uncertainties(dense, terms, y, hessian, units, resolution + (of_prox / pairing)[:width], of_prox)
     dual_sizes = terms.dual + (floors.dual + 2 * noise) / default_rtol(x)
-    primal_error = largest_size(ratios(primal, terms.primal + floors.primal / default_rtol(x)))
+    primal_error = largest_size(
+        ratios(primal, terms.primal + (floors.primal + of_prox / pairing) / default_rtol(x))
+    )
 
     @jax.vmap
     def corrected(dual: Array, primal: Array) -> Array:
@@ -87,7 +90,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     error, dual_error, magnified, correction_size, spread_size = largest_sizes(
         ratios(jnp.maximum(jnp.abs(correction), jnp.abs(spread)), peak),
         ratios(dual, dual_sizes),
-        ratios(dense.magnitudes.adjoint(step.noise), dual_sizes),
+        ratios(jnp.minimum(jnp.abs(dual), ROUNDINGS * dense.magnitudes.adjoint(step.noise)), dual_sizes),
         correction / units,
         ROUNDINGS * spread / units,
     )

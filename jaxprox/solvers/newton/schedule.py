@@ -14,10 +14,9 @@ from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.state import NewtonState, Subproblem
 from jaxprox.solvers.newton.step import Step
 
-COLD_RHO = 10.0
+COLD_RHO = 3.0
 WARM_RHO = 1e3  # near a solution few rows change their state, so a subproblem is easy with a larger ρ
-_FACTOR = 5  # by which ρ changes
-_LEAP = 25  # the same, after a subproblem that was solved in one step
+_FACTOR = 10  # by which ρ changes
 _FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 10, 3  # as in IPOPT, but the first is of the curvature
 _EASY, _HARD = 10, 32  # steps on a subproblem: after fewer ρ rises, and after more it falls
 
@@ -67,7 +66,7 @@ def following(
     terms = jnp.abs(step.gradient + hessian @ step.move) + dense.magnitudes.adjoint(jnp.abs(step.y))
     moved, size, force = largest_sizes((x - step.start) / units, x / units, terms)
     lower = jnp.where(step.solved, noisy, (moved <= 2 * epsilon * size) | (steps >= _HARD)) & ~step.failed
-    rise = jnp.where(steps <= 1, _LEAP, jnp.where(steps <= _EASY, _FACTOR, 1)).astype(x.dtype)
+    rise = jnp.where(steps <= _EASY, _FACTOR, 1).astype(x.dtype)
 
     weights = weights_for(terms, x, units, jnp.fmax(_size_of(x, terms, units), epsilon * largest))
     weights = jnp.where(

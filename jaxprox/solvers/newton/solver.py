@@ -28,7 +28,6 @@ from jaxprox.solvers.protocol import Innermost, Result, Run, Stage
 from jaxprox.splitting.augmented import Augmented
 from jaxprox.stepping import start
 from jaxprox.stepping.state import State
-from jaxprox.termination.backward_error import ROUNDINGS
 from jaxprox.termination.progress import Progress
 from jaxprox.termination.rays import is_ray_of_descent, proves_infeasible
 from jaxprox.termination.tolerance import Tolerance, default_rtol
@@ -107,7 +106,7 @@ class NewtonSolver(Innermost[Run]):
         largest = jnp.maximum(state.largest, at.size)
         # A large ρ magnifies rounding in y. It also weakens Δ, which keeps rounding from moving x far.
         wandering = (at.backward <= epsilon**0.5) & (at.excused < at.correction) & (at.correction <= at.noise)
-        noisy = (at.backward < ROUNDINGS * at.magnified) | wandering
+        noisy = (at.backward < 2 * at.magnified) | wandering
         following = schedule.following(self.dense, state, step, largest, noisy)
         ray = self._ray(state, step, step.solved & (progress.record == record))
         again = state.first.centre, state.first._replace(anchored=jnp.asarray(True))

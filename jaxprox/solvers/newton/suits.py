@@ -17,8 +17,8 @@ from jaxprox.problem.problem import Problem
 from jaxprox.tracing.staging import Staged, collective_axes
 
 # Costs are in the multiplications of a product of two matrices. A CPU does about 5e10 in a second.
-_MOST_COST = 3e9  # of a Newton step, so that a solve of a hundred steps takes seconds
-_STEPS_SAVED = 30  # the first-order steps that one Newton step stands for, from the trial of trust
+_MOST_COST = 4e9  # of a Newton step, so that a solve of a hundred steps takes seconds
+_STEPS_SAVED = 60  # the first-order steps that a Newton step is worth, from `benchmarks/programmes.py`
 _PER_ENTRY = 24  # a first-order step's cost for each entry of the data: two products with a vector
 _FIXED = 1e6  # and its fixed cost
 
