@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import enum
 import graphlib
 import hashlib
 import importlib
@@ -24,6 +25,7 @@ PUBLIC = [
     ".extend",
     ".plot",
     ".compat.optax",
+    ".compat.qpax",
     ".compat.jaxopt",
     ".compat.jaxopt.prox",
     ".compat.jaxopt.projection",
@@ -45,6 +47,8 @@ MEMBERS = {
     "Moduli": ["of"],
     "Auto": ["init", "step"],
     "ProximalGradient": ["run", "init_state", "update", "optimality_fun", "l2_optimality_error"],
+    "OSQP": ["run", "init_params", "l2_optimality_error"],
+    "BoxOSQP": ["run", "init_params", "init_state", "update", "optimality_fun", "l2_optimality_error"],
     "ProjectedGradient": ["run", "init_state", "update", "optimality_fun", "l2_optimality_error"],
 }
 
@@ -78,7 +82,7 @@ def public_api():
     for module in (importlib.import_module("jaxprox" + suffix) for suffix in PUBLIC):
         for name in sorted(module.__all__):
             item, full = getattr(module, name), f"{module.__name__}.{name}"
-            if item is jaxprox.Status:
+            if isinstance(item, enum.EnumType):
                 yield from (f"{full}.{member.name} = {member.value}" for member in item)
             elif inspect.ismodule(item) or (inspect.isclass(item) and issubclass(item, Exception)):
                 yield full
@@ -167,7 +171,7 @@ def test_imports_run_one_way_and_use_public_jax():
         for name in _imports(path):
             package, inside = [*name.split("."), ""][:2]
             assert package != "jaxprox" or inside in allowed, (path, name)
-            assert package != "jaxopt" and inside != "_src", (path, name)
+            assert package not in ("jaxopt", "qpax") and inside != "_src", (path, name)
             knows_jaxprs = package == "jax" and inside in ("extend", "interpreters")
             assert not knows_jaxprs or path.parent.name == "jaxprs", (path, name)
 

@@ -1,5 +1,5 @@
-"""Bridges to other libraries: a drop-in for JAXopt's proximal solvers, and prox terms for Optax."""
+"""Bridges to other libraries: drop-ins for JAXopt and for qpax, and prox terms for Optax."""
 
-from jaxprox.compat import jaxopt, optax
+from jaxprox.compat import jaxopt, optax, qpax
 
-__all__ = ["jaxopt", "optax"]
+__all__ = ["jaxopt", "optax", "qpax"]

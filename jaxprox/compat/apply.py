@@ -9,11 +9,18 @@ from jaxprox.inputs.ranges import NONNEGATIVE, Rule, enforce
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar, is_inexact
 from jaxprox.problem.term import Term
+from jaxprox.results.solution import Solution
+from jaxprox.results.status import Status
 
 
 def as_arrays(x: PyTree) -> PyTree:
     """Each leaf as a JAX array. A list of numbers stays a list, where `solve` would read it as one array."""
     return jax.tree.map(jnp.asarray, x)
+
+
+def is_solved(solution: Solution) -> jax.Array:
+    """Whether a solve has converged, or has come as near as rounding allows."""
+    return solution.converged | (solution.status == Status.PRECISION_LIMIT.value)
 
 
 def nan_unless(sound: jax.Array, x: PyTree) -> PyTree:

@@ -1,7 +1,18 @@
-"""The interface of JAXopt 0.8.5's proximal and projected gradient solvers, on the engine of jaxprox."""
+"""The interface of JAXopt 0.8.5's proximal, projected and quadratic solvers, on the engine of jaxprox."""
 
 from jaxprox.compat.jaxopt import projection, prox
+from jaxprox.compat.jaxopt.quadratic import OSQP, BoxOSQP
 from jaxprox.compat.jaxopt.solvers import ProjectedGradient, ProximalGradient
-from jaxprox.compat.jaxopt.state import OptStep, ProxGradState
+from jaxprox.compat.jaxopt.state import KKTSolution, OptStep, ProxGradState
 
-__all__ = ["OptStep", "ProjectedGradient", "ProxGradState", "ProximalGradient", "projection", "prox"]
+__all__ = [
+    "OSQP",
+    "BoxOSQP",
+    "KKTSolution",
+    "OptStep",
+    "ProjectedGradient",
+    "ProxGradState",
+    "ProximalGradient",
+    "projection",
+    "prox",
+]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import linops, prox
-from jaxprox.compat.apply import nan_unless
+from jaxprox.compat.apply import is_solved, nan_unless
 from jaxprox.compat.jaxopt.native import unpack
 from jaxprox.driver.solve import solve
 from jaxprox.inputs.arrays import as_variable
@@ -18,8 +18,7 @@ from jaxprox.results.status import Status
 
 def _solved(f: Any, h: Any, x0: Array) -> tuple[Array, Array]:
     solution = solve(f, h, x0)
-    sound = solution.converged | (solution.status == Status.PRECISION_LIMIT.value)
-    return nan_unless(sound, solution.x), solution.status
+    return nan_unless(is_solved(solution), solution.x), solution.status
 
 
 def _nearest(v: Array, constraints: Any) -> tuple[Array, Array]:

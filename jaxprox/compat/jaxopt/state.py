@@ -9,7 +9,7 @@ from jaxprox.numerics.dtypes import PyTree
 
 
 class ProxGradState(NamedTuple):
-    """The state of a solver.
+    """The state of `ProximalGradient` or `ProjectedGradient`.
 
     Attributes:
         iter_num: The steps taken.
@@ -29,11 +29,39 @@ class ProxGradState(NamedTuple):
     t: Array | float = 1.0
 
 
+class OSQPState(NamedTuple):
+    """The steps taken, the largest primal or dual residual, and a status such as `OSQP.SOLVED`."""
+
+    iter_num: Array
+    error: Array
+    status: Array
+
+
+class BoxOSQPState(NamedTuple):
+    """The fields of `OSQPState`, then Ax − z and Qx + c + Aᵀy. The last two fields are ADMM's, and unused."""
+
+    iter_num: Array
+    error: Array
+    status: Array
+    primal_residuals: PyTree
+    dual_residuals: PyTree
+    rho_bar: float
+    solver_state: None
+
+
+class KKTSolution(NamedTuple):
+    """The solution of a quadratic programme, with the multipliers of its equations and its inequalities."""
+
+    primal: PyTree
+    dual_eq: PyTree = None
+    dual_ineq: PyTree = None
+
+
 class OptStep(NamedTuple):
     """The pair (params, state)."""
 
     params: PyTree
-    state: ProxGradState
+    state: Any
 
 
 def log(iter_num: Array, error: Array, stepsize: Array) -> None:
