@@ -152,6 +152,11 @@ class DenseProblem(Node):
         own, others = lax.split(y, self.matrix.shape[::-1])
         return own + others @ self.matrix
 
+    def row_units(self, units: Array) -> Array:
+        """The size of each row if x has these `units`. A row of zeros gets the least, so that it hides no miss."""
+        sizes = self.magnitudes.forward(units)
+        return jnp.where(sizes > 0, sizes, 1 / largest_size(jnp.where(sizes > 0, 1 / sizes, 0)))
+
     def by_blocks(self, *vectors: Array) -> Iterator[Any]:
         """Each block, with its part of each of these vectors of rows. A scalar goes to every block."""
         sizes = [block.coordinates.size for block in self.blocks]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprox.methods.auto import AutoState
+from jaxprox.results.status import RUNNING, Status
 from jaxprox.solvers.working_sets.state import WorkingState
 from jaxprox.stepping.state import State
 
@@ -104,6 +105,32 @@ def _split(leaves: Leaves) -> tuple[Leaves, Leaves]:
     """The state's own leaves, and those of the state inside it."""
     own = {path: leaf for path, leaf in leaves.items() if _within(path, _EARLIER) is None}
     return own, {path.removeprefix(_EARLIER): leaf for path, leaf in leaves.items() if path not in own}
+
+
+def _coordinates(saved: Leaves, fields: tuple[str, ...], lanes: tuple[int, ...]) -> np.ndarray:
+    """The leaves of these fields in one real vector for each lane, in the order of `Coordinates`."""
+    leaves = [leaf for field in fields for path, leaf in saved.items() if _within(path, field) is not None]
+    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))]
+    return np.concatenate([part.reshape(*lanes, -1) for part in parts], axis=-1)
+
+
+def for_newton(saved: Leaves, wanted: Leaves) -> Leaves:
+    """The leaves of a `SplitState`, as those of a `NewtonState` that has stopped.
+
+    `auto` now takes Newton steps on small problems that releases up to version 3 solved by first-order steps.
+    From a state that has stopped, Newton's method reads x, the multipliers, the count and the status alone.
+    """
+    status = saved[".inner.status"]
+    x = {".x" + rest: leaf for path, leaf in saved.items() if (rest := _within(path, ".inner.point.x")) is not None}
+    blank = {path: np.zeros(like.shape, like.dtype) for path, like in wanted.items() if _within(path, ".x") is None}
+    return {
+        **x,
+        **blank,
+        ".certificate.y": _coordinates(saved, (".inner.subgradient", ".multipliers.x"), status.shape),
+        ".residual": saved[".residual"],
+        ".num_steps": saved[".inner.num_steps"],
+        ".status": np.where(status == RUNNING, Status.MAX_STEPS.value, status).astype(status.dtype),
+    }
 
 
 def migrated(saved: Leaves, version: int, wanted: Leaves, kind: type) -> Leaves:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxprox.driver.state import SolverState
 from jaxprox.numerics.dtypes import is_traced
 from jaxprox.results.solution import Solution
+from jaxprox.solvers.newton.state import NewtonState
 from jaxprox.stepping.state import State
 from jaxprox.storage import migration
 from jaxprox.storage.archive import File, describe, read_arrays, write_arrays
@@ -171,6 +172,8 @@ def load_state(file: File, like: S) -> S:
     """
     wanted = _leaves(like, "like")
     version, kind, saved = _read(file)
+    if kind == "SplitState" and isinstance(like, NewtonState):
+        kind, saved = None, migration.for_newton(saved, wanted)
     saved = migration.migrated(saved, version, wanted, type(like))
     _check_kind(describe(file), saved, kind, wanted, like)
     for path, leaf in wanted.items():

@@ -51,9 +51,7 @@ def uncertainties(
     Entries of x are compared in their `units`, and each is also uncertain by its `resolution`. Each y is
     also uncertain by its `noise`.
     """
-    sizes = dense.magnitudes
-    row_units = sizes.forward(units)
-    row_units = jnp.where(row_units > 0, row_units, largest_size(row_units))
+    sizes, row_units = dense.magnitudes, dense.row_units(units)
     of_x = _rounding(terms.primal / row_units)
     of_y = jnp.where(y != 0, _rounding(terms.dual * units) / row_units, 0)
     return Terms(

@@ -4,6 +4,7 @@ Each holds for some K and ∇²f whose entries are within a few roundings of the
 how the direction was found.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +21,11 @@ def _tolerance(like: Array) -> float:
     return _CANCELLED * trees.epsilon(like)
 
 
+def _distance(like: Array) -> float:
+    """A distance beyond any bound that is meant as one, whose multiples by the data do not overflow."""
+    return float(jnp.finfo(like.dtype).max) ** 0.75
+
+
 def _direction(change: Array, units: Array) -> Array:
     """The change with its largest entry at one unit, and without the entries that are lost beside it."""
     scaled = change / units
@@ -32,17 +38,27 @@ def proves_infeasible(dense: DenseProblem, x: Array, change_of_y: Array, units: 
 
     By Farkas's lemma, that is so if Kᵀw = 0 for a w with ⟨w, z⟩ < 0 on all of D. A far point less its
     projection p is a w for which ⟨w, z⟩ is largest at p.
+
+    Three forms of the change are tried. Its smallest entries may be rounding errors, and then Kᵀw vanishes
+    only without them. They may be the tail of a chain of equations, and then it vanishes only with them, up
+    to a trace at the chain's end. A trace counts as zero if x would have to grow by the inverse square of
+    the tolerance to profit from it. Last, a row of zeros that misses its bounds is a proof by itself.
     """
-    sizes, tolerance = dense.magnitudes, _tolerance(x)
-    row_units = sizes.forward(units)
-    direction = _direction(change_of_y, 1 / jnp.where(row_units > 0, row_units, 1))
-    z, terms = dense.forward(x), sizes.forward(jnp.abs(x))
-    far = z + direction / largest_size(direction) * (1 + largest_size(terms)) / tolerance**2
-    nearest = dense.projection(far)
-    w = jnp.where(direction != 0, far - nearest, 0) / largest_size(far)
-    dropped = jnp.all((direction != 0) | (jnp.abs(far - nearest) <= tolerance * largest_size(far)))
-    balanced = jnp.all(jnp.abs(dense.adjoint(w)) <= tolerance * sizes.adjoint(jnp.abs(w)))
-    return dropped & balanced & (w @ (z - nearest) > _MARGIN * tolerance * (jnp.abs(w) @ terms))
+    sizes, tolerance, row_units = dense.magnitudes, _tolerance(x), dense.row_units(units)
+    z, size, empty = dense.forward(x), largest_size(x / units), sizes.forward(units) == 0
+    terms = jnp.where(empty, size * row_units, sizes.forward(jnp.abs(x)))
+
+    def proves(direction: Array) -> Array:
+        far = z + direction / largest_size(direction) * _distance(x)
+        nearest = dense.projection(far)
+        w = (far - nearest) / _distance(x)
+        gap = w @ (z - nearest) - _MARGIN * tolerance * (jnp.abs(w) @ (terms + jnp.abs(nearest)))
+        trace = jnp.maximum(jnp.abs(dense.adjoint(w)) - tolerance * sizes.adjoint(jnp.abs(w)), 0)
+        reach = size + gap / largest_size(w * row_units)  # x must grow so far even to meet the rows of w
+        return (gap > 0) & (reach * (trace @ units) <= tolerance**2 * gap)
+
+    forms = _direction(change_of_y, 1 / row_units), change_of_y, jnp.where(empty, change_of_y, 0)
+    return jnp.any(jax.vmap(proves)(jnp.stack(forms)))
 
 
 def is_ray_of_descent(dense: DenseProblem, change: Array, units: Array) -> Array:
@@ -56,7 +72,7 @@ def is_ray_of_descent(dense: DenseProblem, change: Array, units: Array) -> Array
     d = _direction(change, units)
     d /= largest_size(dense.magnitudes.forward(jnp.abs(d)))
     flat = jnp.all(jnp.abs(hessian @ d) <= tolerance * (jnp.abs(hessian) @ jnp.abs(d)))
-    distance = float(jnp.finfo(d.dtype).max) ** 0.75  # beyond any bound that is meant as one
+    distance = _distance(d)
     far = distance * dense.forward(d)
     nearest = dense.projection(far)
     allowed = tolerance * distance * (dense.magnitudes.forward(jnp.abs(d)) + tolerance)

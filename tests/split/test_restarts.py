@@ -53,7 +53,7 @@ def test_a_closed_loop_starts_each_solve_from_the_last_state():
     ("earlier", "status"),
     [
         ({"state": [0, 0, 1.0, 5.0]}, "INFEASIBLE"),
-        ({"state": [0, 0, 1.0, 5.0], "max_steps": 50}, "MAX_STEPS"),
+        ({"state": [0, 0, 1.0, 5.0], "max_steps": 12}, "MAX_STEPS"),
         ({"state": [1.0, 0, 0.05, 0], "unit": 1e-6}, "CONVERGED"),
         ({"state": [1.0, 0, 0.05, 0], "unit": 1e6}, "CONVERGED"),
     ],

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprox.linalg import cholesky
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import largest_size, largest_sizes, norms, sums
+from jaxprox.numerics.reductions import largest_sizes, norms, sums
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.state import Certificate, NewtonState
 from jaxprox.solvers.newton.step import Step
@@ -70,9 +70,11 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     of_prox = 2 * dense.mixed(jnp.abs(dense.multiplier(y + pairing * z, pairing) - y))
     floors = uncertainties(dense, terms, y, hessian, units, resolution + (of_prox / pairing)[:width], of_prox)
     dual_sizes = terms.dual + (floors.dual + 2 * noise) / default_rtol(x)
-    primal_error = largest_size(
-        ratios(primal, terms.primal + (floors.primal + of_prox / pairing) / default_rtol(x))
-    )
+    primal_sizes = terms.primal + (floors.primal + of_prox / pairing) / default_rtol(x)
+    # The noise of the step's y reaches the dual residual directly, and the rows through the pairing.
+    shift = ROUNDINGS * step.noise / pairing
+    in_rows = jnp.minimum(jnp.abs(primal), dense.magnitudes.forward(shift[:width]) + shift)
+    primal_error, of_rows = largest_sizes(ratios(primal, primal_sizes), ratios(in_rows, primal_sizes))
 
     @jax.vmap
     def corrected(dual: Array, primal: Array) -> Array:
@@ -102,7 +104,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
         certificate=Certificate(y, z, residual, scale, infeasibility, jnp.where(peak > 0, error, 0)),
         backward=jnp.maximum(dual_error, primal_error),
         primal=primal_error,
-        magnified=magnified,
+        magnified=jnp.maximum(magnified, of_rows),
         correction=correction_size,
         noise=spread_size + zero,
         excused=jnp.where(step.solved, jnp.minimum(spread_size, most), 0) + zero,

@@ -70,11 +70,12 @@ def following(
 
     weights = weights_for(terms, x, units, jnp.fmax(_size_of(x, terms, units), epsilon * largest))
     weights = jnp.where(
-        step.solved & (force > 0) & ~last.anchored, jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights
+        step.solved & (force > 0), jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights
     )
     y = jnp.where(step.solved, step.y, last.y)
     new = subproblem_at(dense, x, y, hessian, weights, jnp.where(lower, 1 / _FACTOR, rise) * last.rho)
     new = new._replace(centre=jnp.where(last.anchored, last.centre, x), anchored=last.anchored)
     more = jnp.maximum(_DAMPING_RISE * last.damping, _FIRST_DAMPING * (jnp.abs(jnp.diag(hessian)) + weights))
-    damping = jnp.where(step.failed, more, jnp.where(step.solved, last.damping / _DAMPING_FALL, last.damping))
+    less = last.damping / jnp.where(step.solved & ~last.anchored, _DAMPING_FALL, 1).astype(x.dtype)
+    damping = jnp.where(step.failed, more, less)
     return trees.where(step.solved | lower, new, last)._replace(damping=damping)

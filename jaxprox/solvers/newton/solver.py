@@ -109,8 +109,12 @@ class NewtonSolver(Innermost[Run]):
         noisy = (at.backward < 2 * at.magnified) | wandering
         following = schedule.following(self.dense, state, step, largest, noisy)
         ray = self._ray(state, step, step.solved & (progress.record == record))
-        again = state.first.centre, state.first._replace(anchored=jnp.asarray(True))
-        iterate, following = trees.where(ray == Status.UNBOUNDED.value, again, (step.x, following))
+        anchored = state.first._replace(damping=state.first.weights, anchored=jnp.asarray(True))
+        iterate, following, largest = trees.where(
+            ray == Status.UNBOUNDED.value,
+            (anchored.centre, anchored, jnp.zeros_like(largest)),
+            (step.x, following, largest),
+        )
         status = self._verdict(state, step, at, progress, ray)
         return state.replace(
             iterate=iterate, subproblem=following, largest=largest, progress=progress, status=status

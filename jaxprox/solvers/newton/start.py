@@ -65,7 +65,7 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
 
 
 def first_state(job: Job, dense: DenseProblem) -> NewtonState:
-    """A state that was cut short goes on as it is. One with a solution gives its x and its multipliers."""
+    """A state that was cut short goes on as it is. One that has stopped gives its x and multipliers."""
     if not job.resumed:
         return _state_at(
             job, dense, dense.coordinates.vector(first_point(job.problem, job.x0).x), None, COLD_RHO
@@ -73,7 +73,8 @@ def first_state(job: Job, dense: DenseProblem) -> NewtonState:
     old = job.start
     resume.check_fit(old, jax.eval_shape(first_state, job.replace(start=job.x0, resumed=False), dense))
     # The multipliers of a problem without a solution have run off to infinity, and its x may have too.
-    solved = (old.status == Status.CONVERGED.value) | (old.status == Status.PRECISION_LIMIT.value)
+    sound = [Status.CONVERGED.value, Status.PRECISION_LIMIT.value, Status.MAX_STEPS.value]
+    solved = jnp.isin(old.status, jnp.asarray(sound))
     x = jnp.where(old.status == Status.UNBOUNDED.value, 0, dense.coordinates.vector(old.x))
     new = _state_at(job, dense, x, jnp.where(solved, old.certificate.y, 0), WARM_RHO)
     stale = old.replace(residual=new.residual, certificate=new.certificate, progress=new.progress)

@@ -22,10 +22,10 @@ class Subproblem(NamedTuple):
         rho: The common factor ρ of the penalties.
         weights: For each variable, its gradient terms over the size of x: a curvature where f has none.
         penalties: For each row, its penalty over ρ.
-        damping: What Δ needs beyond its share of the weights, where f is not convex.
+        damping: What Δ needs beyond its share of the weights, where f is not convex or F has no minimum.
         steps: The steps that were taken on it.
         anchored: Whether F was found to fall along a ray, so that all that is left is to find a feasible
-            point. The proximal term then keeps its centre and has its full weight, and x cannot run off.
+            point. The proximal term then keeps its centre and a large damping, and x cannot run off.
     """
 
     y: Array
@@ -40,7 +40,7 @@ class Subproblem(NamedTuple):
     @property
     def proximal(self) -> Array:
         """Δ, which keeps the matrix of a step positive definite where f and the active rows do not."""
-        return self.weights * jnp.where(self.anchored, 1, _PROXIMAL / self.rho) + self.damping
+        return self.weights * (_PROXIMAL / self.rho) + self.damping
 
 
 class Certificate(NamedTuple):
