@@ -153,7 +153,7 @@ class DenseProblem(Node):
         return own + others @ self.matrix
 
     def row_units(self, units: Array) -> Array:
-        """The size of each row if x has these `units`. A row of zeros gets the least, so that it hides no miss."""
+        """The size of each row if x has these `units`. A row of zeros gets the least, to hide no miss."""
         sizes = self.magnitudes.forward(units)
         return jnp.where(sizes > 0, sizes, 1 / largest_size(jnp.where(sizes > 0, 1 / sizes, 0)))
 

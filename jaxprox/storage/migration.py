@@ -110,7 +110,9 @@ def _split(leaves: Leaves) -> tuple[Leaves, Leaves]:
 def _coordinates(saved: Leaves, fields: tuple[str, ...], lanes: tuple[int, ...]) -> np.ndarray:
     """The leaves of these fields in one real vector for each lane, in the order of `Coordinates`."""
     leaves = [leaf for field in fields for path, leaf in saved.items() if _within(path, field) is not None]
-    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))]
+    parts = [
+        part for leaf in leaves for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))
+    ]
     return np.concatenate([part.reshape(*lanes, -1) for part in parts], axis=-1)
 
 
@@ -121,8 +123,14 @@ def for_newton(saved: Leaves, wanted: Leaves) -> Leaves:
     From a state that has stopped, Newton's method reads x, the multipliers, the count and the status alone.
     """
     status = saved[".inner.status"]
-    x = {".x" + rest: leaf for path, leaf in saved.items() if (rest := _within(path, ".inner.point.x")) is not None}
-    blank = {path: np.zeros(like.shape, like.dtype) for path, like in wanted.items() if _within(path, ".x") is None}
+    x = {
+        ".x" + rest: leaf
+        for path, leaf in saved.items()
+        if (rest := _within(path, ".inner.point.x")) is not None
+    }
+    blank = {
+        path: np.zeros(like.shape, like.dtype) for path, like in wanted.items() if _within(path, ".x") is None
+    }
     return {
         **x,
         **blank,

@@ -21,10 +21,10 @@ def newton(f, h, x0=None, **options):
 
 
 def quadratic(P, q, K, lower, upper, low, high, start=None, penalty=np.inf, **options):
-    """min ½xᵀPx + qᵀx with lower ≤ Kx ≤ upper and low ≤ x ≤ high."""
+    """min ½xᵀPx + qᵀx with lower ≤ Kx ≤ upper and low ≤ x ≤ high. `auto` must choose Newton's method."""
     h = prox.LinearConstraint(K, lower, upper, penalty) + prox.Box(low, high)
     start = jnp.zeros_like(q) if start is None else start
-    return jaxprox.solve(lambda x: x @ (P @ x) / 2 + q @ x, h, start, method="newton", **options)
+    return jaxprox.solve(lambda x: x @ (P @ x) / 2 + q @ x, h, start, **options)
 
 
 _compiled = jax.jit(quadratic)

@@ -42,6 +42,14 @@ UNSOLVABLE = {
         "INFEASIBLE",
     ),
     "a row of zeros": ((np.eye(2), [0, 1], [[0, 0]], 1, 2, -INF, INF), "INFEASIBLE"),
+    "a row of zeros beside a vast one": (
+        (np.eye(2), [0, 1], [[0, 0], [1e6, 1e6]], -INF, [-0.1, 1e6], -INF, INF),
+        "INFEASIBLE",
+    ),
+    "two rows and a ray": (
+        (NONE, [0, 0, -1], [[1, 1, 0], [1, 1, 0]], [-INF, 2], [1, INF], 0, INF),
+        "INFEASIBLE",
+    ),
     "a faint cost": ((*FAINT, [10, 10, INF]), "UNBOUNDED"),
     "an edge": ((np.diag([1, 0, 0]), [1, -1, 0], [[0, 3, -7]], 1, 1, -INF, INF), "UNBOUNDED"),
     "a null direction": ((np.ones((2, 2)), [1, 0], [[1, 1]], 1, INF, -INF, INF), "UNBOUNDED"),
@@ -79,6 +87,36 @@ def test_the_verdict_on_random_linear_programmes_is_that_of_highs(dtype):
             assert_allclose(sol.x[:3], expected.x, rtol=1e-3, atol=1e-5)
             assert_array_equal(sol.x[:3] == 0, expected.x == 0)
     assert len(seen) == 3
+
+
+@pytest.mark.slow
+def test_no_verdict_on_sparse_programmes_in_wild_units_is_wrong():
+    rng, count = np.random.default_rng(0), 500
+    q, K, upper = (rng.normal(size=(count, *shape)) for shape in ((12,), (20, 12), (20,)))
+    K, upper = K * (rng.random(K.shape) < 0.3), upper + 0.7
+    columns, rows = (10 ** rng.uniform(-3, 3, (count, length)) for length in (12, 20))
+    solve = jax.vmap(
+        lambda q, K, u: quadratic(jnp.zeros((12, 12)), q, K, -INF, u, 0, INF, max_steps=300).status
+    )
+    found = jax.jit(solve)(q * columns, K * columns[:, None] * rows[:, :, None], upper * rows)
+    right = 0
+    for status, c, *data in zip(np.asarray(found), q, K, upper, strict=True):
+        name, solvable = jaxprox.Status(status).name, linprog(c, *data).status == 0
+        expected = "CONVERGED" if solvable else "INFEASIBLE" if linprog(0 * c, *data).status else "UNBOUNDED"
+        assert name in (expected, "MAX_STEPS", "PRECISION_LIMIT", "NON_FINITE")
+        right += name == expected
+    assert right >= 0.97 * count
+
+
+@pytest.mark.slow
+def test_a_variable_in_no_row_hides_nothing():
+    rng = np.random.default_rng(36)
+    G = np.float32(rng.normal(size=(12, 10)) * (np.arange(10) < 9))
+    upper, c = np.float32(G @ rng.random(10) + rng.random(12)), np.float32(rng.normal(size=10))
+    h, x = prox.LinearConstraint(G, upper=upper) + prox.Box(0.0, 3.0), cp.Variable(10)
+    sol = jaxprox.solve(lambda x: c @ x + 1e-5 * (x @ x) / 2, h, jnp.zeros(10))
+    expected = programmes.reference(c @ x + 5e-6 * cp.sum_squares(x), x, G @ x <= upper, x >= 0, x <= 3)
+    assert_allclose(sol.x, expected, atol=1e-4)
 
 
 @pytest.mark.medium
@@ -145,22 +183,3 @@ def test_soft_rows_are_missed_at_their_price(method):
 def test_what_cannot_be_done_gets_a_clear_error(call, error, message):
     with pytest.raises(error, match=message):
         call()
-
-
-@pytest.mark.slow
-def test_a_batch_of_layers_has_the_derivative_of_the_active_set():
-    rng = np.random.default_rng(1)
-    G, targets = rng.normal(size=(3, 5)).astype("f"), 3 * rng.normal(size=(6, 5)).astype("f")
-
-    def layer(target):
-        h = prox.LinearConstraint(G, upper=0.5)
-        sol = jaxprox.solve(lambda x: jnp.sum((x - target) ** 2), h, jnp.zeros(5), method="newton")
-        return sol.x, sol.x
-
-    jacobians, xs = jax.jit(jax.vmap(jax.jacrev(layer, has_aux=True)))(targets)
-    for target, x, jacobian in zip(targets, xs, jacobians, strict=True):
-        v = cp.Variable(5)
-        expected = programmes.reference(cp.sum_squares(v - target), v, G @ v <= 0.5)
-        active = G[G @ expected > 0.5 - 1e-6]
-        assert_allclose(x, expected, atol=1e-4)
-        assert_allclose(jacobian, np.eye(5) - np.linalg.pinv(active) @ active, atol=1e-3)

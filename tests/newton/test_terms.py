@@ -78,6 +78,18 @@ def test_a_faint_ridge_decides_among_separating_planes():
 
 
 @pytest.mark.slow
+def test_the_rounding_in_the_prox_of_a_ridge_does_not_keep_a_margin_from_converging():
+    scales = np.geomspace(1.1, 1e3, 200, dtype="f")
+
+    def fit(scale):
+        return jaxprox.solve(losses.Hinge(scale * np.float32([[1], [-1]]), [1, -1]), prox.SquaredL2(1.0))
+
+    sols = jax.vmap(fit)(scales)
+    assert sols.converged.all()
+    assert_allclose(sols.x[:, 0], 1 / scales, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_trend_at_a_high_level_is_its_mean():
     y, second = 300 + np.abs(np.linspace(-1, 1, 50, dtype="f")), np.diff(np.eye(50, dtype="f"), 2, axis=0)
     sol = newton(

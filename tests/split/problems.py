@@ -1,13 +1,16 @@
 """Problems with terms that must be split off, each in our terms and in CVXPY's."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import ndimage, sparse
 
+import jaxprox
 from jaxprox import linops, losses, prox
 
 TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
@@ -242,3 +245,11 @@ def case(name, dtype):
     return _ALL[NAMES.index(name)](
         np.random.default_rng(0), lambda a: np.asarray(a, np.float32).astype(dtype)
     )
+
+
+both_ways = pytest.mark.parametrize(
+    "solve",
+    [functools.partial(jaxprox.solve), functools.partial(jaxprox.solve, scaling=True)],
+    ids=["newton", "first order"],
+)
+"""These problems are small, so `auto` takes Newton steps unless an option of first-order steps is given."""

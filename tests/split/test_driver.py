@@ -12,6 +12,7 @@ import jaxprox
 from jaxprox import Status, losses, prox
 from jaxprox.methods import _BY_NAME
 from tests.driver.support import attempt, compilations, regression
+from tests.newton import programmes
 from tests.states.cases import FOLDER, data
 
 A, B = regression(20, 8)
@@ -25,6 +26,11 @@ def fused(weight):
 def exact(weight, f=F):
     """TV1D has an exact prox, and so needs no splitting."""
     return jaxprox.solve(f, prox.TV1D(weight) + prox.L1(2.0))
+
+
+def reference(weight):
+    x = cp.Variable(8)
+    return programmes.reference(cp.sum_squares(A @ x - B) / 2 + weight * cp.tv(x) + 2 * cp.norm1(x), x)
 
 
 @pytest.mark.slow
@@ -46,9 +52,9 @@ def test_each_method_runs_inside(method, options):
 @pytest.mark.medium
 def test_a_path_has_true_zeros_and_compiles_once():
     weights = np.array([5.0, 3, 0.1])
-    fits, truth = jaxprox.path(F, fused, weights), np.array([exact(weight).x for weight in weights])
+    fits, truth = jaxprox.path(F, fused, weights), np.array([reference(weight) for weight in weights])
     assert_allclose(fits.x, truth, atol=1e-6)
-    assert (fits.x[-1] == 0).any() and np.array_equal(fits.x[-1] == 0, truth[-1] == 0)
+    assert (fits.x[-1] == 0).any() and np.array_equal(fits.x[-1] == 0, np.abs(truth[-1]) < 1e-9)
     with compilations() as seen:
         jaxprox.path(losses.LeastSquares(2 * A, B), fused, 2 * weights)
     assert not seen
@@ -57,12 +63,11 @@ def test_a_path_has_true_zeros_and_compiles_once():
 @pytest.mark.x64
 @pytest.mark.slow
 def test_the_history_is_that_of_the_steps(capsys):
-    watched = jaxprox.solve(F, fused(3.0), max_steps=2000, history=True, progress=True)
+    watched = jaxprox.solve(F, fused(3.0), max_steps=2000, history=True, progress=True, scaling=True)
     steps, values = int(watched.num_steps), watched.history.value
     assert np.isnan(values[steps:]).all()
-    assert_allclose(
-        [values[29], values[steps - 1]], [attempt(F, fused(3.0), max_steps=30).value, exact(3.0).value]
-    )
+    early = attempt(F, fused(3.0), max_steps=30, scaling=True)
+    assert_allclose([values[29], values[steps - 1]], [early.value, exact(3.0).value])
     assert_allclose(watched.history.residual[steps - 1], watched.residual, rtol=1e-3)
     assert "jaxprox" in capsys.readouterr().err
 
@@ -70,7 +75,7 @@ def test_the_history_is_that_of_the_steps(capsys):
 @pytest.mark.x64
 @pytest.mark.slow
 def test_a_saved_state_goes_on_as_if_it_had_not_stopped():
-    run = jax.jit(lambda f, start, steps: jaxprox.solve(f, fused(3.0), start, max_steps=steps))
+    run = jax.jit(lambda f, start, steps: jaxprox.solve(f, fused(3.0), start, max_steps=steps, scaling=True))
     sol = run(F, None, 13)
     for _ in range(3):
         jaxprox.save_state(file := io.BytesIO(), sol.state)
@@ -91,7 +96,7 @@ def test_a_saved_state_goes_on_as_if_it_had_not_stopped():
 @pytest.mark.x64
 @pytest.mark.slow
 def test_an_absolute_tolerance_holds_for_both_residuals():
-    sol = jaxprox.solve(F, fused(3.0), rtol=0.0, atol=1e-3)
+    sol = jaxprox.solve(F, fused(3.0), rtol=0.0, atol=1e-3, scaling=True)
     assert 1e-7 < max(sol.residual, sol.infeasibility) <= 1e-3
     slope = (A @ np.asarray(sol.x) - B) @ A - np.diff(sol.dual[0][0], prepend=0)
     assert np.linalg.norm(np.where(sol.x == 0, 0, slope + 2 * np.sign(sol.x))) <= 1.0001 * sol.residual
@@ -132,24 +137,48 @@ def test_each_device_solves_its_own_problem():
     assert_allclose(xs, [exact(weight).x for weight in weights], atol=1e-6)
 
 
-def stored_problem(start, steps):
-    """Its state after 20 steps is stored, as format version 3 has it. Never change either."""
+def stored_problem(start, steps, **options):
+    """Its states after first-order and Newton steps are stored, in format version 3. Change nothing."""
     A, b = data(np.float64)
     f = losses.Quantile(A, b, 0.7, intercept=True)
     return attempt(
-        f, prox.TV(0.5) + prox.LinearConstraint(np.ones(5), 0, 0) + prox.L1(0.1), start, max_steps=steps
+        f,
+        prox.TV(0.5) + prox.LinearConstraint(np.ones(5), 0, 0) + prox.L1(0.1),
+        start,
+        max_steps=steps,
+        **options,
     )
 
 
 @pytest.mark.versions
 @pytest.mark.x64
 @pytest.mark.slow
-def test_a_stored_state_still_opens_and_goes_on():
-    fresh = stored_problem(None, 20_000)
-    state = jaxprox.load_state(FOLDER / "split-3.npz", fresh.state)
-    sol = stored_problem(state, 20_000)
-    assert state.num_steps == 20 and sol.converged and sol.num_steps > 20
+@pytest.mark.parametrize(
+    ("name", "steps", "options"),
+    [("split-3", 20, {}), ("split-3", 20, {"scaling": True}), ("newton-3", 6, {})],
+)
+def test_a_stored_state_still_opens_and_goes_on(name, steps, options):
+    fresh, stored = stored_problem(None, 20_000, **options), np.load(FOLDER / f"{name}.npz")
+    state = jaxprox.load_state(FOLDER / f"{name}.npz", fresh.state)
+    sol = stored_problem(state, 20_000, **options)
+    assert np.array_equal(state.x[0], stored[".inner.point.x[0]" if name == "split-3" else ".x[0]"])
+    assert state.num_steps == steps and sol.converged and sol.num_steps > steps
     assert_allclose(sol.value, fresh.value, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_first_order_states_of_a_batch_give_newtons_method_their_multipliers():
+    def solved(weight, start, **options):
+        return jaxprox.solve(F, fused(weight) + prox.LinearConstraint(A, upper=0.1), start, **options)
+
+    weights = np.float32([0.5, 3])
+    old, cold = (jax.vmap(lambda w, o=o: solved(w, None, **o))(weights) for o in ({"scaling": True}, {}))
+    jaxprox.save_state(file := io.BytesIO(), old.state)
+    state = jaxprox.load_state(io.BytesIO(file.getvalue()), cold.state)
+    warm = jax.vmap(solved)(weights, state)
+    assert_allclose(state.certificate.y[:, -len(A) :], cold.dual[1], atol=0.01)
+    assert warm.converged.all() and (warm.num_steps - old.num_steps < cold.num_steps).all()
+    assert_allclose(warm.x, cold.x, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -158,5 +187,7 @@ def test_a_term_that_is_met_does_not_stiffen_the_others():
     tables = rng.normal(size=(40, 30, 5)).astype(np.float32)
     targets = (tables @ rng.normal(size=5) + rng.normal(size=(40, 30))).astype(np.float32)
     h = prox.TV(0.5) + prox.LinearConstraint(np.ones(5, np.float32), 0, 0) + prox.L1(0.1)
-    fit = jax.jit(lambda A, b: jaxprox.solve(losses.Quantile(A, b, 0.7, intercept=True), h).converged)
+    fit = jax.jit(
+        lambda A, b: jaxprox.solve(losses.Quantile(A, b, 0.7, intercept=True), h, scaling=True).converged
+    )
     assert sum(map(bool, map(fit, tables, targets))) >= 38

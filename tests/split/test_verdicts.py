@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxprox
 from jaxprox import Status, losses, prox
 from tests.driver.support import attempt, ended, toy
+from tests.split.problems import both_ways
 
 REAL = np.float32
 V = REAL([2, 1, -1])
@@ -18,9 +19,10 @@ def array(values):
     return np.asarray(values, REAL)
 
 
-@pytest.mark.quick(1)
+@both_ways
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("curvature", [1, 0])
-def test_the_units_of_x_and_of_the_rows_do_not_matter(curvature):
+def test_the_units_of_x_and_of_the_rows_do_not_matter(solve, curvature):
     rng = np.random.default_rng(0)
     G, u, c = array(rng.random((6, 5))), array(1 + rng.random(6)), array(1 + rng.random(5))
 
@@ -29,7 +31,7 @@ def test_the_units_of_x_and_of_the_rows_do_not_matter(curvature):
             return size * (curvature * toy(columns * x, 0.0) - c @ (columns * x))
 
         h = prox.LinearConstraint(rows[:, None] * G * columns[None], upper=rows * u) + prox.NonNegative()
-        sol = jaxprox.solve(f, h, jnp.zeros(5, REAL))
+        sol = solve(f, h, jnp.zeros(5, REAL))
         return columns * sol.x, rows * sol.dual[0] / size, sol.status, sol.num_steps
 
     units = [array(10 ** rng.uniform(-5, 5, (8, *shape))) for shape in ((5,), (6,), ())]
@@ -56,30 +58,33 @@ EMPTY = {
 }
 
 
-@pytest.mark.quick(1)
+@both_ways
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("name", EMPTY)
-def test_empty_constraints_end_soon(name):
-    run = jax.jit(jax.vmap(lambda gap: jaxprox.solve(toy, EMPTY[name](gap), 0 * V, args=(V,))))
+def test_empty_constraints_end_soon(solve, name):
+    run = jax.jit(jax.vmap(lambda gap: solve(toy, EMPTY[name](gap), 0 * V, args=(V,))))
     sol = run(array([5, 0.1, -0.1]))
     assert list(sol.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
     assert sol.num_steps.max() < 1000 and np.isinf(sol.value[:2]).all() | np.isnan(sol.value[:2]).all()
 
 
+@both_ways
 @pytest.mark.slow
-def test_an_empty_problem_warns_and_has_no_derivative():
+def test_an_empty_problem_warns_and_has_no_derivative(solve):
     def first(b):
-        return jaxprox.solve(None, prox.LinearConstraint(array([[1, 1], [1, 1]]), b, b), array([0, 0])).x[0]
+        return solve(None, prox.LinearConstraint(array([[1, 1], [1, 1]]), b, b), array([0, 0])).x[0]
 
     with pytest.warns(jaxprox.ConvergenceWarning, match="no common point"):
         assert np.isnan(jax.grad(first)(array([1, 2]))).all()
 
 
+@both_ways
 @pytest.mark.slow
 @pytest.mark.parametrize("as_term", [False, True])
-def test_an_unbounded_problem_never_converges(as_term):
+def test_an_unbounded_problem_never_converges(solve, as_term):
     h = prox.LinearConstraint(array([1, -1, 0]), -1, 1) + prox.NonNegative()
     f, h = (None, prox.PlusLinear(h, -1.0)) if as_term else (lambda x: -jnp.sum(x), h)
-    assert ended(attempt(f, h, 0 * V)) not in ("CONVERGED", "INFEASIBLE")
+    assert ended(attempt(f, h, 0 * V, **solve.keywords)) not in ("CONVERGED", "INFEASIBLE")
 
 
 SIMPLE = {
@@ -97,31 +102,32 @@ SIMPLE = {
 }
 
 
+@both_ways
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SIMPLE)
-def test_problems_in_which_a_scale_vanishes(name):
+def test_problems_in_which_a_scale_vanishes(solve, name):
     f, make, exact = SIMPLE[name]
-    sols = jax.jit(jax.vmap(lambda x0: jaxprox.solve(f, make(), x0)))(array([0 * V, exact, V + 5]))
+    sols = jax.jit(jax.vmap(lambda x0: solve(f, make(), x0)))(array([0 * V, exact, V + 5]))
     assert sols.converged.all()
     assert_allclose(sols.x, np.tile(exact, (3, 1)), atol=1e-4)
 
 
+@both_ways
 @pytest.mark.slow
-def test_a_gradient_that_underflows_certifies_nothing():
+def test_a_gradient_that_underflows_certifies_nothing(solve):
     for unit in (1e-10, 1e-20):  # only the second may fail
         f = losses.LeastSquares(array(unit * np.eye(2)), array([unit, 2 * unit]))
-        sol = attempt(f, prox.LinearConstraint(array([1, 1]), upper=9))
+        sol = attempt(f, prox.LinearConstraint(array([1, 1]), upper=9), **solve.keywords)
         assert np.allclose(sol.x, [1, 2], rtol=1e-3) if sol.converged else unit < 1e-15
     separable = losses.Logistic(array([[-2], [-1], [1], [2]]), [0, 0, 1, 1])
-    assert not attempt(separable, prox.LinearConstraint(array([1]), lower=0)).converged
+    assert not attempt(separable, prox.LinearConstraint(array([1]), lower=0), **solve.keywords).converged
 
 
+@both_ways
 @pytest.mark.slow
-def test_bad_traced_values_fail_their_own_lanes():
+def test_bad_traced_values_fail_their_own_lanes(solve):
     def solved(weight, row, upper):
-        return jaxprox.solve(
-            toy, weight * prox.TV(1.0) + prox.LinearConstraint(row, 0, upper), 0 * V, args=(V,)
-        )
+        return solve(toy, weight * prox.TV(1.0) + prox.LinearConstraint(row, 0, upper), 0 * V, args=(V,))
 
     sol = jax.jit(jax.vmap(solved))(array([1, -1, 1, 1]), array([V, V, V * np.nan, V]), array([1, 1, 1, -1]))
     assert list(sol.status) == [Status.CONVERGED] + [Status.NON_FINITE] * 3 and not sol.num_steps[1:].any()

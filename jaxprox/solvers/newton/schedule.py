@@ -69,9 +69,7 @@ def following(
     rise = jnp.where(steps <= _EASY, _FACTOR, 1).astype(x.dtype)
 
     weights = weights_for(terms, x, units, jnp.fmax(_size_of(x, terms, units), epsilon * largest))
-    weights = jnp.where(
-        step.solved & (force > 0), jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights
-    )
+    weights = jnp.where(step.solved & (force > 0), jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights)
     y = jnp.where(step.solved, step.y, last.y)
     new = subproblem_at(dense, x, y, hessian, weights, jnp.where(lower, 1 / _FACTOR, rise) * last.rho)
     new = new._replace(centre=jnp.where(last.anchored, last.centre, x), anchored=last.anchored)

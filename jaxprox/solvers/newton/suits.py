@@ -36,7 +36,9 @@ def _nodes(tree: PyTree) -> list[Any]:
 def _is_transparent(problem: Problem) -> bool:
     """Whether f is known to have a Hessian, and the terms to be convex and to have differentiable proxes."""
     f, terms = problem.f, (problem.h, *(coupling.term for coupling in problem.couplings))
-    own = all(map(is_built_in, _nodes(problem))) and not any(isinstance(node, Staged) for node in _nodes(terms))
+    own = all(map(is_built_in, _nodes(problem))) and not any(
+        isinstance(node, Staged) for node in _nodes(terms)
+    )
     return own and problem.h.is_convex and (f.quadratic or f.convex) and not collective_axes(problem)
 
 
