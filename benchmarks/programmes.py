@@ -114,7 +114,7 @@ def main() -> None:
     """Prints each solve that is not right, and then the table."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.programmes", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of programmes")
-    parser.add_argument("--method", default="newton")
+    parser.add_argument("--method", default="auto")
     parser.add_argument("--dtype", choices=ACCURACY, default="float64")
     parser.add_argument("--out", type=Path, help="a folder for the table; docs/figures updates the manual")
     given = parser.parse_args()

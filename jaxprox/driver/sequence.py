@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox.driver.execute import execute, launcher
@@ -90,7 +91,7 @@ def in_sequence(function: Callable[..., PyTree], job: Job, *more: PyTree) -> PyT
     if not can_pause(job) or job.progress or not (given := Arguments.of(function, (job, *more))).plain:
         return call(whole, job, *more)
     pace = given.pace
-    pace.blank = pace.blank or for_a_spell.eval_shape(None, jnp.float32(0), *given.values)[0]
+    pace.blank = pace.blank or for_a_spell.eval_shape(None, np.float32(0), *given.values)[0]
     pause = given.zeros(pace.blank)
     for fuel in pace.spells():
         pause, result = call(for_a_spell, pause, fuel, *given.values)

@@ -24,12 +24,12 @@ _FAINTEST = 0.01
 _GAP_SAFETY = 2  # along the edges of a polyhedron, x* may be several times as far from x as x0 is
 
 
-def hvp_at(problem: Problem, state: State, gradient: PyTree) -> tuple[PyTree, Array]:
+def hvp_at(problem: Problem, x: PyTree, gradient: PyTree) -> tuple[PyTree, Array]:
     """A finite-difference product of ∇²f with x times random factors, and whether ∇f has underflowed.
 
     Where the gradient is zero, a probe far away tells a flat f from one whose gradient has underflowed.
     """
-    x, length, limits = state.x, trees.epsilon(state.x) ** 0.5, jnp.finfo(trees.real_dtype(state.x))
+    length, limits = trees.epsilon(x) ** 0.5, jnp.finfo(trees.real_dtype(x))
     noise, far, gradient_size = trees.scrambled(x), float(limits.tiny) ** FAR_POWER, trees.norm(gradient)
     near = trees.multiply(jax.tree.map(lambda leaf: length * (1 + leaf / 2), noise), x)
     distant = jax.tree.map(lambda sign, leaf: (far * sign).astype(leaf.dtype), noise, x)

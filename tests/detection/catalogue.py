@@ -64,6 +64,14 @@ LINEAR = "quadratic image matrix gram"
 SMOOTH = "image matrix gram"
 
 WAYS = {
+    "loop": lambda: Way(
+        lambda w: squares(lax.fori_loop(0, 2, lambda _, v: SQUARE @ v, w) - 1), W, "quadratic"
+    ),
+    "rollout": lambda: Way(
+        lambda w: jnp.sum(lax.scan(lambda s, u: (jnp.append(s[1:], u) / 2, squares(s) + u**2), W + 1, w)[1]),
+        W,
+        "quadratic",
+    ),
     "matmul": lambda: Way(lambda w: 0.5 * squares(A @ w - Y), W, LINEAR),
     "args": lambda: Way(lambda w, X, y: jnp.mean((y - jnp.dot(X, w)) ** 2), W, LINEAR, (A, Y)),
     "from the left": lambda: Way(lambda w, X: jnp.square(w @ X - Y).sum(), W, LINEAR, (A.T,)),
@@ -175,7 +183,12 @@ NEAR_MISSES = {
     ),
     "stopped gradient": lambda: Way(lambda w: jnp.sum((A @ w) * lax.stop_gradient(A @ w)), W, SMOOTH),
     "custom rule": lambda: Way(lambda w: squares(A @ _halves_its_slope(w) - Y), W, ""),
-    "loop": lambda: Way(lambda w: squares(lax.fori_loop(0, 2, lambda _, v: SQUARE @ v, w) - 1), W, ""),
+    "loop that multiplies": lambda: Way(lambda w: jnp.sum(lax.fori_loop(0, 3, lambda _, v: w * v, w)), W, ""),
+    "scan that turns nonlinear late": lambda: Way(
+        lambda w: squares(lax.scan(lambda c, u: ((c[0] + u, c[0], jnp.sin(c[1])), c[2]), (0.0,) * 3, w)[1]),
+        W,
+        "",
+    ),
     "network": lambda: Way(
         lambda p: squares(jnp.tanh(A[:, :K] @ p[0]) @ p[1] - YS), (np.zeros((K, N)), WS), ""
     ),

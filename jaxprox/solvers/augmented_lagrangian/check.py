@@ -132,7 +132,7 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     )
     x, augmented = inner.x, cast(Augmented, problem.f)
     certificate = certificate_at(augmented, problem.point(state.x), problem.point(x), inner.subgradient)
-    hvp, underflow = hvp_at(written, inner, certificate.gradient)
+    hvp, underflow = hvp_at(written, x, certificate.gradient)
     atol = state.number(job.tolerance.atol)
     at = measure(augmented, scales, state.factors, inner, certificate, hvp, atol, norms)
     error = jnp.maximum(

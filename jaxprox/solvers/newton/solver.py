@@ -35,6 +35,8 @@ from jaxprox.termination.tolerance import Tolerance, default_rtol
 _POLISH = 200  # the most steps from a loose solution to one that is accurate enough for a derivative
 _STRIDE = 4  # the most steps between two checks. A check costs about two
 _PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this lets it try each value thrice
+_SETTLING = 25  # further idle steps, in which the default tolerance settles for less
+_LOOSER = 100  # by this factor: the last rung of the first-order solver in float32, which it must not lose to
 
 
 _newton_step = jax.jit(newton_step, inline=True)  # so that the shapes and the loop share one trace
@@ -106,7 +108,7 @@ class NewtonSolver(Innermost[Run]):
         largest = jnp.maximum(state.largest, at.size)
         # A large ρ magnifies rounding in y. It also weakens Δ, which keeps rounding from moving x far.
         wandering = (at.backward <= epsilon**0.5) & (at.excused < at.correction) & (at.correction <= at.noise)
-        noisy = (at.backward < 2 * at.magnified) | wandering
+        noisy = ((at.backward > self._rtol(state)) & (at.backward < 2 * at.magnified)) | wandering
         following = schedule.following(self.dense, state, step, largest, noisy)
         ray = self._ray(state, step, step.solved & (progress.record == record))
         anchored = state.first._replace(damping=state.first.weights, anchored=jnp.asarray(True))
@@ -115,7 +117,7 @@ class NewtonSolver(Innermost[Run]):
             (anchored.centre, anchored, jnp.zeros_like(largest)),
             (step.x, following, largest),
         )
-        status = self._verdict(state, step, at, progress, ray)
+        status = self._verdict(state.replace(progress=progress), step, at, ray)
         return state.replace(
             iterate=iterate, subproblem=following, largest=largest, progress=progress, status=status
         )
@@ -132,18 +134,24 @@ class NewtonSolver(Innermost[Run]):
 
         return when(wanted, found, state.status)
 
-    def _verdict(self, state: NewtonState, step: Step, at: Measured, progress: Progress, ray: Array) -> Array:
+    def _rtol(self, state: NewtonState) -> Array:
+        """The relative tolerance. Once the steps have stalled, the default one is looser."""
+        settles = self.job.tolerance.rtol is None and state.progress.mark >= _PATIENCE
+        return self.job.tolerance.relative(state) * state.number(jnp.where(settles, _LOOSER, 1))
+
+    def _verdict(self, state: NewtonState, step: Step, at: Measured, ray: Array) -> Array:
         """x has converged if its backward error is small, and further corrections would not change it."""
-        on, tolerance = state.subproblem, self.job.tolerance
-        rtol, atol = tolerance.relative(state), state.number(tolerance.atol)
+        on, rtol, atol = state.subproblem, self._rtol(state), state.number(self.job.tolerance.atol)
+        limits, scale = jnp.finfo(rtol.dtype), at.certificate.scale
         settled = at.correction <= rtol * at.size + at.excused
         absolute = (atol > 0) & (jnp.maximum(at.certificate.residual, at.certificate.infeasibility) <= atol)
         return first_status(
             (on.anchored & (at.primal <= default_rtol(rtol)), Status.UNBOUNDED.value),
+            ((scale > 0) & (scale < limits.tiny / limits.eps), Status.PRECISION_LIMIT.value),  # underflow
             (((at.backward <= rtol) & settled) | absolute, Status.CONVERGED.value),
             (ray == Status.INFEASIBLE.value, ray),
             (~trees.all_finite((step.gradient, step.diagonal, on.y, on.penalties)), Status.NON_FINITE.value),
-            (progress.mark >= _PATIENCE, Status.PRECISION_LIMIT.value),
+            (state.progress.mark >= _PATIENCE + _SETTLING, Status.PRECISION_LIMIT.value),
         )
 
     def observed(self, state: NewtonState) -> tuple[Point, Array, Array]:
@@ -198,7 +206,7 @@ class NewtonSolver(Innermost[Run]):
         state, certificate, tolerance = run.state, run.state.certificate, self.job.tolerance
         # A residual that fails in some component is above its tolerance by that component's factor.
         scale = jnp.fmin(certificate.scale, certificate.residual / state.residual)
-        threshold = state.number(tolerance.atol) + tolerance.relative(state) * scale
+        threshold = state.number(tolerance.atol) + self._rtol(state) * scale
         none = jnp.zeros_like(run.status)
         return Result(
             self._solved(run),

@@ -16,6 +16,7 @@ from jaxprox.solvers.newton.schedule import COLD_RHO, WARM_RHO, subproblem_at, w
 from jaxprox.solvers.newton.state import Certificate, NewtonState
 from jaxprox.stepping.start import first_point
 from jaxprox.termination.progress import Progress
+from jaxprox.termination.split_tests import hvp_at
 
 
 def _first_positive(*values: Array) -> Array:
@@ -48,6 +49,7 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
         (~is_valid((job.problem, job.tolerance)), Status.NON_FINITE.value),
         (jnp.asarray(job.problem.h.is_empty(tree)), Status.INFEASIBLE.value),
         (~trees.all_finite((z, gradient, hessian, way)), Status.NON_FINITE.value),
+        (hvp_at(job.problem, tree, dense.coordinates.tree(gradient))[1], Status.PRECISION_LIMIT.value),
     )
     return NewtonState(
         x=tree,
@@ -74,7 +76,7 @@ def first_state(job: Job, dense: DenseProblem) -> NewtonState:
     resume.check_fit(old, jax.eval_shape(first_state, job.replace(start=job.x0, resumed=False), dense))
     # The multipliers of a problem without a solution have run off to infinity, and its x may have too.
     sound = [Status.CONVERGED.value, Status.PRECISION_LIMIT.value, Status.MAX_STEPS.value]
-    solved = jnp.isin(old.status, jnp.asarray(sound))
+    solved = jnp.isin(old.status, jnp.asarray(sound, old.status.dtype))
     x = jnp.where(old.status == Status.UNBOUNDED.value, 0, dense.coordinates.vector(old.x))
     new = _state_at(job, dense, x, jnp.where(solved, old.certificate.y, 0), WARM_RHO)
     stale = old.replace(residual=new.residual, certificate=new.certificate, progress=new.progress)

@@ -8,7 +8,7 @@ from jax.extend.core import Var
 
 from jaxprox.numerics.dtypes import is_inexact
 from jaxprox.tracing.jaxprs.flat import Flat, exponent
-from jaxprox.tracing.jaxprs.forms import types_of
+from jaxprox.tracing.jaxprs.forms import inputs_of, opened, types_of
 
 UNKNOWN = 3
 
@@ -43,6 +43,34 @@ def degree_of(equation: Any, operands: Sequence[int], bits: int = 0) -> int:
     return min(int(power) * operands[0], UNKNOWN) if power in (1, 2) else UNKNOWN
 
 
+def _of_results(equation: Any, operands: list[int], bits: int) -> list[int]:
+    """As `degree_of`, for each result apart. It follows a call or a scan, such as a system's rollout."""
+    name, inner = equation.primitive.name, equation.params.get("jaxpr")
+    if name not in ("jit", "scan") or not any(operands):
+        return [degree_of(equation, operands, bits)] * len(equation.outvars)
+
+    def unstacked(outer: Sequence[Any], own: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, own, strict=True))
+
+    # A scan takes constants, a carry and stacked inputs, and gives the carry and stacked results.
+    inputs, outputs = inputs_of(inner)[-len(operands) :], opened(inner).outvars
+    end, carried = unstacked(equation.invars, inputs), unstacked(equation.outvars, outputs) * (name == "scan")
+    while True:  # the degrees of the carry only rise, and none exceeds UNKNOWN
+        known = dict(zip(inputs, operands, strict=True))
+        for own in opened(inner).eqns:
+            degrees = _of_results(own, [_degree(known, atom) for atom in own.invars], bits)
+            known.update(zip(own.outvars, degrees, strict=True))
+        results, before = [_degree(known, atom) for atom in outputs], operands[end - carried : end]
+        after = list(map(max, before, results))
+        if after == before:
+            return after + results[carried:]
+        operands = operands[: end - carried] + after + operands[end:]
+
+
+def _degree(known: dict[Var, int], atom: Any) -> int:
+    return known.get(atom, 0) if isinstance(atom, Var) else 0
+
+
 class Degrees:
     """`degrees[value]` is the degree of a value of the program in its leaves."""
 
@@ -53,10 +81,10 @@ class Degrees:
             modulus = flat.made_by(equation.invars[0], "abs") if exponent(equation) == 2 else None
             operands = [*(modulus or equation).invars]
             if modulus:  # |r|² is a polynomial, for a complex r too
-                degree = min(2 * self[operands[0]], UNKNOWN)
+                degrees = [min(2 * self[operands[0]], UNKNOWN)]
             else:
-                degree = degree_of(equation, [self[operand] for operand in operands], bits)
-            self._known.update(dict.fromkeys(equation.outvars, degree))
+                degrees = _of_results(equation, [self[operand] for operand in operands], bits)
+            self._known.update(zip(equation.outvars, degrees, strict=True))
 
     def __getitem__(self, atom: Any) -> int:
-        return self._known.get(atom, 0) if isinstance(atom, Var) else 0
+        return _degree(self._known, atom)
