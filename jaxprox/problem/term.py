@@ -138,12 +138,16 @@ class Separable(Term):
     def value(self, x: PyTree) -> Array:
         return trees.total(self._map(lambda term, part: term.value(part), x))
 
-    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+    def _with_steps(self, function: Any, v: PyTree, step: PyTree) -> PyTree:
         if is_leaf(step) and not jnp.ndim(step):
-            return self._map(lambda term, part: term.apply_prox(part, step), v)
-        return self._map(
-            lambda term, part, steps: term.apply_prox(part, _step_for(term, part, steps)), v, step
-        )
+            return self._map(lambda term, part: function(term, part, step), v)
+        return self._map(lambda term, part, steps: function(term, part, _step_for(term, part, steps)), v, step)
+
+    def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
+        return self._with_steps(lambda term, *given: term.apply_prox(*given), v, step)
+
+    def multiplier(self, u: PyTree, penalty: PyTree) -> PyTree:
+        return self._with_steps(lambda term, *given: term.multiplier(*given), u, penalty)
 
     def bind(self, x: PyTree) -> Self:
         return self.replace(terms=_bind_parts(self.terms, x, ()))

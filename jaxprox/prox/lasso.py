@@ -13,7 +13,7 @@ from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.sum_rules import Trait
 from jaxprox.problem.term import Term
 from jaxprox.prox.entrywise import Entrywise, SparsePenalty
-from jaxprox.prox.pieces import soft_threshold, split_infinite, square, weighted
+from jaxprox.prox.pieces import direction, modulus, soft_threshold, split_infinite, square, weighted
 from jaxprox.prox.transforms.additive import PlusQuadratic
 
 
@@ -47,6 +47,13 @@ class L1(SparsePenalty):
 
     def _shrink(self, v: Array, step: Array, weight: Array) -> Array:
         return soft_threshold(v, step * weight)
+
+    def multiplier(self, u: PyTree, penalty: PyTree) -> PyTree:
+        def clipped(u: Array, weight: Array) -> Array:
+            size, way = (u, jnp.ones_like(u)) if self.nonnegative else (modulus(u), direction(u))
+            return jnp.where(size >= weight, trees.times(split_infinite(weight)[0], way), u)
+
+        return self._map(clipped, u)
 
 
 class SquaredL2(Entrywise):

@@ -50,14 +50,17 @@ class Measured(NamedTuple):
 def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     """The result of a step on the state's subproblem. Its gradient is that of f as it is written."""
     on, units, epsilon, hessian = state.subproblem, state.units, trees.epsilon(step.x), step.hessian_in(dense)
-    zero = epsilon**2 * state.largest  # the size of an x that has all but vanished
+    zero = epsilon**2 * state.first_size  # the size of an x that has all but vanished
     pairing, rows = _PAIRING * on.penalties, dense.forward(step.x)
     y, width = dense.multiplier(step.y + pairing * rows, pairing), len(step.x)
     # A prox gives x its exact zeros. The other rows go without, since it would add the rounding of an offset.
     x = dense.blocks[0].prox(step.x + (step.y / pairing)[:width], 1 / pairing[:width])
     z = jnp.concatenate([x, (rows + (step.y - y) / pairing)[width:]])
     gradient = dense.as_written.gradient(x)
-    dual, primal = gradient + dense.adjoint(y), dense.forward(x) - z
+    rows, stiff = dense.forward(x), pairing / epsilon**0.5
+    dual, primal = gradient + dense.adjoint(y), rows - z
+    # A row's miss can be lost in the rounding of a large y. A stiffer pairing then still shows it.
+    misses = jnp.maximum(jnp.abs(primal), jnp.abs(dense.multiplier(y + stiff * rows, stiff) - y) / stiff)
     move, last = x - step.start, step.move / units
     peak, size, moved, last_size = largest_sizes(x, x / units, move / units, last)
 
@@ -74,7 +77,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     # The noise of the step's y reaches the dual residual directly, and the rows through the pairing.
     shift = ROUNDINGS * step.noise / pairing
     in_rows = jnp.minimum(jnp.abs(primal), dense.magnitudes.forward(shift[:width]) + shift)
-    primal_error, of_rows = largest_sizes(ratios(primal, primal_sizes), ratios(in_rows, primal_sizes))
+    primal_error, of_rows = largest_sizes(ratios(misses, primal_sizes), ratios(in_rows, primal_sizes))
 
     @jax.vmap
     def corrected(dual: Array, primal: Array) -> Array:

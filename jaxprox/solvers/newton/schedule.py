@@ -53,9 +53,9 @@ def subproblem_at(
 
 
 def following(
-    dense: DenseProblem, state: NewtonState, step: Step, largest: Array, noisy: Array
+    dense: DenseProblem, state: NewtonState, step: Step, noisy: Array
 ) -> Subproblem:
-    """The subproblem after a step from this state. `largest` is the largest size that x has had.
+    """The subproblem after a step from this state.
 
     ρ rises after an easy subproblem. It falls after a hard one, and if it is too large for the precision.
     That shows in a search that cannot move x, or in a `noisy` residual. The weights move halfway to new ones.
@@ -68,7 +68,7 @@ def following(
     lower = jnp.where(step.solved, noisy, (moved <= 2 * epsilon * size) | (steps >= _HARD)) & ~step.failed
     rise = jnp.where(steps <= _EASY, _FACTOR, 1).astype(x.dtype)
 
-    weights = weights_for(terms, x, units, jnp.fmax(_size_of(x, terms, units), epsilon * largest))
+    weights = weights_for(terms, x, units, jnp.fmax(_size_of(x, terms, units), epsilon * state.first_size))
     weights = jnp.where(step.solved & (force > 0), jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights)
     y = jnp.where(step.solved, step.y, last.y)
     new = subproblem_at(dense, x, y, hessian, weights, jnp.where(lower, 1 / _FACTOR, rise) * last.rho)

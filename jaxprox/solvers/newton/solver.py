@@ -105,21 +105,16 @@ class NewtonSolver(Innermost[Run]):
         idle = (record <= epsilon**0.5) | (step.solved & (at.correction <= at.noise))
         idle_steps += jnp.where(idle, jnp.where(step.solved, 1, _STRIDE), 0)
         progress = Progress(record, idle_steps).noted(at.backward, 0, 1 / 2)
-        largest = jnp.maximum(state.largest, at.size)
         # A large ρ magnifies rounding in y. It also weakens Δ, which keeps rounding from moving x far.
         wandering = (at.backward <= epsilon**0.5) & (at.excused < at.correction) & (at.correction <= at.noise)
         noisy = ((at.backward > self._rtol(state)) & (at.backward < 2 * at.magnified)) | wandering
-        following = schedule.following(self.dense, state, step, largest, noisy)
+        following = schedule.following(self.dense, state, step, noisy)
         ray = self._ray(state, step, step.solved & (progress.record == record))
         anchored = state.first._replace(damping=state.first.weights, anchored=jnp.asarray(True))
-        iterate, following, largest = trees.where(
-            ray == Status.UNBOUNDED.value,
-            (anchored.centre, anchored, jnp.zeros_like(largest)),
-            (step.x, following, largest),
-        )
+        iterate, following = trees.where(ray == Status.UNBOUNDED.value, (anchored.centre, anchored), (step.x, following))
         status = self._verdict(state.replace(progress=progress), step, at, ray)
         return state.replace(
-            iterate=iterate, subproblem=following, largest=largest, progress=progress, status=status
+            iterate=iterate, subproblem=following, progress=progress, status=status
         )
 
     def _ray(self, state: NewtonState, step: Step, wanted: Array) -> Array:
@@ -236,5 +231,5 @@ def _saddle_point(solver: NewtonSolver, state: NewtonState, sound: Array) -> Sad
         )
         sound = _is_sound(state, state.status)
     certificate, size = state.certificate, median_size(dense.coordinates.vector(state.x) / state.units)
-    sizes = jnp.where(size > 0, size, state.largest) * state.units
+    sizes = jnp.where(size > 0, size, state.first_size) * state.units
     return SaddlePoint(state.x, certificate.y, certificate.z, state.subproblem.penalties, sizes, sound)

@@ -7,7 +7,7 @@ from jax import Array
 from jaxprox.inputs.node import is_valid
 from jaxprox.linalg.equilibration import column_scales
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import largest_size, median_size
+from jaxprox.numerics.reductions import median_size
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.results.status import Status, first_status
 from jaxprox.solvers import resume
@@ -59,7 +59,7 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
         subproblem=first,
         first=first,
         units=units,
-        largest=jnp.maximum(size, largest_size(x / units)),
+        first_size=size,
         progress=Progress(unknown, count),
         num_steps=count,
         status=status,

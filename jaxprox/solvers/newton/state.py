@@ -74,7 +74,7 @@ class NewtonState(Node):
         subproblem: What that step minimises.
         first: The first subproblem, to go back to.
         units: A scale for each variable, in which all can be compared.
-        largest: The largest size that x has had, in those units.
+        first_size: The size of x in those units, as it was guessed at the start. Far below it, x counts as zero.
         progress: The backward error when it last halved, and the idle steps since then.
     """
 
@@ -85,7 +85,7 @@ class NewtonState(Node):
     subproblem: Subproblem
     first: Subproblem
     units: Array
-    largest: Array
+    first_size: Array
     progress: Progress
     num_steps: Array
     status: Array

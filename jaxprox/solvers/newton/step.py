@@ -107,9 +107,9 @@ def newton_step(dense: DenseProblem, x: Array, on: Subproblem) -> Step:
         return own, dense.multiplier(on.y + penalties * (z + length * rows), penalties) - rough
 
     of_gradient, of_y = changes(jnp.ones_like(on.rho))
-    surprise = jnp.abs(of_y - predicted) - dense.mixed(
-        ROUNDINGS / 2 * epsilon * (penalties * jnp.abs(z) + jnp.abs(y))
-    )
+    # Rounding excuses a surprise only in a row that hardly moves. Otherwise it could hide a whole kink.
+    blurred = jnp.where(jnp.abs(rows) <= _FAITHFUL * jnp.abs(z), penalties * jnp.abs(z), 0)
+    surprise = jnp.abs(of_y - predicted) - dense.mixed(ROUNDINGS / 2 * epsilon * (blurred + jnp.abs(y)))
     first, missed_in_g, missed_in_f, terms, faults = sums(
         (d * smooth, rows * y),
         jnp.abs(rows) * jnp.maximum(surprise, 0),
