@@ -141,7 +141,9 @@ class Separable(Term):
     def _with_steps(self, function: Any, v: PyTree, step: PyTree) -> PyTree:
         if is_leaf(step) and not jnp.ndim(step):
             return self._map(lambda term, part: function(term, part, step), v)
-        return self._map(lambda term, part, steps: function(term, part, _step_for(term, part, steps)), v, step)
+        return self._map(
+            lambda term, part, steps: function(term, part, _step_for(term, part, steps)), v, step
+        )
 
     def apply_prox(self, v: PyTree, step: PyTree) -> PyTree:
         return self._with_steps(lambda term, *given: term.apply_prox(*given), v, step)

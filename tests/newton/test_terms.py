@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox
+from benchmarks.trust import split
 from jaxprox import losses, prox
 from tests.driver.support import ended, regression
 from tests.newton.programmes import newton, reference
@@ -143,3 +144,24 @@ def test_the_tolerances_mean_what_they_do_for_other_methods():
     assert absolute.converged and absolute.residual <= absolute.tolerance == np.float32(1e-3)
     assert ended(hopeless) == "PRECISION_LIMIT" and hopeless.residual > hopeless.tolerance
     assert_allclose(hopeless.x, usual.x, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [1002666, 1005326, 1009182])
+def test_rounding_hides_neither_a_faint_kink_nor_a_miss_beside_a_large_multiplier(index):
+    verdict = split.verdict(0, index, split.configuration(index), {})
+    assert verdict.status != "CONVERGED" or verdict.excess < 1e-3
+
+
+@pytest.mark.slow
+def test_a_small_image_at_a_high_level_is_that_at_level_zero():
+    image = np.float32(
+        np.kron(np.eye(2), np.ones((4, 4))) + 0.1 * np.random.default_rng(0).normal(size=(8, 8))
+    )
+    low, high = (
+        jaxprox.solve(
+            lambda x, y: jnp.sum((x - y) ** 2) / 2, prox.TV(0.2), 0 * image, args=(image + level,)
+        ).x
+        for level in (0, 1000)
+    )
+    assert_allclose(high - 1000, low, atol=0.01)

@@ -160,3 +160,16 @@ def test_a_pytree_acts_as_its_entries(entry):
         return jnp.append(x, term(x)), jnp.append(jnp.concatenate([tree["a"], tree["b"]]), term(tree))
 
     assert_allclose(*both(entry.make(THETA), points(entry)[0]), atol=1e-12)
+
+
+@pytest.mark.parametrize("turn", [1, np.complex64(0.6 + 0.8j)])
+def test_an_exact_multiplier_obeys_moreaus_identity(turn):
+    u, weights = np.float32([3, -3, 0.5, -0.5, 2, -2, 0]), np.float32([1, 1, 1, 1, 0, np.inf, 1])
+    h = prox.Separable({"a": prox.L1(weights), "b": prox.L1(weights, nonnegative=True), "c": None})
+    tree = {"a": jnp.asarray(u * turn), "b": jnp.asarray(u), "c": jnp.asarray(u)}
+    found, nearest = (
+        h.bind(tree).multiplier(tree, jnp.float32(4)),
+        h.prox(jax.tree.map(lambda a: a / 4, tree), 0.25),
+    )
+    for name, own in tree.items():
+        assert_allclose(found[name], own - 4 * nearest[name], atol=1e-6)

@@ -10,6 +10,7 @@ from jaxprox.linalg import cholesky
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_sizes, norms, sums
 from jaxprox.problem.dense import DenseProblem
+from jaxprox.solvers.newton.schedule import most_rho
 from jaxprox.solvers.newton.state import Certificate, NewtonState
 from jaxprox.solvers.newton.step import Step
 from jaxprox.termination.backward_error import ROUNDINGS, ratios, terms_at, uncertainties
@@ -47,8 +48,11 @@ class Measured(NamedTuple):
     excused: Array
 
 
-def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
-    """The result of a step on the state's subproblem. Its gradient is that of f as it is written."""
+def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Array) -> Measured:
+    """The result of a step on the state's subproblem. Its gradient is that of f as it is written.
+
+    A residual that rounding explains counts as a backward error of at most `usual_rtol`.
+    """
     on, units, epsilon, hessian = state.subproblem, state.units, trees.epsilon(step.x), step.hessian_in(dense)
     zero = epsilon**2 * state.first_size  # the size of an x that has all but vanished
     pairing, rows = _PAIRING * on.penalties, dense.forward(step.x)
@@ -59,8 +63,6 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     gradient = dense.as_written.gradient(x)
     rows, stiff = dense.forward(x), pairing / epsilon**0.5
     dual, primal = gradient + dense.adjoint(y), rows - z
-    # A row's miss can be lost in the rounding of a large y. A stiffer pairing then still shows it.
-    misses = jnp.maximum(jnp.abs(primal), jnp.abs(dense.multiplier(y + stiff * rows, stiff) - y) / stiff)
     move, last = x - step.start, step.move / units
     peak, size, moved, last_size = largest_sizes(x, x / units, move / units, last)
 
@@ -68,16 +70,23 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step) -> Measured:
     noise = jnp.where(moved <= epsilon**0.5 * size, jnp.abs(gradient - step.gradient - hessian @ move), 0)
     terms = terms_at(dense, x, y, gradient, hessian)
     # The rounding of its gradient terms moves a variable by this much, even if a penalty holds it at zero.
-    resolution = ROUNDINGS * epsilon * jnp.fmin(terms.dual / step.diagonal, size * units) + zero * units
+    # It counts as for the largest ρ, since a solve must not pass by lowering that.
+    leak = jnp.fmin(terms.dual / step.diagonal, size * units) * (on.rho / most_rho(x))
+    resolution = ROUNDINGS * epsilon * leak + zero * units
     # An exact prox would give y back from the pair (y, z). What it misses is its own rounding error.
     of_prox = 2 * dense.mixed(jnp.abs(dense.multiplier(y + pairing * z, pairing) - y))
     floors = uncertainties(dense, terms, y, hessian, units, resolution + (of_prox / pairing)[:width], of_prox)
-    dual_sizes = terms.dual + (floors.dual + 2 * noise) / default_rtol(x)
-    primal_sizes = terms.primal + (floors.primal + of_prox / pairing) / default_rtol(x)
+    dual_sizes = terms.dual + (floors.dual + 2 * noise) / usual_rtol
+    primal_sizes = terms.primal + (floors.primal + of_prox / pairing) / usual_rtol
     # The noise of the step's y reaches the dual residual directly, and the rows through the pairing.
-    shift = ROUNDINGS * step.noise / pairing
+    shift = ROUNDINGS * jnp.maximum(step.noise - ROUNDINGS * epsilon * jnp.abs(y), 0) / pairing
     in_rows = jnp.minimum(jnp.abs(primal), dense.magnitudes.forward(shift[:width]) + shift)
-    primal_error, of_rows = largest_sizes(ratios(misses, primal_sizes), ratios(in_rows, primal_sizes))
+    # A row's miss can be lost in the rounding of a large y. A stiffer pairing needs no allowance for that.
+    misses = (dense.multiplier(y + stiff * rows, stiff) - y) / stiff
+    missed = ratios(misses, dense.mixed(terms.primal) + floors.primal / usual_rtol)
+    primal_error, of_rows = largest_sizes(
+        jnp.maximum(ratios(primal, primal_sizes), missed), ratios(in_rows, primal_sizes)
+    )
 
     @jax.vmap
     def corrected(dual: Array, primal: Array) -> Array:

@@ -21,7 +21,7 @@ _FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 10, 3  # as in IPOPT, but t
 _EASY, _HARD = 10, 32  # steps on a subproblem: after fewer ρ rises, and after more it falls
 
 
-def _most_rho(like: Array) -> float:
+def most_rho(like: Array) -> float:
     """The matrix of a step has a condition number of ρ at least. This leaves its factor a few digits."""
     return 0.01 * trees.epsilon(like) ** -0.75
 
@@ -46,15 +46,13 @@ def subproblem_at(
     """The subproblem with its centre at x."""
     squares = dense.squares.forward(1 / (jnp.abs(jnp.diag(hessian)) + weights))
     penalties = dense.fitted(1 / jnp.where(squares > 0, squares, largest_size(squares)))
-    rho = jnp.clip(rho, 1 / _most_rho(x), _most_rho(x))
+    rho = jnp.clip(rho, 1 / most_rho(x), most_rho(x))
     return Subproblem(
         y, x, rho, weights, penalties, jnp.zeros_like(x), jnp.zeros((), jnp.int32), jnp.bool(False)
     )
 
 
-def following(
-    dense: DenseProblem, state: NewtonState, step: Step, noisy: Array
-) -> Subproblem:
+def following(dense: DenseProblem, state: NewtonState, step: Step, noisy: Array) -> Subproblem:
     """The subproblem after a step from this state.
 
     ρ rises after an easy subproblem. It falls after a hard one, and if it is too large for the precision.

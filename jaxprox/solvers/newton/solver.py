@@ -92,7 +92,7 @@ class NewtonSolver(Innermost[Run]):
         )
         on, step = on._replace(steps=on.steps + taken), refined(dense, step, on)
         state = state.replace(iterate=step.x, subproblem=on, num_steps=count + taken)
-        at = measured(dense, state, step)
+        at = measured(dense, state, step, default_rtol(step.x) * self._slack(state))
         state = state.replace(
             x=dense.coordinates.tree(at.x), residual=at.backward, certificate=at.certificate
         )
@@ -111,11 +111,12 @@ class NewtonSolver(Innermost[Run]):
         following = schedule.following(self.dense, state, step, noisy)
         ray = self._ray(state, step, step.solved & (progress.record == record))
         anchored = state.first._replace(damping=state.first.weights, anchored=jnp.asarray(True))
-        iterate, following = trees.where(ray == Status.UNBOUNDED.value, (anchored.centre, anchored), (step.x, following))
-        status = self._verdict(state.replace(progress=progress), step, at, ray)
-        return state.replace(
-            iterate=iterate, subproblem=following, progress=progress, status=status
+        iterate, following = trees.where(
+            ray == Status.UNBOUNDED.value, (anchored.centre, anchored), (step.x, following)
         )
+        status = self._verdict(state, step, at, ray)
+        progress = trees.where(status == RUNNING, progress, state.progress)  # it decides `sol.tolerance`
+        return state.replace(iterate=iterate, subproblem=following, progress=progress, status=status)
 
     def _ray(self, state: NewtonState, step: Step, wanted: Array) -> Array:
         """`INFEASIBLE` or `UNBOUNDED` if the last subproblem has shown a ray of y or x, or else RUNNING."""
@@ -129,10 +130,14 @@ class NewtonSolver(Innermost[Run]):
 
         return when(wanted, found, state.status)
 
+    def _slack(self, state: NewtonState) -> Array:
+        """The factor by which the default tolerance is looser once the steps have stalled."""
+        return state.number(
+            jnp.where(self.job.tolerance.rtol is None and state.progress.mark >= _PATIENCE, _LOOSER, 1)
+        )
+
     def _rtol(self, state: NewtonState) -> Array:
-        """The relative tolerance. Once the steps have stalled, the default one is looser."""
-        settles = self.job.tolerance.rtol is None and state.progress.mark >= _PATIENCE
-        return self.job.tolerance.relative(state) * state.number(jnp.where(settles, _LOOSER, 1))
+        return self.job.tolerance.relative(state) * self._slack(state)
 
     def _verdict(self, state: NewtonState, step: Step, at: Measured, ray: Array) -> Array:
         """x has converged if its backward error is small, and further corrections would not change it."""
