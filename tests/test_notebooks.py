@@ -27,7 +27,7 @@ def count_pictures(notebook):
 
 
 def test_all_notebooks_are_found():
-    assert len(NOTEBOOKS) == 9
+    assert len(NOTEBOOKS) == 10
 
 
 @each_notebook

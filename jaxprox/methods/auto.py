@@ -34,7 +34,7 @@ class Auto(Method[AutoState]):
 
     L falls by 0.9 at each step and doubles on a rejection. The momentum is dropped whenever it points uphill.
     Where h allows it, each variable's step is scaled to the curvature of f. `solve` adds working sets for
-    sparse models.
+    sparse models, and takes the steps of `Newton` instead on a small problem with terms that have no prox.
 
     A safeguard guarantees convergence. If the residual has not fallen by a tenth within as many steps again
     as were taken so far (200 at least), the method runs as FISTA with monotone backtracking until it has.
@@ -43,7 +43,8 @@ class Auto(Method[AutoState]):
     Args:
         lipschitz: A known L: a fixed step, with no search.
         initial_lipschitz: The first estimate for the search.
-        scaling: Whether to scale the steps. Default: yes, unless one of those two constants is given.
+        scaling: Whether to scale the steps. Default: yes, unless one of those two constants is given. With
+            any of these three options, `solve` never turns to Newton steps.
 
     Examples:
         >>> f = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
