@@ -43,7 +43,7 @@ def _turns_to_newton(job: Job, state: Any) -> bool:
     if type(job.method) is not Auto:
         return False
     if state is not None:
-        return isinstance(state, NewtonState)
+        return isinstance(state, NewtonState) and job.problem.h.is_convex
     free = job.method.unaided and job.method.scaling is None and job.adjoint != "unrolled"
     return free and suits(job.problem, job.x0)
 

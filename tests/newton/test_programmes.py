@@ -147,7 +147,7 @@ def test_a_run_that_is_cut_short_continues_through_a_file():
     assert (ended(first), ended(second), second.num_steps) == ("MAX_STEPS", "CONVERGED", whole.num_steps)
     assert_allclose(second.x, whole.x, atol=0.02)
     with pytest.raises(ValueError, match="NewtonState that does not belong to this method"):
-        jaxprox.solve(lambda x: x @ x, prox.L1(1.0), first.state, method="fista")
+        jaxprox.solve(lambda x: x @ x, prox.L1(1.0), first.state)
 
 
 @pytest.mark.quick(1)
