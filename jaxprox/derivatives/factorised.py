@@ -62,11 +62,13 @@ def _released(dense: DenseProblem, at: SaddlePoint, u: Array, penalties: Array) 
     x is not unique if such a row can leave its bound at no cost. A second difference of the multiplier is
     zero away from kinks, and near one it points to the side where the row is held.
     """
+    rounding = 8 * trees.epsilon(u) * jnp.abs(u)  # the second difference has 8 roundings
     near = _NEAR_KINK * default_rtol(u) * (jnp.abs(at.y) + at.penalties * dense.magnitudes.forward(at.sizes))
+    near = jnp.maximum(near, 8 * rounding)  # the least shift is half of this, and must clear the bar below
     shift = near * trees.scrambled(u)
     above, centre, below = (dense.multiplier(u + side * shift, penalties) for side in (1, 0, -1))
     difference = (above - centre) + (below - centre)
-    crosses = jnp.abs(difference) > near / 4 + 8 * trees.epsilon(u) * jnp.abs(u)  # it has 8 roundings
+    crosses = jnp.abs(difference) > near / 4 + rounding
     return jnp.where(crosses, u - 2 * near * jnp.sign(difference), u), jnp.any(crosses)
 
 

@@ -107,8 +107,9 @@ def test_a_precision_that_the_user_chose_stands():
 
 @pytest.mark.slow
 @pytest.mark.xla
-def test_a_derivative_sees_the_same_half_precision_data_as_its_solve():
+@pytest.mark.parametrize(("options", "rounding"), [({}, 1e-7), ({"scaling": True}, 0)])
+def test_a_derivative_sees_the_same_half_precision_data_as_its_solve(options, rounding):
     """XLA would keep more bits of the bounds for one of the two."""
     data = [jnp.asarray(v, jnp.bfloat16) for v in ([-0.84375, 3.65625], [-2.078125, -0.91015625], 1.2265625)]
-    slope = jax.jit(jax.grad(lambda *data: jaxprox.solve(*inputs.barrier(*data)).x.sum()))(*data)
-    assert slope.tolist() == [1, 0]
+    slope = jax.jit(jax.grad(lambda *data: jaxprox.solve(*inputs.barrier(*data), **options).x.sum()))(*data)
+    assert slope.tolist() == pytest.approx([1, 0], rel=0, abs=rounding)

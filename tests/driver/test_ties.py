@@ -129,13 +129,14 @@ def test_a_twin_that_rests_at_zero_is_found(h, columns, solution):
 
 
 @pytest.mark.slow
-def test_a_row_with_no_multiplier_pins_nothing():
+@pytest.mark.parametrize("options", [{}, {"scaling": True}])
+def test_a_row_with_no_multiplier_pins_nothing(options):
     """Each solve starts at the end of a ray of solutions, where the row is met to within rounding."""
 
     def first(start):
         row = np.float32([3.1, 0.7])
         h = prox.LinearConstraint(row, lower=jnp.sum(row * start))
-        return jaxprox.solve(lambda x: (x.sum() - start.sum()) ** 2, h, start).x[0]
+        return jaxprox.solve(lambda x: (x.sum() - start.sum()) ** 2, h, start, **options).x[0]
 
     starts = np.random.default_rng(0).normal(size=(300, 2)).astype("f")
     assert np.isnan(jax.jit(jax.vmap(jax.grad(first)))(starts)).all()

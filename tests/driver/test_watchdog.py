@@ -66,10 +66,11 @@ def test_steps_that_diverge_late_return_a_point_that_they_passed():
 
 
 @pytest.mark.slow
-def test_a_split_solve_that_is_cut_short_keeps_a_better_start():
+@pytest.mark.parametrize("options", [{"max_steps": 2}, {"max_steps": 5, "scaling": True}])
+def test_a_split_solve_that_is_cut_short_keeps_a_better_start(options):
     f, h = losses.LeastSquares(*regression()), prox.TV(30.0) + prox.L1(1.0)
     best = jaxprox.solve(f, h)
-    sol = attempt(f, h, best.x, max_steps=5)  # its multipliers start from zero, so its steps move away
+    sol = attempt(f, h, best.x, **options)  # its multipliers start from zero, so its steps move away
     assert ended(sol) == "MAX_STEPS" and f(sol.state.x) + h(sol.state.x) > 1.001 * best.value
     np.testing.assert_array_equal(sol.x, best.x)
     assert sol.value == pytest.approx(float(best.value), rel=1e-5)

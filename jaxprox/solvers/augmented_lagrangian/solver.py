@@ -22,11 +22,11 @@ from jaxprox.solvers.augmented_lagrangian.subproblems import (
     subproblem,
     with_next_plan,
 )
+from jaxprox.solvers.fallback import prefers_start
 from jaxprox.solvers.first_order.solver import FirstOrder
 from jaxprox.solvers.iteration import SETTLED, SMALL_WORK, begun, iterated
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.protocol import Result, Stage, Wrapper
-from jaxprox.stepping.restart import resolved
 from jaxprox.stepping.state import State
 
 _TURN = 64  # trials that the lanes of a batch take before others are chosen: most solves take hundreds
@@ -149,14 +149,8 @@ def _solved(job: Job, run: SplitRun) -> implicit.Solved:
 
 
 def _fallen_back(job: Job, run: SplitRun) -> SplitRun:
-    """A finished run, with x0 as the result if it has failed at a higher F and x0 meets every constraint."""
-    if not (job.may_fall_back and all(c.term.has_value for c in job.problem.couplings)):
-        return run
-    problem, best, x0 = job.problem, run.best, run.state.inner.origin.x
-    first, last = (problem.objective(Point(x, problem.f.image(x))) for x in (x0, best.x))
-    feasible = jnp.isfinite(trees.total([first, *(c.term.value(c.forward(x0)) for c in problem.couplings)]))
-    higher = jnp.isnan(last) | (resolved(last, first) & (last > first))
+    """A finished run, with x0 as the result if that is better."""
+    best, x0 = run.best, run.state.inner.origin.x
     unknown = jnp.full_like(best.residual, jnp.inf)
     start = best._replace(x=x0, residual=unknown, relative=unknown, infeasibility=jnp.zeros_like(unknown))
-    failed = run.status != Status.CONVERGED.value
-    return run.replace(best=trees.where(failed & feasible & higher, start, best))
+    return run.replace(best=trees.where(prefers_start(job, x0, best.x, run.status), start, best))

@@ -18,6 +18,7 @@ from jaxprox.results.paths import FastPath
 from jaxprox.results.status import RUNNING, Status, first_status
 from jaxprox.scaling.metric import Metric, fitted_metric
 from jaxprox.solvers import monitor
+from jaxprox.solvers.fallback import prefers_start
 from jaxprox.solvers.iteration import begun
 from jaxprox.solvers.newton import schedule
 from jaxprox.solvers.newton.check import Measured, measured
@@ -202,18 +203,27 @@ class NewtonSolver(Innermost[Run]):
         damping = implicit.damping_for(state.residual)
         return solved._replace(sound=trees.all_finite(solved.x), damping=damping, error=None)
 
+    def _returned(self, run: Run) -> NewtonState:
+        """The last state, or one at the start with nothing certified if that is better."""
+        last, unknown = run.state, run.state.number(jnp.inf)
+        certificate = last.certificate._replace(residual=unknown, infeasibility=last.number(0), error=unknown)
+        x0 = self.dense.coordinates.tree(last.first.centre)
+        start = last.replace(x=x0, residual=unknown, certificate=certificate)
+        return trees.where(prefers_start(self.job, x0, last.x, run.status), start, last)
+
     def result(self, run: Run) -> Result:
-        state, certificate, tolerance = run.state, run.state.certificate, self.job.tolerance
+        state = self._returned(run)
+        certificate, tolerance = state.certificate, self.job.tolerance
         # A residual that fails in some component is above its tolerance by that component's factor.
         scale = jnp.fmin(certificate.scale, certificate.residual / state.residual)
         threshold = state.number(tolerance.atol) + self._rtol(state) * scale
         none = jnp.zeros_like(run.status)
         return Result(
-            self._solved(run),
+            self._solved(run.replace(state=state)),
             certificate.residual,
             threshold,
             certificate.infeasibility,
-            state,
+            run.state,
             none,
             none + FastPath.NEWTON_STEPS.value,
             certificate.error,
