@@ -127,7 +127,10 @@ def _quantile(setting: Setting, tau: float = 0.9) -> Race:
 
     fit, seconds = clock(lambda: QuantileRegressor(quantile=tau, alpha=0, solver="highs-ipm").fit(A, b))
     least = cost((fit.coef_, fit.intercept_))
-    ours = partial(jax.jit(lambda f, t: solvers.ours(f, None, t)), losses.Quantile(A, b, tau, intercept=True))
+    ours = partial(
+        jax.jit(lambda f, t: jaxprox.solve(f, rtol=t, scaling=True).x),
+        losses.Quantile(A, b, tau, intercept=True),
+    )
     return Race(
         "Quantile, 10,000×50",
         measure(ours, lambda x: cost(x) / least - 1, _ACCURACY),
