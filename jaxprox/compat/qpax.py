@@ -8,7 +8,8 @@ They take qpax's arguments and give its results, with these differences.
 - The accuracy is that of `jaxprox.solve`. A `solver_tol` below its default `rtol` takes that one's place,
   and a larger one has no effect.
 - Each of the `max_iter` iterations allows ten Newton steps. The count that is returned is of those steps.
-- The functions that return x alone give NaN if the programme was not solved.
+- The functions that return x alone give NaN if the programme was not solved. If only rounding kept it from
+  converging, they give the last x, which is not certified.
 - `backend`, `linear_solver`, `sigma`, `target_kappa` and `verbose` have no effect.
 """
 

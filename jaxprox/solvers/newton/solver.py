@@ -36,8 +36,9 @@ from jaxprox.termination.tolerance import Tolerance, default_rtol
 _POLISH = 200  # the most steps from a loose solution to one that is accurate enough for a derivative
 _STRIDE = 4  # the most steps between two checks. A check costs about two
 _PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this lets it try each value thrice
-_SETTLING = 25  # further idle steps, in which the default tolerance settles for less
-_LOOSER = 100  # by this factor: the last rung of the first-order solver in float32, which it must not lose to
+# After that many, the default `rtol` is looser by a factor, for half as many steps again. In float32 it is
+# then 1e-4, which first-order steps also settle for. Total variation in two dimensions needs that.
+_SETTLING, _LOOSER = 25, 100
 
 
 _newton_step = jax.jit(newton_step, inline=True)  # so that the shapes and the loop share one trace
