@@ -48,14 +48,34 @@ class Measured(NamedTuple):
     excused: Array
 
 
+def _at_zero_if_vanished(dense: DenseProblem, state: NewtonState, step: Step) -> tuple[Step, Array, Array]:
+    """The step to measure, the penalties that pair y with a z there, and the size that counts as zero.
+
+    An x that tends to zero never has a small relative error. It has *vanished* if it is below the rounding of
+    its first size, and below its last move. Zero itself is then measured in its place, without the
+    multipliers that vanished with it. The pairing is that of an x whose square underflows, so that the
+    rounding of y hides no bound near zero.
+    """
+    on, units, limits = state.subproblem, state.units, jnp.finfo(step.x.dtype)
+    curved = jnp.abs(step.hessian_in(dense)) @ jnp.abs(step.x)
+    size, moved, of_x = largest_sizes(step.x / units, (step.x - on.centre) / units, units * curved)
+    vanished = step.solved & (size <= jnp.minimum(limits.eps * state.first_size, moved))
+    faint = jnp.abs(step.y) * dense.row_units(units) <= of_x / limits.eps**0.5  # halfway to their first size
+    step = step._replace(
+        move=jnp.where(vanished, -step.start, step.move), y=jnp.where(vanished & faint, 0, step.y)
+    )
+    pairing, zero = _PAIRING * on.penalties, state.number(vanished) * limits.tiny**0.5
+    return step, jnp.where(vanished, pairing * state.first_size / zero, pairing), zero
+
+
 def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Array) -> Measured:
     """The result of a step on the state's subproblem. Its gradient is that of f as it is written.
 
     A residual that rounding explains counts as a backward error of at most `usual_rtol`.
     """
     on, units, epsilon, hessian = state.subproblem, state.units, trees.epsilon(step.x), step.hessian_in(dense)
-    zero = epsilon**2 * state.first_size  # the size of an x that has all but vanished
-    pairing, rows = _PAIRING * on.penalties, dense.forward(step.x)
+    step, pairing, zero = _at_zero_if_vanished(dense, state, step)
+    rows = dense.forward(step.x)
     y, width = dense.multiplier(step.y + pairing * rows, pairing), len(step.x)
     # A prox gives x its exact zeros. The other rows go without, since it would add the rounding of an offset.
     x = dense.blocks[0].prox(step.x + (step.y / pairing)[:width], 1 / pairing[:width])
@@ -117,7 +137,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
         backward=jnp.maximum(dual_error, primal_error),
         primal=primal_error,
         magnified=jnp.maximum(magnified, of_rows),
-        correction=correction_size,
-        noise=spread_size + zero,
-        excused=jnp.where(step.solved, jnp.minimum(spread_size, most), 0) + zero,
+        correction=jnp.where(zero > 0, 0, correction_size),
+        noise=spread_size,
+        excused=jnp.where(step.solved, jnp.minimum(spread_size, most), 0),
     )

@@ -74,7 +74,7 @@ class NewtonState(Node):
         subproblem: What that step minimises.
         first: The first subproblem, to go back to.
         units: A scale for each variable, in which all can be compared.
-        first_size: The size of x in those units, as guessed at the start. Far below it, x counts as zero.
+        first_size: The size of x in those units, as guessed at the start.
         progress: The backward error when it last halved, and the idle steps since then.
     """
 
