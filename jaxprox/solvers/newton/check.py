@@ -110,7 +110,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
 
     @jax.vmap
     def corrected(dual: Array, primal: Array) -> Array:
-        jacobian = dense.jacobian(step.argument, on.rho * on.penalties)
+        jacobian = dense.jacobian(step.argument, on.applied)
         return cholesky.solve(step.factor, dual + dense.adjoint(jacobian(primal)))
 
     dual_signs, primal_signs = trees.scrambled((dual, primal))

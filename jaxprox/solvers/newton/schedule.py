@@ -18,6 +18,7 @@ COLD_RHO = 3.0
 WARM_RHO = 1e3  # near a solution few rows change their state, so a subproblem is easy with a larger ρ
 _FACTOR = 10  # by which ρ changes
 _FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 10, 3  # as in IPOPT, but the first is of the curvature
+_BOOST, _MOST_BOOST = 3, 1e3  # on the penalty of one row: at one update, and in all
 _EASY, _HARD = 10, 32  # steps on a subproblem: after fewer ρ rises, and after more it falls
 
 
@@ -47,9 +48,22 @@ def subproblem_at(
     squares = dense.squares.forward(1 / (jnp.abs(jnp.diag(hessian)) + weights))
     penalties = dense.fitted(1 / jnp.where(squares > 0, squares, largest_size(squares)))
     rho = jnp.clip(rho, 1 / most_rho(x), most_rho(x))
-    return Subproblem(
-        y, x, rho, weights, penalties, jnp.zeros_like(x), jnp.zeros((), jnp.int32), jnp.bool(False)
-    )
+    boosts, damping, steps = jnp.ones_like(penalties), jnp.zeros_like(x), jnp.zeros((), jnp.int32)
+    return Subproblem(y, x, rho, weights, penalties, boosts, damping, steps, jnp.bool(False))
+
+
+def _boosts(dense: DenseProblem, last: Subproblem, step: Step, typical: Array) -> Array:
+    """The boosts after a step. A row would have `typical` terms if each variable had the typical size.
+
+    The penalty of a row with far smaller terms is too low by up to that factor, and its multiplier crawls.
+    So once ρ is large, the rows that miss most for their own terms get higher penalties, as in QPALM
+    (Hermans, Themelis and Patrinos, 2022).
+    """
+    own, epsilon = dense.magnitudes.forward(jnp.abs(step.x)), trees.epsilon(step.x)
+    misses = jnp.abs(step.y - last.y) / last.applied / (own + epsilon**0.5 * typical)
+    worst = misses > jnp.maximum(epsilon**0.75, largest_size(misses) / _FACTOR)
+    raised = jnp.where(worst & step.solved & (last.rho > most_rho(own) / _FACTOR**2.5), _BOOST, 1) * last.boosts
+    return dense.fitted(jnp.clip(raised, 1, jnp.fmax(1, jnp.fmin(_MOST_BOOST, typical / own))))
 
 
 def following(dense: DenseProblem, state: NewtonState, step: Step, noisy: Array) -> Subproblem:
@@ -66,10 +80,13 @@ def following(dense: DenseProblem, state: NewtonState, step: Step, noisy: Array)
     lower = jnp.where(step.solved, noisy, (moved <= 2 * epsilon * size) | (steps >= _HARD)) & ~step.failed
     rise = jnp.where(steps <= _EASY, _FACTOR, 1).astype(x.dtype)
 
-    weights = weights_for(terms, x, units, jnp.fmax(_size_of(x, terms, units), epsilon * state.first_size))
+    typical = jnp.fmax(_size_of(x, terms, units), epsilon * state.first_size)
+    weights = weights_for(terms, x, units, typical)
     weights = jnp.where(step.solved & (force > 0), jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights)
     y = jnp.where(step.solved, step.y, last.y)
     new = subproblem_at(dense, x, y, hessian, weights, jnp.where(lower, 1 / _FACTOR, rise) * last.rho)
+    boosts = _boosts(dense, last, step, typical * dense.magnitudes.forward(units))
+    new = new._replace(penalties=boosts * new.penalties, boosts=boosts)
     new = new._replace(centre=jnp.where(last.anchored, last.centre, x), anchored=last.anchored)
     more = jnp.maximum(_DAMPING_RISE * last.damping, _FIRST_DAMPING * (jnp.abs(jnp.diag(hessian)) + weights))
     less = last.damping / jnp.where(step.solved & ~last.anchored, _DAMPING_FALL, 1).astype(x.dtype)

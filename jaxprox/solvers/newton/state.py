@@ -22,6 +22,7 @@ class Subproblem(NamedTuple):
         rho: The common factor ρ of the penalties.
         weights: For each variable, its gradient terms over the size of x: a curvature where f has none.
         penalties: For each row, its penalty over ρ.
+        boosts: For each row, the factor by which that exceeds the one that balances it with the curvatures.
         damping: What Δ needs beyond its share of the weights, where f is not convex or F has no minimum.
         steps: The steps that were taken on it.
         anchored: Whether F was found to fall along a ray, so that all that is left is to find a feasible
@@ -33,9 +34,15 @@ class Subproblem(NamedTuple):
     rho: Array
     weights: Array
     penalties: Array
+    boosts: Array
     damping: Array
     steps: Array
     anchored: Array
+
+    @property
+    def applied(self) -> Array:
+        """P, the penalties that the steps use."""
+        return self.rho * self.penalties
 
     @property
     def proximal(self) -> Array:

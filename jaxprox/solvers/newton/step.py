@@ -85,7 +85,7 @@ def _root(slope: Map, first: Array, wanted: Array) -> Array:
 
 def newton_step(dense: DenseProblem, x: Array, on: Subproblem) -> Step:
     """The step from x, with an exact line search unless the whole step solves the subproblem."""
-    epsilon, penalties, proximal = trees.epsilon(x), on.rho * on.penalties, on.proximal
+    epsilon, penalties, proximal = trees.epsilon(x), on.applied, on.proximal
     gradient, hessian, z = dense.gradient(x), dense.hessian(x), dense.forward(x)
     u = on.y + penalties * z
     rough = dense.multiplier(u, penalties)
@@ -145,5 +145,5 @@ def refined(dense: DenseProblem, step: Step, on: Subproblem) -> Step:
     gradient = step.gradient + step.hessian_in(dense) @ step.move
     residual = gradient + on.proximal * (step.start - on.centre + step.move) + dense.adjoint(step.y)
     change = jnp.where(step.solved, -cholesky.solve(step.factor, residual), 0)
-    of_y = dense.jacobian(step.argument, on.rho * on.penalties)(dense.forward(change))
+    of_y = dense.jacobian(step.argument, on.applied)(dense.forward(change))
     return step._replace(move=step.move + change, y=step.y + of_y)
