@@ -33,7 +33,18 @@ PUBLIC = [
 LAYERS = [
     *("numerics", "inputs", "results", "tracing", "batching", "linalg", "linops", "problem", "scaling"),
     *("losses", "prox", "detection", "sparsity", "flattening", "stepping", "splitting", "termination"),
-    *("extend", "methods", "derivatives", "solvers", "driver", "tuning", "storage", "compat", "plot"),
+    *(
+        "extend",
+        "methods",
+        "newton",
+        "derivatives",
+        "solvers",
+        "driver",
+        "tuning",
+        "storage",
+        "compat",
+        "plot",
+    ),
 ]
 MEMBERS = {
     "Problem": ["__call__", "gradient"],

@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jaxprox.derivatives import degeneracy
 from jaxprox.derivatives.linearise import Anchor, System, kink_between, prox_jacobian
-from jaxprox.derivatives.modes import Map
 from jaxprox.derivatives.symmetric import solve_symmetric
 from jaxprox.linalg.krylov import Limits
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
+from jaxprox.problem.modes import Map
 from jaxprox.problem.problem import Problem
 
 _SOLVE, _REFINE, _TEST, _DONE = range(4)

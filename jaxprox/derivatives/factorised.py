@@ -13,15 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.derivatives.implicit import UNSOUND
+from jaxprox.derivatives.guarded import guarded_solution
 from jaxprox.derivatives.kkt import Pair, System
-from jaxprox.derivatives.modes import jvp_of_moving, symmetric_jacobian
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.problem.dense import DenseProblem
+from jaxprox.problem.modes import jvp_of_moving, symmetric_jacobian
 from jaxprox.problem.problem import Problem
 from jaxprox.termination.tolerance import default_rtol
-from jaxprox.tracing.host import raise_unless
 
 # P over the penalties for ρ = 1. The steps of conjugate gradients grow as 1/√ρ, but the condition number of
 # the matrix grows as ρ, and so does the least multiplier that the rounding of P·Kx leaves visible.
@@ -107,15 +106,10 @@ def _solution_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ..
     curvature = jax.jacrev(functools.partial(_gradient, small))(point) if pinned else small.hessian(point)
     system = System(small, curvature, penalties, _RHO, argument, *_released(small, at, argument, penalties))
 
-    def solve(transposed: bool, _: Any, right: Pair) -> Pair:
-        change, certain = system.solution(trees.where(at.sound, right, trees.zeros_like(right)), transposed)
-        certain = (certain & at.sound) | (trees.norm(right) == 0)
-        certain = raise_unless(certain, lambda: UNSOUND, ()) if throw else certain
-        return jax.tree.map(lambda part: jnp.where(certain, part, jnp.nan), change)
+    def solve(transposed: bool, _: Any, right: Pair) -> tuple[Pair, Array]:
+        return system.solution(right, transposed)
 
-    dx, dy = lax.custom_linear_solve(
-        product, right, *(functools.partial(solve, own) for own in (False, True))
-    )
+    dx, dy = guarded_solution(product, right, solve, at.sound, throw, tangents[0])
     return (x, y), (dx, roots * dy)
 
 

@@ -18,7 +18,8 @@ from jaxprox.linalg.conjugate_gradients import conjugate_gradients
 from jaxprox.linalg.krylov import Limits
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import norms
-from jaxprox.problem.dense import DenseProblem, Map
+from jaxprox.problem.dense import DenseProblem
+from jaxprox.problem.modes import Map
 
 Pair = tuple[Array, Array]
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.derivatives.modes import Map, symmetric_jacobian
 from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.problem.modes import Map, symmetric_jacobian
 from jaxprox.problem.problem import Problem, gradient_of
 
 _KINK = 0.1  # a change of J·v, for entries of v near 1, that is too large for one smooth piece of a prox

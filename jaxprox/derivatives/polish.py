@@ -10,18 +10,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.derivatives import newton
+from jaxprox.derivatives import degeneracy
+from jaxprox.derivatives.krylov_step import krylov_step
+from jaxprox.derivatives.linearise import Anchor, kink_between, prox_jacobian
+from jaxprox.derivatives.normal_map import PROX_ROUNDINGS, Iterate, evaluated
 from jaxprox.derivatives.preconditioner import Preconditioner
+from jaxprox.linalg.krylov import Limits
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Problem, gradient_of
+from jaxprox.termination.progress import Progress
 
 _MOST_STEPS = 50  # a solution is rarely more than two kinks away, unless F is almost flat
 _GAIN = 1e-3  # the factor by which the steps reduce the residual, unless rounding stops them sooner
 _SUBGRADIENT_RTOL = 2e-6  # of the subgradient, which decides the active set: the most residual left
 _SADDLE_ERROR = 1e-6  # the most relative residual left at a saddle point
-_SLACK = 0.5  # the first `Progress.slack`
+_CLOSE = 1e-4  # of ‖u‖: a step over which the curvature of F does not change
+_SHORT = 3e-3  # of ‖u‖: a step that rounding alone can cause
+_PROBES = 2  # a random vector can be too near to orthogonal to the null direction for one to find it
+_MOST_IDLE = (
+    3  # short steps in a row that do not halve the residual. Rounding can make them cycle over a kink
+)
 
 
 class Polished(NamedTuple):
@@ -31,7 +41,7 @@ class Polished(NamedTuple):
         x: The point.
         u: The argument of the prox that gives it.
         subgradient: γ times a subgradient of h there.
-        residual: The normal map at u (see `newton.py`), as a preconditioned vector.
+        residual: The normal map at u (see `normal_map.py`), as a preconditioned vector.
         uncertainty: How far each entry of u may be from its exact value, in the preconditioned variables.
         settled: Whether the steps have shown that no kink of the prox lies between u and the solution.
     """
@@ -42,6 +52,85 @@ class Polished(NamedTuple):
     residual: Array
     uncertainty: Array
     settled: Array
+
+
+class _Task(NamedTuple):
+    """The problem, its preconditioner, the residual to reach, ‖u‖, and `degeneracy.discreteness_of`."""
+
+    problem: Problem
+    precond: Preconditioner
+    target: Array
+    size: Array
+    discreteness: Array | None
+
+    def probes(self, iterate: Iterate, done: Array) -> Array:
+        """`_State.probes`. Only with `discreteness` can x have one nonzero more than a unique solution."""
+        if self.discreteness is None:
+            return jnp.int32(0)
+        extra = degeneracy.surplus_entries(self.problem, self.precond, iterate.u) == 1
+        return jnp.where(done & extra, jnp.int32(_PROBES), 0)
+
+
+class _State(NamedTuple):
+    """The state between two steps.
+
+    Attributes:
+        iterate: The point reached.
+        progress: Its residual when that had last halved, and the short steps since then.
+        done: Whether further steps would change nothing but rounding errors.
+        probes: If x nevertheless has one nonzero too many, the tries that are left to find a null direction.
+        probe: The guess at that direction.
+        budget: The Krylov steps that are left.
+        steps: The Newton steps that are left.
+    """
+
+    iterate: Iterate
+    progress: Progress
+    done: Array
+    probes: Array
+    probe: Array
+    budget: Array
+    steps: Array
+
+    @property
+    def going(self) -> Array:
+        return (~self.done | (self.probes > 0)) & (self.budget > 0) & (self.steps > 0)
+
+
+def _step(task: _Task, last: _State) -> _State:
+    """One step. At a degenerate point, it follows a null direction until an entry reaches zero."""
+    problem, precond, size, probing = task.problem, task.precond, task.size, last.probes > 0
+    limits = Limits(task.target, jnp.where(last.going, last.budget, 0), size)
+    step, u = krylov_step(problem, precond, last.iterate, limits, jnp.where(probing, last.probe, 0))
+    iterate, found = evaluated(problem, precond, u), step.system
+    old, new = (prox_jacobian(problem, precond, own) for own in (last.iterate.u, u))
+    crossed = kink_between(old, new, iterate.residual)
+    distance, before, after = norms(
+        precond.flatten(trees.sub(u, last.iterate.u)), last.iterate.residual, iterate.residual
+    )
+    stays = found.flat & step.solved  # a null direction that meets no kink: x is one of many solutions
+    if task.discreteness is not None:
+        at = Anchor(precond, last.iterate.x, last.iterate.u)
+        accidental = degeneracy.is_accidental(problem, at, found.tangent, task.discreteness)
+        stays |= probing & ~(found.flat & accidental)
+
+    short = found.reached & (distance <= _SHORT * size)
+    blocked = crossed & ~step.solved  # by a kink, which is progress however short the step
+    idle = jnp.where(short, last.progress.mark + (~blocked).astype(jnp.int32), 0)
+    progress = Progress(last.progress.record, idle).noted(after, 0, 1 / 2)
+    close = (distance <= _CLOSE * size) | (before <= task.target)
+    arrived = step.solved & found.reached & close & ~crossed
+    done = (stays | arrived | (probing & short) | (progress.mark >= _MOST_IDLE)) & ~step.failed
+    iterate = trees.where(stays | step.failed, last.iterate, iterate)
+    return _State(
+        iterate,
+        progress,
+        done,
+        jnp.where(probing, jnp.where(found.flat, 0, last.probes - 1), task.probes(iterate, done)),
+        jnp.where(probing, found.tangent, last.probe),
+        last.budget - found.steps,
+        jnp.where(step.failed, 0, last.steps - 1),
+    )
 
 
 def polish(
@@ -61,34 +150,28 @@ def polish(
     residual.
     """
     gradient = precond.times_steps(gradient_of(problem, x))
-    first = newton.evaluated(problem, precond, trees.sub(precond.centred(x), gradient))
+    first = evaluated(problem, precond, trees.sub(precond.centred(x), gradient))
     before, gradient_size, size, subgradient_size = norms(
         first.residual, *map(precond.flatten, (gradient, first.u, first.subgradient))
     )
     epsilon = trees.epsilon(x)
     if error is None:
-        step = newton.minimum_step
         # In these variables √(2|f|) is the size of the terms that cancel in each entry of the gradient.
         noise = epsilon * (gradient_size + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
         target = jnp.minimum(
             _GAIN * before, jnp.where(subgradient_size > 0, _SUBGRADIENT_RTOL * subgradient_size, jnp.inf)
         )
-    else:
-        step, noise = newton.saddle_step, newton.SADDLE_ROUNDINGS * epsilon * size / 2
-        target = jnp.fmin(_GAIN, _SADDLE_ERROR / error) * before
-    goal, done = newton.Goal(jnp.maximum(noise, target), size, discreteness), before <= noise
-    start = newton.Progress(
-        first,
-        jnp.zeros_like(first.residual),
-        jnp.full_like(size, _SLACK),
-        done,
-        done & newton.has_extra_nonzero(problem, precond, goal, first),
-        budget,
-        jnp.full_like(budget, _MOST_STEPS),
-        jnp.zeros_like(budget),
-    )
-    last = lax.while_loop(lambda last: last.going, partial(step, problem, precond, goal), start)
-    better = trees.norm(last.iterate.residual) <= before + 2 * newton.PROX_ROUNDINGS * epsilon * size
+    else:  # most of u belongs to rows that are not active
+        noise, target = epsilon * size / 4, jnp.fmin(_GAIN, _SADDLE_ERROR / error) * before
+    task, done = _Task(problem, precond, jnp.maximum(noise, target), size, discreteness), before <= noise
+    progress, steps = Progress(before, jnp.zeros_like(budget)), jnp.full_like(budget, _MOST_STEPS)
+    probe = trees.scrambled(first.residual)
+    start = _State(first, progress, done, task.probes(first, done), probe, budget, steps)
+    last = lax.while_loop(lambda last: last.going, partial(_step, task), start)
+    after = trees.norm(last.iterate.residual)
+    better = after <= before + 2 * PROX_ROUNDINGS * epsilon * size
     end, settled = trees.where(better, last.iterate, first), better & last.done
-    uncertainty = jnp.where(settled & (last.budget > 0), goal.target, jnp.maximum(before, noise))
+    if error is not None:
+        settled &= after <= jnp.maximum(2 * task.target, epsilon * size)
+    uncertainty = jnp.where(settled & (last.budget > 0), task.target, jnp.maximum(before, noise))
     return Polished(end.x, end.u, end.subgradient, end.residual, uncertainty, settled)

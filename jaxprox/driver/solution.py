@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.derivatives import factorised, implicit, saddle
+from jaxprox.derivatives import factorised, implicit, saddle, values
 from jaxprox.flattening.packing import unpacked
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coupling import reported_multipliers
@@ -38,9 +38,9 @@ def _differentiable(job: Job, result: Result, iterate: PyTree) -> tuple[PyTree, 
         value = written.objective(Point(x, written.f.image(x)))
     else:
         value = (
-            saddle.minimum(written, pair, solved)
+            values.saddle_value(written, pair, solved)
             if problem.couplings
-            else implicit.minimum(written, x, solved)
+            else values.minimum(written, x, solved)
         )
     return x, multipliers, value, residual
 

@@ -116,6 +116,12 @@ def _coordinates(saved: Leaves, fields: tuple[str, ...], lanes: tuple[int, ...])
     return np.concatenate([part.reshape(*lanes, -1) for part in parts], axis=-1)
 
 
+def suits_newton(saved: Leaves) -> bool:
+    """Whether these leaves have all the fields that `for_newton` reads."""
+    fields = ".inner.status", ".inner.num_steps", ".inner.subgradient", ".residual"
+    return all(any(_within(path, field) is not None for path in saved) for field in fields)
+
+
 def for_newton(saved: Leaves, wanted: Leaves) -> Leaves:
     """The leaves of a `SplitState`, as those of a `NewtonState` that has stopped.
 

@@ -172,7 +172,7 @@ def load_state(file: File, like: S) -> S:
     """
     wanted = _leaves(like, "like")
     version, kind, saved = _read(file)
-    if kind == "SplitState" and isinstance(like, NewtonState):
+    if kind == "SplitState" and isinstance(like, NewtonState) and migration.suits_newton(saved):
         kind, saved = None, migration.for_newton(saved, wanted)
     saved = migration.migrated(saved, version, wanted, type(like))
     _check_kind(describe(file), saved, kind, wanted, like)

@@ -184,6 +184,19 @@ def test_a_failed_solve_has_no_derivative():
     assert np.isnan(_both_derivatives(A, np.zeros(20), 3)[1:]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("h", [prox.L1, lambda weight: prox.Composed(prox.L1(weight), np.eye(2))])
+def test_a_failed_solve_has_none_in_a_parameter_that_its_point_does_not_depend_on(mode, h):
+    """The solve stays at zero, where the weight has no part in the fixed-point equation."""
+
+    def x(weight):
+        f = losses.LeastSquares([[1.0, -1.0], [0.0, 0.01]], [0.0, 1.0])
+        return jaxprox.solve(f, h(weight), max_steps=0).x
+
+    assert np.isnan(jax.jit(mode(x))(1.0)).all()
+
+
 @pytest.mark.x64
 @pytest.mark.parametrize("shared", [True, False], ids=["both in use", "one at zero"])
 def test_a_solution_that_is_not_unique_has_no_derivative_but_its_value_has(shared):

@@ -32,6 +32,10 @@ SOLVABLE = {
     "a singular Hessian": ((np.ones((2, 2)), [0, 1], [[1, 0]], -INF, 2, -INF, INF), [2, -3]),
     "a row of zeros": ((np.eye(2), [-1, 2], [[0, 0]], -INF, -1e-17, -INF, INF), [1, -2]),
     "a single point": ((np.zeros((2, 2)), [1, -1], [[1, 1]], -INF, 0, 0, INF), [0, 0]),
+    "a ridge that puts the first guess far off": (
+        (1e-12 * np.eye(2), [-1, -1], [[1, 2], [2, 1]], -INF, 3, -INF, INF),
+        [1, 1],
+    ),
     "a solution at zero": ((np.eye(2), [1, 2], [[1, 0], [0, 1]], 0, INF, -INF, INF), [0, 0]),
 }
 UNSOLVABLE = {

@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jaxprox.compat.jaxopt.methods import FastSearch
 from jaxprox.derivatives import implicit
-from jaxprox.derivatives.modes import jvp_of_moving
 from jaxprox.derivatives.preconditioner import preconditioner_of
 from jaxprox.detection.detect import is_linear_model
 from jaxprox.driver.execute import execute
 from jaxprox.numerics.dtypes import PyTree, full_precision
+from jaxprox.problem.modes import jvp_of_moving
 from jaxprox.problem.problem import Problem
 from jaxprox.prox import Custom
 from jaxprox.results.status import ConvergenceWarning, Status

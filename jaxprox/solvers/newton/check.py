@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg import cholesky
+from jaxprox.newton.factorised import hessian_of
+from jaxprox.newton.step import Step
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_sizes, norms, sums
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.schedule import most_rho
 from jaxprox.solvers.newton.state import Certificate, NewtonState
-from jaxprox.solvers.newton.step import Step
 from jaxprox.termination.backward_error import ROUNDINGS, ratios, terms_at, uncertainties
 from jaxprox.termination.tolerance import default_rtol
 
@@ -57,7 +58,7 @@ def _at_zero_if_vanished(dense: DenseProblem, state: NewtonState, step: Step) ->
     rounding of y hides no bound near zero.
     """
     on, units, limits = state.subproblem, state.units, jnp.finfo(step.x.dtype)
-    curved = jnp.abs(step.hessian_in(dense)) @ jnp.abs(step.x)
+    curved = jnp.abs(hessian_of(dense, step)) @ jnp.abs(step.x)
     size, moved, of_x = largest_sizes(step.x / units, (step.x - on.centre) / units, units * curved)
     vanished = step.solved & (size <= jnp.minimum(limits.eps * state.first_size, moved))
     faint = jnp.abs(step.y) * dense.row_units(units) <= of_x / limits.eps**0.5  # halfway to their first size
@@ -73,7 +74,12 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
 
     A residual that rounding explains counts as a backward error of at most `usual_rtol`.
     """
-    on, units, epsilon, hessian = state.subproblem, state.units, trees.epsilon(step.x), step.hessian_in(dense)
+    on, units, epsilon, hessian = (
+        state.subproblem,
+        state.units,
+        trees.epsilon(step.x),
+        hessian_of(dense, step),
+    )
     step, pairing, zero = _at_zero_if_vanished(dense, state, step)
     rows = dense.forward(step.x)
     y, width = dense.multiplier(step.y + pairing * rows, pairing), len(step.x)
@@ -91,11 +97,14 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
     terms = terms_at(dense, x, y, gradient, hessian)
     # The rounding of its gradient terms moves a variable by this much, even if a penalty holds it at zero.
     # It counts as for the largest ρ, since a solve must not pass by lowering that.
-    leak = jnp.fmin(terms.dual / step.diagonal, size * units) * (on.rho / most_rho(x))
+    leak = jnp.fmin(terms.dual / step.system.diagonal, size * units) * (on.rho / most_rho(x))
     resolution = ROUNDINGS * epsilon * leak + zero * units
     # An exact prox would give y back from the pair (y, z). What it misses is its own rounding error.
     of_prox = 2 * dense.mixed(jnp.abs(dense.multiplier(y + pairing * z, pairing) - y))
     floors = uncertainties(dense, terms, y, hessian, units, resolution + (of_prox / pairing)[:width], of_prox)
+    floors = floors._replace(
+        primal=floors.primal / jnp.sqrt(on.boosts)
+    )  # such a row is finer than is typical
     dual_sizes = terms.dual + (floors.dual + 2 * noise) / usual_rtol
     primal_sizes = terms.primal + (floors.primal + of_prox / pairing) / usual_rtol
     # The noise of the step's y reaches the dual residual directly, and the rows through the pairing.
@@ -111,7 +120,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
     @jax.vmap
     def corrected(dual: Array, primal: Array) -> Array:
         jacobian = dense.jacobian(step.argument, on.applied)
-        return cholesky.solve(step.factor, dual + dense.adjoint(jacobian(primal)))
+        return cholesky.solve(step.system.factor, dual + dense.adjoint(jacobian(primal)))
 
     dual_signs, primal_signs = trees.scrambled((dual, primal))
     correction, spread = corrected(

@@ -8,11 +8,13 @@ on. The constants were chosen on the problems of `benchmarks/programmes.py`.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.newton.factorised import hessian_of
+from jaxprox.newton.step import Step
+from jaxprox.newton.subproblem import Subproblem
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size, largest_sizes, median_size, sums
 from jaxprox.problem.dense import DenseProblem
-from jaxprox.solvers.newton.state import NewtonState, Subproblem
-from jaxprox.solvers.newton.step import Step
+from jaxprox.solvers.newton.state import NewtonState
 
 COLD_RHO = 3.0
 WARM_RHO = 1e3  # near a solution few rows change their state, so a subproblem is easy with a larger ρ
@@ -62,7 +64,9 @@ def _boosts(dense: DenseProblem, last: Subproblem, step: Step, typical: Array) -
     own, epsilon = dense.magnitudes.forward(jnp.abs(step.x)), trees.epsilon(step.x)
     misses = jnp.abs(step.y - last.y) / last.applied / (own + epsilon**0.5 * typical)
     worst = misses > jnp.maximum(epsilon**0.75, largest_size(misses) / _FACTOR)
-    raised = jnp.where(worst & step.solved & (last.rho > most_rho(own) / _FACTOR**2.5), _BOOST, 1) * last.boosts
+    raised = (
+        jnp.where(worst & step.solved & (last.rho > most_rho(own) / _FACTOR**2.5), _BOOST, 1) * last.boosts
+    )
     return dense.fitted(jnp.clip(raised, 1, jnp.fmax(1, jnp.fmin(_MOST_BOOST, typical / own))))
 
 
@@ -74,7 +78,7 @@ def following(dense: DenseProblem, state: NewtonState, step: Step, noisy: Array)
     The damping rises until the matrix can be factorised, and falls with each subproblem that is solved.
     """
     last, x, units, epsilon = state.subproblem, step.x, state.units, trees.epsilon(step.x)
-    hessian, steps = step.hessian_in(dense), last.steps
+    hessian, steps = hessian_of(dense, step), last.steps
     terms = jnp.abs(step.gradient + hessian @ step.move) + dense.magnitudes.adjoint(jnp.abs(step.y))
     moved, size, force = largest_sizes((x - step.start) / units, x / units, terms)
     lower = jnp.where(step.solved, noisy, (moved <= 2 * epsilon * size) | (steps >= _HARD)) & ~step.failed

@@ -10,6 +10,9 @@ from jaxprox.batching.lockstep import when
 from jaxprox.derivatives import implicit
 from jaxprox.derivatives.factorised import SaddlePoint
 from jaxprox.derivatives.preconditioner import Preconditioner, SaddleCentring, preconditioner_of
+from jaxprox.newton.factorised import factorised_step, refined
+from jaxprox.newton.step import Step
+from jaxprox.newton.subproblem import Subproblem
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import median_size
 from jaxprox.problem.dense import DenseProblem
@@ -23,8 +26,7 @@ from jaxprox.solvers.iteration import begun
 from jaxprox.solvers.newton import schedule
 from jaxprox.solvers.newton.check import Measured, measured
 from jaxprox.solvers.newton.start import first_state
-from jaxprox.solvers.newton.state import NewtonState, Subproblem
-from jaxprox.solvers.newton.step import Step, newton_step, refined
+from jaxprox.solvers.newton.state import NewtonState
 from jaxprox.solvers.protocol import Innermost, Result, Run, Stage
 from jaxprox.splitting.augmented import Augmented
 from jaxprox.stepping import start
@@ -41,7 +43,7 @@ _PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this le
 _SETTLING, _LOOSER = 25, 100
 
 
-_newton_step = jax.jit(newton_step, inline=True)  # so that the shapes and the loop share one trace
+_newton_step = jax.jit(factorised_step, inline=True)  # so that the shapes and the loop share one trace
 
 
 def _ends_stride(step: Step, on: Subproblem) -> Array:
@@ -152,7 +154,10 @@ class NewtonSolver(Innermost[Run]):
             ((scale > 0) & (scale < limits.tiny / limits.eps), Status.PRECISION_LIMIT.value),  # underflow
             (((at.backward <= rtol) & settled) | absolute, Status.CONVERGED.value),
             (ray == Status.INFEASIBLE.value, ray),
-            (~trees.all_finite((step.gradient, step.diagonal, on.y, on.penalties)), Status.NON_FINITE.value),
+            (
+                ~trees.all_finite((step.gradient, step.system.diagonal, on.y, on.penalties)),
+                Status.NON_FINITE.value,
+            ),
             (state.progress.mark >= _PATIENCE + _SETTLING, Status.PRECISION_LIMIT.value),
         )
 
@@ -247,5 +252,5 @@ def _saddle_point(solver: NewtonSolver, state: NewtonState, sound: Array) -> Sad
         )
         sound = _is_sound(state, state.status)
     certificate, size = state.certificate, median_size(dense.coordinates.vector(state.x) / state.units)
-    sizes = jnp.where(size > 0, size, state.first_size) * state.units
-    return SaddlePoint(state.x, certificate.y, certificate.z, state.subproblem.penalties, sizes, sound)
+    on, sizes = state.subproblem, jnp.where(size > 0, size, state.first_size) * state.units
+    return SaddlePoint(state.x, certificate.y, certificate.z, on.penalties / on.boosts, sizes, sound)
