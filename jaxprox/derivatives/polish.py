@@ -29,9 +29,7 @@ _SADDLE_ERROR = 1e-6  # the most relative residual left at a saddle point
 _CLOSE = 1e-4  # of ‖u‖: a step over which the curvature of F does not change
 _SHORT = 3e-3  # of ‖u‖: a step that rounding alone can cause
 _PROBES = 2  # a random vector can be too near to orthogonal to the null direction for one to find it
-_MOST_IDLE = (
-    3  # short steps in a row that do not halve the residual. Rounding can make them cycle over a kink
-)
+_MOST_IDLE = 3  # short steps that do not halve the residual. Rounding can make them cycle over a kink
 
 
 class Polished(NamedTuple):
@@ -105,18 +103,17 @@ def _step(task: _Task, last: _State) -> _State:
     iterate, found = evaluated(problem, precond, u), step.system
     old, new = (prox_jacobian(problem, precond, own) for own in (last.iterate.u, u))
     crossed = kink_between(old, new, iterate.residual)
-    distance, before, after = norms(
-        precond.flatten(trees.sub(u, last.iterate.u)), last.iterate.residual, iterate.residual
-    )
+    distance, before, after = norms(found.move, last.iterate.residual, iterate.residual)
     stays = found.flat & step.solved  # a null direction that meets no kink: x is one of many solutions
     if task.discreteness is not None:
         at = Anchor(precond, last.iterate.x, last.iterate.u)
         accidental = degeneracy.is_accidental(problem, at, found.tangent, task.discreteness)
         stays |= probing & ~(found.flat & accidental)
 
-    short = found.reached & (distance <= _SHORT * size)
-    blocked = crossed & ~step.solved  # by a kink, which is progress however short the step
-    idle = jnp.where(short, last.progress.mark + (~blocked).astype(jnp.int32), 0)
+    short = found.reached & (step.length * distance <= _SHORT * size)
+    # A step that a kink has stopped is progress, however short it is.
+    counts = (distance <= _SHORT * size) & (step.solved | ~crossed)
+    idle = jnp.where(short, last.progress.mark + counts.astype(jnp.int32), 0)
     progress = Progress(last.progress.record, idle).noted(after, 0, 1 / 2)
     close = (distance <= _CLOSE * size) | (before <= task.target)
     arrived = step.solved & found.reached & close & ~crossed

@@ -76,6 +76,14 @@ def has_known_structure(problem: Problem) -> bool:
     return all(own is not None and (own.quadratic or own.model is not None) for own in found)
 
 
+def has_known_hessian(f: Loss) -> bool:
+    """Whether a detected f is made of convex losses, quadratics, and linear models that have no kinks."""
+    return all(
+        own.parts.smooth if isinstance(own, DetectedModel) else own.quadratic or own.convex
+        for own in _summands(f)
+    )
+
+
 def with_sparse_layouts(problem: Problem, x: PyTree) -> Problem:
     """The bound problem with its sparse matrices laid out. This needs concrete values, so call it first."""
 

@@ -3,7 +3,7 @@
     φ(x) = f(x) + min over z of [g(z) + ½‖Kx + y/P − z‖²_P] + ½‖x − centre‖²_Δ.
 
 Its gradient is ∇f + Kᵀŷ + Δ(x − centre), where ŷ is `Composite.multiplier`. With J for the Jacobian of ŷ,
-the step d solves (∇²f + KᵀJK + Δ)d = −∇φ. The caller says how: by a factorisation, or by conjugate gradients.
+the step d solves (∇²f + KᵀJK + Δ)d = −∇φ. The caller says how: by a factorisation, or by a Krylov method.
 
 A large P magnifies the rounding of Kx in ŷ. The linear prediction ŷ + JKd is free of that error, since the
 step has made up for it. So the prediction is what becomes the next multiplier.
@@ -154,10 +154,8 @@ def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver,
 
     def slope(length: Array) -> Array:
         of_gradient, surprise = changes(length)
-        return (
-            first
-            + sums((d * (of_gradient + length * proximal * d), rows * (length * predicted + surprise)))[0]
-        )
+        of_y = length * predicted + surprise
+        return first + sums((d * (of_gradient + length * proximal * d), rows * of_y))[0]
 
     length = jnp.where(solved, 1, _root(slope, first, search, ~solved))
     return Step(

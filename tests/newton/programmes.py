@@ -30,7 +30,7 @@ def quadratic(P, q, K, lower, upper, low, high, start=None, penalty=np.inf, **op
 _compiled = jax.jit(quadratic)
 
 
-def padded(P, q, K, lower, upper, low, high, dtype=np.float32):
+def padded(P, q, K, lower, upper, low, high, dtype=np.float32, start=None):
     """`quadratic` with 4 variables and 3 rows. The added ones have no effect, so one program serves all."""
     n, m = len(q), len(K)
 
@@ -39,9 +39,11 @@ def padded(P, q, K, lower, upper, low, high, dtype=np.float32):
 
     matrices = np.pad(P, (0, 4 - n)).astype(dtype), np.pad(K, ((0, 3 - m), (0, 4 - n))).astype(dtype)
     rows = filled(lower, m, 3, -np.inf), filled(upper, m, 3, np.inf)
-    return _compiled(
-        matrices[0], filled(q, n, 4, 0), matrices[1], *rows, filled(low, n, 4, 0), filled(high, n, 4, 0)
+    bounds, start = (
+        (filled(low, n, 4, 0), filled(high, n, 4, 0)),
+        np.zeros(4, dtype) if start is None else start,
     )
+    return _compiled(matrices[0], filled(q, n, 4, 0), matrices[1], *rows, *bounds, start)
 
 
 def reference(objective, x, *constraints):

@@ -71,6 +71,24 @@ def test_one_awkward_number_hides_nothing(case, dtype):
     assert_allclose(sol.x[: len(expected)], expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [1e4, 1e12, 1e18])
+def test_a_solution_is_not_taken_for_zero_beside_a_vast_start(size):
+    data = 2 * np.eye(2), [-2, -4], [[1, 1]], -INF, 1, -INF, INF
+    sol = padded(*data, start=size * np.float32([1, -0.7, 0, 0]))
+    assert ended(sol) == "CONVERGED"
+    assert_allclose(sol.x[:2], [0, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_the_tip_of_a_cone_is_found_exactly(curvature, dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        K, y, start = rng.normal(size=(3, 3)), rng.uniform(0.1, 1, 3), np.append(rng.normal(size=3), 0)
+        sol = padded(curvature * np.eye(3), -y @ K, K, -INF, 0, -INF, INF, dtype, start.astype(dtype))
+        assert ended(sol) == "CONVERGED" and not sol.x.any()
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("case", UNSOLVABLE)
 def test_a_programme_without_a_solution_says_why(case, dtype):

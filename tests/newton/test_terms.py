@@ -51,6 +51,14 @@ CASES = {
 }
 
 
+@pytest.mark.slow
+def test_auto_takes_newton_steps_on_a_linear_model_that_the_user_wrote():
+    h = prox.LinearConstraint(SECOND, upper=0.1)
+    sol = jaxprox.solve(lambda w: jax.nn.softplus(-SIGNS * (A @ w)).sum(), h + prox.L1(1.0), jnp.zeros(12))
+    assert ended(sol) == "CONVERGED" and sol.num_steps < 40 and sol.error < 1e-4
+    assert_allclose(sol.x, reference(CASES["logistic"][2], x, SECOND @ x <= 0.1), atol=1e-4)
+
+
 @pytest.mark.medium
 @pytest.mark.quick(2)
 @pytest.mark.parametrize("case", CASES)

@@ -182,6 +182,15 @@ def test_the_first_order_states_of_a_batch_give_newtons_method_their_multipliers
 
 
 @pytest.mark.slow
+def test_a_first_order_state_that_lacks_a_leaf_is_refused():
+    h = fused(0.5) + prox.LinearConstraint(A, upper=0.1)
+    old, new = (attempt(F, h, None, max_steps=2, **options).state for options in ({"scaling": True}, {}))
+    jaxprox.save_state(file := io.BytesIO(), old.replace(residual=None))
+    with pytest.raises(ValueError, match="another method or kind of problem"):
+        jaxprox.load_state(io.BytesIO(file.getvalue()), new)
+
+
+@pytest.mark.slow
 def test_a_term_that_is_met_does_not_stiffen_the_others():
     rng = np.random.default_rng(0)
     tables = rng.normal(size=(40, 30, 5)).astype(np.float32)

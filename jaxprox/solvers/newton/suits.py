@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxprox.detection.detect import has_known_hessian
 from jaxprox.flattening.merging import is_built_in
 from jaxprox.inputs.node import Node
 from jaxprox.linops.matrix import Matrix
@@ -39,7 +40,7 @@ def _is_transparent(problem: Problem) -> bool:
     own = all(map(is_built_in, _nodes(problem))) and not any(
         isinstance(node, Staged) for node in _nodes(terms)
     )
-    return own and problem.h.is_convex and (f.quadratic or f.convex) and not collective_axes(problem)
+    return own and problem.h.is_convex and has_known_hessian(f) and not collective_axes(problem)
 
 
 def suits(problem: Problem, x: PyTree) -> bool:
