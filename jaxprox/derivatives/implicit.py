@@ -12,7 +12,7 @@ from jaxprox.derivatives import degeneracy
 from jaxprox.derivatives.checked import Effort, Solver, checked_solution, damped_solution
 from jaxprox.derivatives.guarded import guarded_solution
 from jaxprox.derivatives.linearise import Anchor, linearise
-from jaxprox.derivatives.polish import Polished, polish
+from jaxprox.derivatives.polish import Polished, krylov_budget, polish
 from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.derivatives.release import release, release_at_saddle
 from jaxprox.numerics import trees
@@ -22,7 +22,6 @@ from jaxprox.problem.modes import Map, jvp_of_moving
 from jaxprox.problem.problem import Problem, gradient_of
 from jaxprox.results.status import Status
 
-_LEAST_BUDGET = 1000  # Krylov steps for polishing: enough for a small problem started near its solution
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _FAR = 1e-4  # of ‖x‖: if polishing moves x this far, it changes the derivative of whatever uses x
 _NEAR_SADDLE = 1e-4  # a relative residual that needs no polishing: the loosest that a default allows
@@ -119,7 +118,7 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returne
     if solved.damping is not None:
         u = argument_as_returned(problem, precond, solved)
         return _Linearisation(Anchor(precond, x, u, solved.damping), None, solved.sound), given
-    budget = jnp.where(solved.sound, 4 * jnp.maximum(solved.num_steps, _LEAST_BUDGET), 0)
+    budget = krylov_budget(solved.sound, solved.num_steps)
     if solved.error is not None:
         end = polish(problem, precond, x, solved.smooth_value, budget, error=solved.error)
         released_u = release_at_saddle(problem, precond, end)

@@ -42,13 +42,15 @@ class Iterated(NamedTuple):
         move: The change of the argument u of the prox, as a preconditioned vector.
         tangent: That of x.
         flat: Whether this is a null direction, along which F has no curvature.
-        reached: Whether the solve reached its residual.
+        left: The relative residual of the solve.
+        reached: Whether that is as small as was asked.
         steps: The steps that it took.
     """
 
     move: Array
     tangent: Array
     flat: Array
+    left: Array
     reached: Array
     steps: Array
 
@@ -82,7 +84,7 @@ def _solution(
     stretch = jnp.where(flat & (rise > 0) & (system.signs is None), -stretch, stretch)
     curved = jnp.where(flat, 0, system.signed(system.curvature(tangent)))
     move = jnp.where(flat, stretch * tangent, move)  # the subgradient is constant along a null direction
-    found = Iterated(move, stretch * tangent, flat, result.reached, result.steps)
+    found = Iterated(move, stretch * tangent, flat, result.left, result.reached, result.steps)
     return found, -jnp.abs(stretch) * jnp.maximum(fall, damped), curved
 
 

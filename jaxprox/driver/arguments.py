@@ -30,7 +30,7 @@ from jaxprox.termination.tolerance import Tolerance
 _MOST_STEPS = 2**30  # so that counts stay within int32
 _MOST_KEPT = 10**8  # steps for which a history or a tape is allocated
 _STATES = State, SplitState, NewtonState
-_GENERAL = ["args", "rtol", "atol", "max_steps", "has_aux", "adjoint", "history", "progress", "throw"]
+_GENERAL = ["args", "rtol", "atol", "xtol", "max_steps", "has_aux", "adjoint", "history", "progress", "throw"]
 _ELSEWHERE = {"stepsize": "lipschitz", "step_size": "lipschitz", "verbose": "progress", "callback": "history"}
 """Our nearest names for the options of other solvers."""
 
@@ -153,6 +153,8 @@ def read_options(
         raise ValueError(f'`adjoint` must be "implicit", "damped" or "unrolled"; got {adjoint!r}.')
     if adjoint == "unrolled" and isinstance(method, Newton):
         raise ValueError('Newton\'s steps cannot be unrolled. Use `adjoint="implicit"` or "damped".')
+    if adjoint == "unrolled" and tolerance.xtol is not None:
+        raise ValueError('`xtol` needs Newton steps, which cannot be unrolled. Use `adjoint="implicit"`.')
     flags = {name: as_flag(flag, name) for name, flag in flags.items()}
     if flags.get("progress"):
         progress_bar.require()

@@ -22,6 +22,7 @@ def solve(
     method: Any = "auto",
     rtol: Scalar | None = None,
     atol: Scalar = 0.0,
+    xtol: Scalar | None = None,
     max_steps: int = 20_000,
     has_aux: bool = False,
     adjoint: Adjoint = "implicit",
@@ -48,6 +49,8 @@ def solve(
         rtol: The relative tolerance. Default: 1e-9 in float64 and 1e-6 in float32, or as near as
             rounding allows. A problem with terms that have no prox settles for less once progress is slow.
         atol: The absolute tolerance. With `rtol=0.0` it is the only one.
+        xtol: The most relative error ‖x − x*‖∞/‖x‖∞. If it is given, Newton corrections estimate the error,
+            and `CONVERGED` also needs that estimate, `sol.error`, to be within it.
         max_steps: The most steps that this call takes.
         has_aux: Whether a plain function returns the pair (value, aux).
         adjoint: "implicit" differentiates the exact solution, and gives NaN where it has no derivative.
@@ -69,6 +72,6 @@ def solve(
     problem = Problem(f, h, args=args, has_aux=has_aux)
     flags = {"history": history, "progress": progress, "throw": throw}
     job = read_job(
-        read_options(method, options, Tolerance(rtol, atol), max_steps, adjoint, **flags), problem, x0
+        read_options(method, options, Tolerance(rtol, atol, xtol), max_steps, adjoint, **flags), problem, x0
     )
     return announce(interruptibly(execute, job), job.throw, job.expected)

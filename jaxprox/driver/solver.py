@@ -66,7 +66,8 @@ def _solution(job: Job, solver: BaseSolver[Any], run: Run, last: Array) -> Solut
 def _kind(job: Job) -> tuple[Any, ...]:
     """What a state's structure depends on, beside the shapes of the problem."""
     method = type(job.method), job.method.searches, job.method.scales, job.scales_late
-    return *method, job.adjoint == "unrolled", job.history and job.length, needs_splitting(job.problem)
+    options = job.adjoint == "unrolled", job.history and job.length, job.tolerance.xtol is None
+    return *method, *options, needs_splitting(job.problem)
 
 
 def _checked(problem: Any) -> Problem:
@@ -103,6 +104,7 @@ class Solver(Node):
         *,
         rtol: Scalar | None = None,
         atol: Scalar = 0.0,
+        xtol: Scalar | None = None,
         max_steps: int = 20_000,
         adjoint: Adjoint = "implicit",
         history: bool = False,
@@ -113,7 +115,9 @@ class Solver(Node):
         if misplaced := sorted(options.keys() & {"args", "has_aux"}):
             raise TypeError(f"`{misplaced[0]}` belongs to the problem. Pass it to `jaxprox.Problem`.")
         flags = {"history": history, "progress": progress, "throw": throw}
-        self._options = read_options(method, options, Tolerance(rtol, atol), max_steps, adjoint, **flags)
+        self._options = read_options(
+            method, options, Tolerance(rtol, atol, xtol), max_steps, adjoint, **flags
+        )
 
     def init(self, problem: Problem, x0: PyTree = None) -> SolverState:
         """The state before the first step. `x0` is as for `solve`, and may be the `state` of a solution."""

@@ -54,7 +54,7 @@ class Solution(Node):
             0 ∈ ∇f + ∂h + ΣKᵀy.
         infeasibility: ‖Kx − z‖ over the terms g(Kx) that were split, where z is the point at which g was
             taken. It bounds the distance of Kx from a constraint, and is 0 if no term was split.
-        error: An estimate of ‖x − x*‖∞/‖x‖∞ if Newton steps were taken, and otherwise NaN.
+        error: An estimate of ‖x − x*‖∞/‖x‖∞ with `xtol` or from Newton's method, and otherwise NaN.
     """
 
     x: PyTree

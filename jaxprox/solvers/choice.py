@@ -15,6 +15,7 @@ from jaxprox.problem.term import needs_splitting
 from jaxprox.solvers.adapter import Adapter
 from jaxprox.solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from jaxprox.solvers.first_order.solver import FirstOrder
+from jaxprox.solvers.forward_error import WithinXtol
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.newton.solver import NewtonSolver
 from jaxprox.solvers.newton.state import NewtonState
@@ -78,4 +79,5 @@ def solver_for(job: Job, run: Run | None = None) -> BaseSolver[Any]:
         working = not (job.problem.couplings or collective_axes(job)) and is_possible(job)
     else:
         working = getattr(run, "rounds", None) is not None
-    return WorkingSets(solver, costs.worthwhile(job.problem)) if working else solver
+    solver = WorkingSets(solver, costs.worthwhile(job.problem)) if working else solver
+    return solver if job.tolerance.xtol is None else WithinXtol(solver)

@@ -29,6 +29,7 @@ def begun(kind: type[R], job: Job, state: Any, target: Array, window: int, **fie
         resumed_at=job.start.num_steps if job.resumed else None,
         history=monitor.blank(job, state),
         fuel=None,
+        forward_error=None,
         **fields,
     )
 

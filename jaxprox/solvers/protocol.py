@@ -14,6 +14,7 @@ from jaxprox.batching import lockstep
 from jaxprox.batching.lanes import Lanes
 from jaxprox.derivatives.implicit import Solved
 from jaxprox.inputs.node import Node, forwarded
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING
@@ -34,6 +35,7 @@ class Run(Node):
         resumed_at: The steps that a resumed state came with. If its data have changed, `first` is 0.
         history: The record of the steps, if one was asked for.
         fuel: The trials that are left until control returns to Python, if it is to return at all.
+        forward_error: What is known of the error of x, if the job has an `xtol`.
     """
 
     state: Any
@@ -45,6 +47,7 @@ class Run(Node):
     resumed_at: Array | None
     history: History | None
     fuel: Array | None
+    forward_error: Any
 
     @property
     def running(self) -> Array:
@@ -163,6 +166,10 @@ class BaseSolver(Node, Generic[R]):
     def result(self, run: R) -> Result:
         """What a finished run has found."""
         raise NotImplementedError
+
+    def certifies(self, run: R, x: PyTree, subgradient: PyTree, wanted: Array) -> tuple[Array, Array]:
+        """Whether a polished point can stand for the result of a finished run, and its residual."""
+        return jnp.asarray(False), run.state.number(jnp.inf)
 
     def step(self, state: Any) -> Any:
         """The state after one step of the method."""

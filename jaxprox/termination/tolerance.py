@@ -1,6 +1,6 @@
 """The threshold that the certificate must meet."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -74,14 +74,25 @@ def zero_floor(sizes: Sizes, stalled: Array | bool) -> Array:
 
 
 class Tolerance(Node):
-    """The test residual ≤ atol + rtol·scale. With `rtol=None` it also allows for rounding."""
+    """The test residual ≤ atol + rtol·scale. With `rtol=None` it also allows for rounding.
+
+    `xtol` is the most relative error of x. To meet it, a solve may go on with the other two `tightened` by a
+    factor.
+    """
 
     rtol: Scalar | None = scalar(FINITE_NONNEGATIVE, default=None)
     atol: Scalar = scalar(FINITE_NONNEGATIVE, default=0.0)
+    xtol: Scalar | None = scalar(FINITE_NONNEGATIVE, default=None)
+    factor: Array | None = None
+
+    def tightened(self, factor: Array) -> Self:
+        """The test with `atol` and `rtol` multiplied by this factor."""
+        return self.replace(atol=jnp.asarray(self.atol).astype(factor.dtype) * factor, factor=factor)
 
     def relative(self, state: Any) -> Array:
         """`rtol`, or its default."""
-        return state.number(default_rtol(state.x) if self.rtol is None else self.rtol)
+        rtol = state.number(default_rtol(state.x) if self.rtol is None else self.rtol)
+        return rtol if self.factor is None else self.factor * rtol
 
     def scaled_threshold(
         self,

@@ -61,7 +61,10 @@ def read_path(
     known = values if is_traced(values) else jax.tree.map(np.asarray, values)
     terms = [make_h(jax.tree.map(itemgetter(i), known)) for i in range(1 if is_traced(values) else count)]
     problem = Problem(f, terms[0], args=given["args"], has_aux=given["has_aux"])
-    tolerance, flags = Tolerance(given["rtol"], given["atol"]), {name: given[name] for name in _FLAGS}
+    tolerance, flags = (
+        Tolerance(given["rtol"], given["atol"], given["xtol"]),
+        {name: given[name] for name in _FLAGS},
+    )
     job = read_options(
         given["method"], given["options"], tolerance, given["max_steps"], given["adjoint"], **flags
     )

@@ -92,7 +92,9 @@ def _rtol(job: Job, state: SplitState) -> Array:
     steps, idle = state.number(state.num_steps), state.number(state.num_steps - state.record_step)
     slow, bits = idle >= jnp.maximum(_SLOW, _SLOW_SHARE * steps), jnp.finfo(steps.dtype).bits
     slower = (idle >= jnp.maximum(_SLOWER, _SLOWER_SHARE * steps)) | (steps >= _LONG)
-    return jnp.where(slower, _SLOWER_RTOL[bits], jnp.where(slow, _SLOW_RTOL[bits], tight_rtol(job, state)))
+    looser = state.number(jnp.where(slower, _SLOWER_RTOL[bits], _SLOW_RTOL[bits]))
+    factor = job.tolerance.factor
+    return jnp.where(slow | slower, looser if factor is None else factor * looser, tight_rtol(job, state))
 
 
 def _stall(state: SplitState, at: Residuals) -> tuple[Array, Array]:

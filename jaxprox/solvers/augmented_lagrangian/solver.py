@@ -143,8 +143,9 @@ def _solved(job: Job, run: SplitRun) -> implicit.Solved:
     subgradient = best.subgradient, trees.scale(-1, best.nearest)
     sound = implicit.is_sound(run.status, best.relative)
     solved = implicit.Solved(pair, state.number(0), precond, sound, state.num_steps, subgradient=subgradient)
+    solved = solved._replace(error=best.relative)
     if job.adjoint == "implicit":
-        return solved._replace(error=best.relative)
+        return solved
     return solved._replace(sound=trees.all_finite(pair), damping=implicit.damping_for(best.relative))
 
 

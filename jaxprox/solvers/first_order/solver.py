@@ -13,6 +13,7 @@ from jaxprox.derivatives import implicit
 from jaxprox.derivatives.preconditioner import preconditioner_of
 from jaxprox.methods.auto import Auto
 from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point, Problem, map_points
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Advice
@@ -96,6 +97,11 @@ class FirstOrder(Innermost[FirstOrderRun]):
 
     def check(self, run: FirstOrderRun, wanted: Array | bool = True) -> FirstOrderRun:
         return checked(self.job, run, wanted)
+
+    def certifies(
+        self, run: FirstOrderRun, x: PyTree, subgradient: PyTree, wanted: Array
+    ) -> tuple[Array, Array]:
+        return can_replace(self.job, run, x, subgradient, wanted)
 
     def is_settled(self, run: FirstOrderRun) -> Array:
         problem, tolerance, state, reference = self.job.problem, self.job.tolerance, run.state, run.reference

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg import cholesky
+from jaxprox.newton.corrections import series_factor
 from jaxprox.newton.factorised import hessian_of
 from jaxprox.newton.step import Step
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import largest_sizes, norms, sums
+from jaxprox.numerics.reductions import largest_sizes, norms
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.schedule import most_rho
 from jaxprox.solvers.newton.state import Certificate, NewtonState
@@ -20,7 +21,6 @@ from jaxprox.termination.tolerance import default_rtol
 # Of the penalties for ρ = 1: those that pair y with a z. Larger ones would add rounding errors to y, and
 # smaller ones to z.
 _PAIRING = 0.25
-_SLOWEST = 0.999  # a slower rate cannot be measured from corrections that are near their rounding
 
 
 class Measured(NamedTuple):
@@ -127,9 +127,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
         jnp.stack([dual, dual_signs * (epsilon * terms.dual + noise)]),
         jnp.stack([primal, primal_signs * epsilon * terms.primal]),
     )
-    # Corrections that go on in the direction of the last step add up, as a geometric series.
-    along, whole = sums(-correction / units * (last / last_size), last * (last / last_size))
-    correction /= 1 - jnp.fmin(jnp.fmax(along / whole, 0), _SLOWEST)
+    correction *= series_factor(-correction / units / last_size, last / last_size)
     error, dual_error, magnified, correction_size, spread_size = largest_sizes(
         ratios(jnp.maximum(jnp.abs(correction), jnp.abs(spread)), peak),
         ratios(dual, dual_sizes),

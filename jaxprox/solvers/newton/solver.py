@@ -149,10 +149,12 @@ class NewtonSolver(Innermost[Run]):
         limits, scale = jnp.finfo(rtol.dtype), at.certificate.scale
         settled = at.correction <= rtol * at.size + at.excused
         absolute = (atol > 0) & (jnp.maximum(at.certificate.residual, at.certificate.infeasibility) <= atol)
+        xtol = self.job.tolerance.xtol
+        accurate = xtol is None or at.certificate.error <= state.number(xtol)
         return first_status(
             (on.anchored & (at.primal <= default_rtol(rtol)), Status.UNBOUNDED.value),
             ((scale > 0) & (scale < limits.tiny / limits.eps), Status.PRECISION_LIMIT.value),  # underflow
-            (((at.backward <= rtol) & settled) | absolute, Status.CONVERGED.value),
+            ((((at.backward <= rtol) & settled) | absolute) & accurate, Status.CONVERGED.value),
             (ray == Status.INFEASIBLE.value, ray),
             (
                 ~trees.all_finite((step.gradient, step.system.diagonal, on.y, on.penalties)),

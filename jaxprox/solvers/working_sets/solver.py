@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox.batching.lanes import Lanes
 from jaxprox.batching.lockstep import when
-from jaxprox.inputs.node import static
+from jaxprox.inputs.node import forwarded, static
 from jaxprox.methods.auto import Auto, AutoState
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
@@ -75,6 +75,8 @@ class WorkingSets(Wrapper[FirstOrderRun]):
 
     active: bool = static()
     shared: SharedGram | None = None
+
+    certifies = forwarded("inner.certifies")
 
     def for_lanes(self, lanes: Lanes) -> Lanes | None:
         def batched(solver: WorkingSets, shared: SharedGram | None = None) -> WorkingSets:
