@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks.trust import report, split
+from benchmarks.trust import invariance, report, trial
 from benchmarks.trust.__main__ import main, parse, select
-from benchmarks.trust.problems import FORMS, KINDS, REGRESSIONS, SHAPES, configuration, generate
+from benchmarks.trust.problems import FORMS, KINDS, REGRESSIONS, configuration, generate
 from benchmarks.trust.reference import minimise, objective
 from benchmarks.trust.solver import smooth_term
-from benchmarks.trust.verdict import Verdict, judge
+from benchmarks.trust.verdict import Answer, Verdict, distance, judge, solution_of
 
 TIGHT = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}  # F(x0) may be close to F*
 
@@ -22,51 +22,55 @@ def indices(kind, count, *filters):
     return select(parse(["--kind", kind, "--count", str(count), *filters]))
 
 
-def cvxpy_solution(problem):
+def cvxpy_solution(kind, problem):
     """The minimiser by an interior-point method, which needs a change to variables of about unit size."""
     A, y, (rows, columns) = problem.A, problem.y, problem.A.shape
     v = cp.Variable(columns)
-    if problem.kind == "simplex":
+    if kind == "simplex":
         C = (A - y[:, None]) / np.linalg.norm(A @ problem.x0 - y)
         cp.Problem(cp.Minimize(cp.norm(C @ v)), [v >= 0, cp.sum(v) == 1]).solve(cp.CLARABEL, **TIGHT)
         return np.maximum(v.value, 0) / np.maximum(v.value, 0).sum()
-    if problem.kind == "nonnegative":
+    if kind == "nonnegative":
         norms, size = np.linalg.norm(A, axis=0), np.linalg.norm(y)
         cp.Problem(cp.Minimize(cp.norm(A / norms @ v - y / size)), [v >= 0]).solve(cp.CLARABEL)
         return np.maximum(v.value, 0) * size / norms
     means, spreads, c = A.mean(axis=0), A.std(axis=0), cp.Variable()
     z = (A - means) / spreads @ v + c
-    size = {"lasso": y.std(), "logistic": 1.0, "poisson": y.mean()}[problem.kind]
+    size = {"lasso": y.std(), "logistic": 1.0, "poisson": y.mean()}[kind]
     loss = {
         "lasso": cp.square(z - y / size) / 2,
         "logistic": cp.logistic(z) - cp.multiply(y, z),
         "poisson": cp.exp(z) - cp.multiply(y / size, z),
-    }[problem.kind]
+    }[kind]
     penalty = problem.weight / (problem.scale * size * spreads) @ cp.abs(v)
     # With its default steps, which are longer, Clarabel fails on a wide Poisson fit.
     cp.Problem(cp.Minimize(cp.sum(loss) / rows + penalty)).solve(cp.CLARABEL, max_step_fraction=0.9, **TIGHT)
     x = np.append(v.value / spreads, c.value - means @ (v.value / spreads))
-    return size * x if problem.kind == "lasso" else np.append(x[:-1], x[-1] + np.log(size))
+    return size * x if kind == "lasso" else np.append(x[:-1], x[-1] + np.log(size))
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+def judged(index, x, status="CONVERGED", data=None):
+    return judge(index, data or generate(0, index).data, Answer(x, status, 0))
+
+
+@pytest.mark.parametrize("shape", ["small", "tall", "wide", "large", "batch"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_reference_agrees_with_cvxpy(kind, shape):
     for index in indices(kind, 4, "--shape", shape):
-        problem = generate(0, index)
-        reference, theirs = minimise(problem), objective(problem, cvxpy_solution(problem))
-        decrease = objective(problem, problem.x0) - theirs
-        assert abs(reference.value - theirs) <= 1e-6 * decrease
-        assert reference.bound <= theirs + 1e-12 * decrease
+        data = generate(0, index).data
+        best, bound, value = minimise(kind, data)
+        theirs = value(cvxpy_solution(kind, data))
+        decrease = value(data.x0) - theirs
+        assert abs(value(best) - theirs) <= 1e-6 * decrease
+        assert bound <= theirs + 1e-12 * decrease
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_reference_certifies_itself(kind):
     for index in indices(kind, 40):
-        problem = generate(1, index)
-        reference = minimise(problem)
-        verdict = judge(index, problem, reference, reference.x, "CONVERGED", 0)
-        assert verdict.certified and not verdict.wrong
+        data = generate(1, index).data
+        verdict = judged(index, minimise(kind, data).x, data=data)
+        assert verdict.certified and not verdict.fault
 
 
 def test_the_reference_does_not_use_jax():
@@ -79,13 +83,12 @@ def test_a_problem_depends_on_its_seed_and_index_alone():
     problems = {key: generate(*key) for key in keys}
     for key in reversed(keys):
         np.testing.assert_equal(tuple(generate(*key)), tuple(problems[key]))
-    assert len({problem.A.tobytes() for problem in problems.values()}) == len(keys)
+    assert len({problem.data.A.tobytes() for problem in problems.values()}) == len(keys)
 
 
 def test_the_reference_sees_the_numbers_that_the_solver_sees():
     for index in range(20):
-        problem = generate(0, index)
-        for numbers in (problem.A, problem.y, problem.scale, problem.weight, problem.x0):
+        for numbers in generate(0, index).data:
             assert np.array_equal(np.asarray(numbers, configuration(index).dtype).astype(float), numbers)
 
 
@@ -93,57 +96,73 @@ def test_the_reference_sees_the_numbers_that_the_solver_sees():
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_solver_and_the_reference_have_one_objective(kind, form):
-    problem = generate(0, *indices(kind, 1))
-    x = (problem.x0 + minimise(problem).x) / 2
+    problem = generate(0, indices(kind, 1)[0]).data
+    x = (problem.x0 + minimise(kind, problem).x) / 2
     f = smooth_term(kind, form, problem.A, problem.y, problem.scale)
     value = f((x[:-1], x[-1])) + problem.weight * np.abs(x[:-1]).sum() if kind in REGRESSIONS else f(x)
-    np.testing.assert_allclose(value, objective(problem, x), rtol=1e-10)
+    np.testing.assert_allclose(value, objective(kind, problem, x), rtol=1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_bad_answer_is_wrong_only_if_vouched_for(kind):
     (index,) = indices(kind, 1)
-    problem = generate(0, index)
-    reference = minimise(problem)
-    assert judge(index, problem, reference, problem.x0, "CONVERGED", 0).excess == pytest.approx(1)
-    for x in (problem.x0, np.full_like(problem.x0, np.nan), np.full_like(problem.x0, 1e200)):
-        assert judge(index, problem, reference, x, "CONVERGED", 0).wrong
-        assert not judge(index, problem, reference, x, "MAX_STEPS", 0).wrong
+    x0 = generate(0, index).data.x0
+    for x in (x0, np.full_like(x0, np.nan), np.full_like(x0, 1e200)):
+        assert judged(index, x).fault and not judged(index, x, "MAX_STEPS").fault
+    assert judged(index, x0, "INFEASIBLE").fault == judged(index, x0, "UNBOUNDED").fault == "status"
 
 
 @pytest.mark.parametrize(("kind", "factor", "shift"), [("nonnegative", 1, -1e-30), ("simplex", 1.001, 0)])
 def test_an_infeasible_answer_is_wrong(kind, factor, shift):
     (index,) = indices(kind, 1, "--shape", "wide")
-    problem = generate(0, index)
-    reference = minimise(problem)
-    assert judge(index, problem, reference, factor * reference.x + shift, "CONVERGED", 0).excess == np.inf
+    assert judged(index, factor * minimise(kind, generate(0, index).data).x + shift).fault == "constraint"
+
+
+@pytest.mark.parametrize(("gap", "fault"), [(1e-2, "x"), (1e-7, "")])
+def test_x_is_judged_where_the_data_determine_it(gap, fault):
+    """The first two columns nearly agree, so F hardly notices weight that moves between them."""
+    (index,) = indices("nonnegative", 1, "--dtype", "float32")
+    A = np.random.default_rng(0).normal(size=(50, 5))
+    A[:, 1] = A[:, 0] + gap * A[:, 1]
+    data = generate(0, index).data._replace(A=A, y=A.sum(axis=1) + 1e-4 * gap * np.cos(np.arange(50)))
+    assert judged(index, np.array([1.05, 0.95, 1, 1, 1]), data=data).fault == fault
+    assert not judged(index, np.array([1.005, 0.995, 1, 1, 1]), data=data).fault
+    assert judged(index, np.array([1.05, 1, 1, 1, 1]), data=data).fault
 
 
 def test_a_start_that_is_already_the_solution():
     (index,) = indices("logistic", 1)
-    problem = generate(0, index)
-    problem = problem._replace(y=np.arange(len(problem.y)) % 2.0, weight=1e4 * problem.scale)
-    reference = minimise(problem)
-    near, far = (judge(index, problem, reference, np.eye(6)[-1] * c, "CONVERGED", 0) for c in (1e-7, 1e-3))
-    assert near.starts_solved and near.certified and not near.wrong and far.wrong
+    data = generate(0, index).data
+    data = data._replace(y=np.arange(len(data.y)) % 2.0, weight=1e4 * data.scale)
+    assert not judged(index, np.zeros(6), data=data).fault
+    assert judged(index, np.eye(6)[-1] * 1e-3, data=data).fault
 
 
-def test_a_poor_reference_is_reported_and_excuses_nothing():
-    problem = generate(0, 0)
-    halfway = minimise(problem).x / 2
-    poor = minimise(problem)._replace(x=halfway, value=objective(problem, halfway))
-    verdict = judge(0, problem, poor, halfway, "CONVERGED", 0)
-    assert verdict.wrong and not verdict.certified
+@pytest.mark.parametrize("name", invariance.CHANGES)
+def test_each_change_leaves_the_solution_alone(name, monkeypatch):
+    """With modest numbers in place of the vast ones, the reference can solve the changed problem itself."""
+    for constant, value in {"VAST": 30.0, "LEVEL": 3.0, "UNIT": 4.0, "STIFF": 1e3}.items():
+        monkeypatch.setattr(invariance, constant, value)
+    change, kinds = invariance.CHANGES[name]
+    compared = 0
+    for kind in kinds:
+        for index in indices(kind, 3, "--call", "invariance", "--dtype", "float64"):
+            found = change(kind, generate(0, index).data)
+            if found is not None and (found.data.prices == 1).all():  # the references take no prices
+                plain = solution_of(kind, found.twin(found.data)).x
+                assert distance(found.back(solution_of(kind, found.data).x), plain) < 1e-2
+                compared += 1
+    assert compared
 
 
 def test_the_trial_passes_with_none_wrong_and_99_in_100_converged():
-    good = [Verdict(index, "CONVERGED", 10, 1e-3, True, False) for index in range(99)]
-    failed, wrong = Verdict(99, "MAX_STEPS", 10, 1.0, True, False), good[7]._replace(excess=1.1e-3)
+    good = [Verdict(index, "CONVERGED", 10, 1e-3) for index in range(99)]
+    failed, wrong = Verdict(99, "MAX_STEPS", 10, np.nan), good[7]._replace(fault="x")
     assert report.passed([*good, failed])
     assert not report.passed([*good[1:], failed]) and not report.passed([*good, wrong])
     text = report.summary([*good[:7], wrong, *good[8:], failed], seed=0)
-    assert "| 100 | 99 | 1 | 1.1e-03 | 10 |" in text
-    assert "- Wrong: 1 (indices 7)" in text and "- `MAX_STEPS`: 1 (indices 99)" in text
+    assert "| 100 | 99 | 1 | 1e-03 | 10 |" in text
+    assert "- Wrong in x: 1 (indices 7)" in text and "- `MAX_STEPS`: 1 (indices 99)" in text
 
 
 @pytest.mark.medium
@@ -152,28 +171,30 @@ def test_the_command(options, code, tmp_path, capsys):
     filters = ["--kind", "nonnegative", "--form", "loss", "--dtype", "float32", "--shape", "small"]
     assert main(["--count", "10", "--out", str(tmp_path), *filters, *options]) == code
     text = (tmp_path / "trust.md").read_text("utf-8")
-    assert text == capsys.readouterr().out and "| nonnegative | loss | float32 | 10 | 10 |" in text
+    assert text == capsys.readouterr().out and "| nonnegative | float32 | 10 | 10 |" in text
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("numbers", [("66142", "38642", "94942"), ("43546", "31046")])
+@pytest.mark.parametrize("numbers", [("66142", "38642", "94942"), ("43546", "31046"), ("2001858", "2003736")])
 def test_narrow_valleys_are_never_vouched_for_too_soon(numbers, capsys):
     """Each of these reaches a residual at the level of rounding while F is still too high."""
     main(["--processes", "1", "--index", *numbers])
-    assert "- Wrong: 0" in capsys.readouterr().out
+    assert "- Wrong" not in capsys.readouterr().out
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("index", [1_002_666, 1_003_452])
 def test_a_kinked_loss_with_tiny_multipliers_is_not_passed_early(index):
     """Wide and nearly interpolating, so that a small |ŷ|·|Kx − z| hides a large g(Kx) − g(z)."""
-    verdict = split.verdict(0, index, configuration(index), {})
-    assert verdict.certified and not verdict.wrong
+    for options in ({}, {"scaling": True}):
+        (verdict,) = trial.run_group(0, options, [index])
+        assert verdict.certified and not verdict.fault
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("index", [1_003_592, 1_005_188])
 def test_a_weak_ridge_is_not_passed_as_the_rounding_of_a_penalty(index):
     """The classes are separable, so that only the ridge pulls on an x that is ten times too large."""
-    verdict = split.verdict(0, index, configuration(index), {})
-    assert verdict.certified and not verdict.wrong
+    for options in ({}, {"scaling": True}):
+        (verdict,) = trial.run_group(0, options, [index])
+        assert verdict.certified and not verdict.fault

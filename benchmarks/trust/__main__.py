@@ -8,21 +8,31 @@ from pathlib import Path
 from benchmarks.pages import publish
 from benchmarks.trust import report, trial
 from benchmarks.trust.problems import (
+    CALLS,
     DTYPES,
     FIRST_BATCH,
     FIRST_LARGE,
     FIRST_SPLIT,
+    FIRST_VARIANT,
     FORMS,
     KINDS,
     SHAPES,
+    SOLVERS,
     SPLIT_KINDS,
     configuration,
     generate,
 )
 
-FILTERS = {"kind": KINDS + SPLIT_KINDS, "form": (*FORMS, "split"), "dtype": DTYPES, "shape": tuple(SHAPES)}
-OPTIONS = ("method", "scaling", "rtol")
-SHARES = {FIRST_SPLIT: 10, FIRST_LARGE: 20, FIRST_BATCH: 4}
+FILTERS = {
+    "kind": KINDS + SPLIT_KINDS,
+    "form": (*FORMS, "split"),
+    "dtype": DTYPES,
+    "shape": tuple(SHAPES),
+    "solver": SOLVERS,
+    "call": CALLS,
+}
+OPTIONS = ("method", "scaling", "rtol", "xtol")
+SHARES = {FIRST_SPLIT: 10, FIRST_LARGE: 20, FIRST_BATCH: 4, FIRST_VARIANT: 4}
 """From each index on, one problem is run for this many small ones, unless no small one is chosen."""
 CYCLE = 640  # indices, within which every configuration has had its turn
 PROGRESS_EVERY = 5_000
@@ -40,6 +50,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--method", help="passed to solve")
     parser.add_argument("--scaling", action=argparse.BooleanOptionalAction, help="passed to solve")
     parser.add_argument("--rtol", type=float, help="passed to solve")
+    parser.add_argument("--xtol", type=float, help="passed to solve")
     parser.add_argument("--processes", type=int, default=2)
     given = parser.parse_args(arguments)
     if min(given.count, given.processes) < 1:

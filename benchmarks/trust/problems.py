@@ -1,7 +1,8 @@
 """The random problems. Each depends only on the seed and its index: `generate(seed, index)` rebuilds it."""
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -9,13 +10,25 @@ from scipy.special import expit
 REGRESSIONS = ("lasso", "logistic", "poisson")
 KINDS = (*REGRESSIONS, "nonnegative", "simplex")
 SPLIT_KINDS = ("quantile", "svm", "square_root", "fused", "polyhedron", "pursuit", "linear")
-FIRST_SPLIT, FIRST_LARGE, FIRST_BATCH = 1_000_000, 2_000_000, 3_000_000
-"""The first index of the problems with terms that must be split off, with working sets, and under `vmap`."""
+WITH_INTERCEPT = (*REGRESSIONS, "quantile", "svm")
+WITH_ROWS = ("polyhedron", "pursuit", "linear")
+NONNEGATIVE = ("nonnegative", "simplex", "fused", "polyhedron", "linear")
+FIRST_SPLIT, FIRST_LARGE, FIRST_BATCH, FIRST_VARIANT = 1_000_000, 2_000_000, 3_000_000, 4_000_000
+"""The first index of the problems with split terms, with working sets, under `vmap`, and of the variants."""
 LANES = 64
 """The problems in one batch, which share their table. From this many on, a batch has steps of its own."""
 FORMS = ("loss", "plain", "opaque")
 DTYPES = ("float32", "float64")
-SHAPES = {"small": (50, 5), "tall": (200, 20), "wide": (20, 40), "large": (30, 600), "batch": (30, 100)}
+SOLVERS = ("auto", "newton", "first-order", "fista", "sr2_fista", "acgm", "free_fista", "rpf_sfista")
+CALLS = ("cold", "warm", "rtol", "invariance")
+SHAPES = {
+    "small": (50, 5),
+    "tall": (200, 20),
+    "wide": (20, 40),
+    "large": (30, 600),
+    "batch": (30, 100),
+    "medium": (40, 20),
+}
 
 # A problem draws one entry of each tuple, so a repeated entry is drawn more often.
 COLUMN_DECADES = (0, 1, 2, 2)
@@ -24,6 +37,7 @@ CORRELATIONS = (0, 0.5, 0.9, 0.99, 0.999)
 DENSITIES = (0.2, 0.5, 1)
 NOISE_LEVELS = (0.01, 0.1, 0.3, 1, 3)
 
+TAU = 0.75
 SCALE_DECADES = 4
 WEIGHT_DECADES = 4
 
@@ -35,6 +49,8 @@ class Configuration(NamedTuple):
     kind: str
     form: str
     dtype: str
+    solver: str = "auto"
+    call: str = "cold"
 
 
 _CYCLE = [
@@ -48,27 +64,65 @@ _SPLIT_CYCLE = [
 ]
 _LARGE_CYCLE = [Configuration("large", *fields) for fields in itertools.product(KINDS, FORMS[:2], DTYPES)]
 _BATCH_CYCLE = [Configuration("batch", *fields) for fields in itertools.product(KINDS, ("plain",), DTYPES)]
+
+
+def _variants() -> Iterator[Configuration]:
+    """Each kind with each solver that `auto` would not choose, and with each other call of both solvers."""
+    for kind, dtype in itertools.product(KINDS + SPLIT_KINDS, DTYPES):
+        form, other = ("plain", "newton") if kind in KINDS else ("split", "first-order")
+        ways = [(other, "cold"), ("auto", "invariance"), (other, "invariance")]
+        if dtype == "float32":
+            ways += itertools.product(("auto",) if kind in KINDS else ("auto", other), ("warm", "rtol"))
+            ways += [(name, "cold") for name in SOLVERS[3:] if kind in ("lasso", "logistic", "polyhedron")]
+        yield from (Configuration("medium", kind, form, dtype, *way) for way in ways)
+
+
+_VARIANT_CYCLE = list(_variants())
 _DATA_OF = dict.fromkeys(SPLIT_KINDS, "nonnegative") | {"quantile": "lasso", "svm": "logistic"}
+_ROW_DECADES = 3
+
+
+class Data(NamedTuple):
+    """The numbers of a problem, in float64. docs/trust.md says what each kind makes of them.
+
+    Attributes:
+        A: The table.
+        y: The targets.
+        scale: The factor on the loss.
+        weight: That on the penalty.
+        prices: A further factor on the penalty or the cost of each variable. It is 1 but in `invariance.py`.
+        G: The rows of the constraints lower ≤ Gx ≤ upper, if the kind has any.
+        lower: Their lower bounds.
+        upper: Their upper bounds.
+        x0: The start. An intercept is its last entry.
+    """
+
+    A: Any
+    y: Any
+    scale: Any
+    weight: Any
+    prices: Any
+    G: Any
+    lower: Any
+    upper: Any
+    x0: Any
+
+    def rounded(self, dtype: str) -> "Data":
+        """The nearest numbers that hold exactly in this dtype."""
+        return Data(*(np.asarray(part, dtype).astype(np.float64) for part in self))
 
 
 class Problem(NamedTuple):
-    """F = scale·mean φ(Aw + c, y) + weight·‖w‖₁, or scale·mean ½(Ax − y)² on a set.
+    """`traits` records the draws, for whoever studies a failure."""
 
-    The numbers are float64, and hold exactly in the problem's own dtype. For a regression, x is w followed by
-    the intercept c. `traits` records the draws, for whoever studies a failure.
-    """
-
-    kind: str
-    A: np.ndarray
-    y: np.ndarray
-    scale: float
-    weight: float
-    x0: np.ndarray
+    data: Data
     traits: dict[str, float]
 
 
 def configuration(index: int) -> Configuration:
     """The configurations take turns, so a long run of indices covers them all."""
+    if index >= FIRST_VARIANT:
+        return _VARIANT_CYCLE[index % len(_VARIANT_CYCLE)]
     if index >= FIRST_BATCH:
         return _BATCH_CYCLE[index // LANES % len(_BATCH_CYCLE)]
     cycle = _CYCLE if index < FIRST_SPLIT else _SPLIT_CYCLE if index < FIRST_LARGE else _LARGE_CYCLE
@@ -78,14 +132,13 @@ def configuration(index: int) -> Configuration:
 def batch_of(index: int) -> range:
     """The indices of the problems that are solved in one call with this one."""
     first = index - index % LANES
-    return range(first, first + LANES) if index >= FIRST_BATCH else range(index, index + 1)
+    return range(first, first + LANES) if FIRST_BATCH <= index < FIRST_VARIANT else range(index, index + 1)
 
 
 def generate(seed: int, index: int) -> Problem:
-    """The problem with this index. For a split kind, it is the one whose data `split.py` builds on."""
-    shape, kind, _, dtype = configuration(index)
-    kind = _DATA_OF.get(kind, kind)
-    rows, columns = SHAPES[shape]
+    """The problem with this index. Its numbers hold exactly in its dtype."""
+    shape, own_kind, _, dtype, *_ = configuration(index)
+    kind, (rows, columns) = _DATA_OF.get(own_kind, own_kind), SHAPES[shape]
     rng = np.random.default_rng([seed, batch_of(index)[0]])
     traits = {
         "column_decades": float(rng.choice(COLUMN_DECADES)),
@@ -121,11 +174,29 @@ def generate(seed: int, index: int) -> Problem:
         x0 = np.full(columns, 1 / columns)
 
     lambda_max = traits["scale"] * np.abs(A.T @ (y - y.mean())).max() / rows if kind in REGRESSIONS else 0.0
-    A, y, x0, (scale, weight) = (
-        np.asarray(numbers, dtype).astype(np.float64)
-        for numbers in (A, y, x0, [traits["scale"], traits["weight_fraction"] * lambda_max])
+    weight, none = traits["weight_fraction"] * lambda_max, np.zeros(0)
+    data = Data(A, y, traits["scale"], weight, np.ones(columns), A[:0], none, none, x0).rounded(dtype)
+    if own_kind in SPLIT_KINDS:
+        rng = np.random.default_rng([seed, index, 1])
+        data = _with_rows(rng, own_kind, data, traits["weight_fraction"]).rounded(dtype)
+    return Problem(data, traits)
+
+
+def _with_rows(rng: np.random.Generator, kind: str, data: Data, weight_fraction: float) -> Data:
+    """The data of a split kind: its own weight, and rows that each have units of their own."""
+    A, y = data.A, data.y
+    units, count = np.linalg.norm(A, axis=0), A.shape[1] // 2
+    G = rng.normal(size=(count, A.shape[1])) if kind != "linear" else rng.random((count, A.shape[1]))
+    G = G * units * 10 ** rng.uniform(-_ROW_DECADES, _ROW_DECADES, (count, 1))
+    upper = G @ (rng.random(A.shape[1]) * np.linalg.norm(y) / units / A.shape[1])
+    equal = (kind == "pursuit") | ((np.arange(count) == 0) & (kind != "linear"))
+    slopes = {"quantile": np.abs(A - A.mean(axis=0)).mean(axis=0) / 4, "svm": 1.0, "square_root": units}
+    data = data._replace(
+        weight=data.scale * weight_fraction * np.max(slopes.get(kind, np.abs(y @ A) / len(y)))
     )
-    return Problem(kind, A, y, float(scale), float(weight), x0, traits)
+    if kind not in WITH_ROWS:
+        return data
+    return data._replace(G=G, lower=np.where(equal, upper, -np.inf), upper=upper)
 
 
 def _correlated(

@@ -4,18 +4,20 @@ Every quadratic problem here reduces to SciPy's active-set method for nonnegativ
 comes with a lower bound on F* from weak duality, which holds however the solution was found.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
 from benchmarks.trust.families import FAMILIES, GAUSSIAN, Family
-from benchmarks.trust.problems import REGRESSIONS, Problem
+from benchmarks.trust.problems import REGRESSIONS, Data
 
 NEWTON_STEPS = 100
 HALVINGS = 40
 NEWTON_GAP = 1e-10
-"""Newton's method stops at a duality gap of this fraction of its own decrease, or at the rounding limit."""
+"""Newton's method stops one step after a duality gap of this share of its decrease, or one of rounding."""
 ROUNDING = 1e-14
 """A generous bound on the relative rounding error of a short sum in float64."""
 LEAST_CURVATURE = 1e-12
@@ -23,31 +25,38 @@ LEAST_CURVATURE = 1e-12
 
 
 class Reference(NamedTuple):
-    """A minimiser, F there, and a lower bound on F*."""
+    """A minimiser, a lower bound on F*, and F itself, which is infinite outside its domain."""
 
     x: np.ndarray
-    value: float
     bound: float
+    objective: Callable[[np.ndarray], float]
 
 
-def objective(problem: Problem, x: np.ndarray) -> float:
-    """F(x), leaving out any constraint."""
-    w, intercept = (x[:-1], x[-1]) if problem.kind in REGRESSIONS else (x, 0.0)
+def objective(kind: str, data: Data, x: np.ndarray) -> float:
+    """F(x), leaving out any constraint. A point is first divided by its total, if that should be 1."""
+    w, intercept = (x[:-1], x[-1]) if kind in REGRESSIONS else (x / x.sum() if kind == "simplex" else x, 0.0)
     with np.errstate(over="ignore", invalid="ignore"):
-        loss = FAMILIES[problem.kind].value(problem.A @ w + intercept, problem.y).mean()
-        return float(problem.scale * loss + problem.weight * np.abs(w).sum())
+        loss = FAMILIES[kind].value(data.A @ w + intercept, data.y).mean()
+        return float(data.scale * loss + data.weight * np.abs(w).sum())
 
 
-def minimise(problem: Problem) -> Reference:
-    """The solution of the problem."""
-    factor = problem.scale / len(problem.y)  # the functions below take the loss as a plain sum
-    if problem.kind in REGRESSIONS:
-        x, bound = _regression(FAMILIES[problem.kind], problem.A, problem.y, problem.weight / factor)
-    elif problem.kind == "nonnegative":
-        x, bound = _nonnegative(problem.A, problem.y)
+def minimise(kind: str, data: Data) -> Reference:
+    """The solution of a problem with no split terms."""
+    factor = data.scale / len(data.y)  # the functions below take the loss as a plain sum
+    if kind in REGRESSIONS:
+        x, bound = _regression(FAMILIES[kind], data.A, data.y, data.weight / factor)
     else:
-        x, bound = _simplex(problem.A, problem.y)
-    return Reference(x, objective(problem, x), factor * bound)
+        x, bound = (_nonnegative if kind == "nonnegative" else _simplex)(data.A, data.y)
+    return Reference(x, factor * bound, functools.partial(objective, kind, data))
+
+
+def is_unique(kind: str, data: Data, x: np.ndarray) -> bool:
+    """Whether the minimiser x is the only one.
+
+    With columns in general position, that fails only if x fits the targets exactly.
+    """
+    exact = np.linalg.norm(data.A @ x[: data.A.shape[1]] - data.y) <= ROUNDING**0.75 * np.linalg.norm(data.y)
+    return kind in REGRESSIONS or not exact
 
 
 def _nnls(A: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -128,7 +137,7 @@ def _regression(family: Family, A: np.ndarray, y: np.ndarray, weight: float) -> 
 
     x = np.append(np.zeros(A.shape[1]), family.link(y.mean()))
     z, value = evaluate(x)
-    first, bound = value, -np.inf
+    first, bound, close = value, -np.inf, False
     for _ in range(NEWTON_STEPS):
         rounding = ROUNDING * np.abs(family.value(z, y)).sum()
         direction = _newton_point(A, z, family.slope(z, y), family.curvature(z), weight) - x
@@ -140,6 +149,7 @@ def _regression(family: Family, A: np.ndarray, y: np.ndarray, weight: float) -> 
             direction /= 2
         x = x + direction
         bound = max(bound, _regression_bound(family, A, y, z, weight))
-        if value - bound <= NEWTON_GAP * (first - value) or previous - value <= rounding:
+        if close:
             break
+        close = value - bound <= NEWTON_GAP * (first - value) or previous - value <= rounding
     return np.append(x[:-1], x[-1] - means @ x[:-1]), bound

@@ -1,53 +1,63 @@
 """The trial's results, in Markdown."""
 
-import itertools
 import statistics
+from collections.abc import Callable
 
-from benchmarks.trust.problems import DTYPES, FORMS, KINDS, SPLIT_KINDS, Problem, configuration
-from benchmarks.trust.verdict import Verdict
+from benchmarks.trust.problems import FIRST_VARIANT, Problem, configuration
+from benchmarks.trust.verdict import MOST_UNDERESTIMATE, Verdict
 
 LEAST_PERCENT_CONVERGED = 99
-MOST_WRONG_LISTED = 200
-MOST_FAILED_LISTED = 20
+MOST_LISTED = 12
+FAULTS = {"x": "x", "F": "F", "constraint": "a constraint", "status": "the status"}
 
 
 def passed(verdicts: list[Verdict]) -> bool:
-    """Whether none is wrong, and enough converged."""
-    enough = 100 * sum(v.converged for v in verdicts) >= LEAST_PERCENT_CONVERGED * len(verdicts)
-    return enough and not any(v.wrong for v in verdicts)
+    """Whether none is wrong, and enough of the ordinary problems converged. A variant may fail honestly."""
+    ordinary = [v for v in verdicts if v.number < FIRST_VARIANT]
+    enough = 100 * sum(v.converged for v in ordinary) >= LEAST_PERCENT_CONVERGED * len(ordinary)
+    return enough and not any(v.fault for v in verdicts)
+
+
+def _labels(index: int) -> tuple[str, str, str]:
+    shape, kind, _, dtype, solver, call = configuration(index)
+    if index < FIRST_VARIANT:
+        return (
+            (f"shape `{shape}`", "all", dtype) if shape in ("large", "batch") else ("ordinary", kind, dtype)
+        )
+    family = "split" if configuration(index).form == "split" else "plain"
+    return f"call `{call}`, solver `{solver}`", family, dtype
 
 
 def summary(verdicts: list[Verdict], seed: int) -> str:
-    """The table by kind, form and precision, then the problems that deserve a look."""
-    verdicts = sorted(verdicts)
-    groups: dict[tuple[str, ...], list[Verdict]] = {
-        key: []
-        for key in (
-            *itertools.product(KINDS, FORMS, DTYPES),
-            *itertools.product(KINDS, ["loss, large", "plain, large", "plain, batch"], DTYPES),
-            *itertools.product(SPLIT_KINDS, ["split"], DTYPES),
-        )
-    }
+    """The table, and then the problems that deserve a look."""
+    verdicts, groups = sorted(verdicts), dict[tuple[str, ...], list[Verdict]]()
     for verdict in verdicts:
-        shape, kind, form, dtype = configuration(verdict.number)
-        groups[kind, f"{form}, {shape}" if shape in ("large", "batch") else form, dtype].append(verdict)
-    converged, wrong = sum(v.converged for v in verdicts), [v for v in verdicts if v.wrong]
-    statuses = sorted({v.status for v in verdicts if not v.converged})
+        groups.setdefault(_labels(verdict.number), []).append(verdict)
+    ordinary = [v for v in verdicts if v.number < FIRST_VARIANT]
+    estimated = [v for v in verdicts if v.error >= 0 and v.estimate >= 0]
+    covered = sum(v.error <= MOST_UNDERESTIMATE * v.estimate for v in estimated)
+
+    def item(title: str, chosen: Callable[[Verdict], bool]) -> list[str]:
+        found = [str(v.number) for v in verdicts if chosen(v)]
+        indices = " ".join(found[:MOST_LISTED]) + " …" * (len(found) > MOST_LISTED)
+        return [f"- {title}: {len(found):,} (indices {indices})"] if found else []
+
     lines = [
-        "| Kind | Form | Precision | Problems | Converged | Wrong | Worst excess | Median steps |",
+        "| Group | Kind | Precision | Problems | Converged | Wrong | Median error | Median steps |",
         "|---|---|---|--:|--:|--:|--:|--:|",
-        *(_row(key, group) for key, group in groups.items() if group),
-        _row(("**All**", "", ""), verdicts),
+        *(_row(key, group) for key, group in groups.items()),
+        *([_row(("**All but the variants**", "", ""), ordinary)] if ordinary else []),
         "",
-        f"With seed {seed}, {converged / len(verdicts):.3%} converged, {len(wrong):,} wrongly. "
+        f"With seed {seed}, {sum(bool(v.fault) for v in verdicts):,} of {len(verdicts):,} results are wrong. "
         f"The trial {'passed' if passed(verdicts) else 'failed'}.",
         "",
-        _item("Wrong", wrong, MOST_WRONG_LISTED),
-        *(_item(f"`{s}`", [v for v in verdicts if v.status == s], MOST_FAILED_LISTED) for s in statuses),
-        _item("References not certified", [v for v in verdicts if not v.certified], MOST_FAILED_LISTED),
-        _item("Already solved at x0", [v for v in verdicts if v.starts_solved], MOST_FAILED_LISTED),
+        f"- `sol.error` is at least a tenth of the true error in {covered:,} of {len(estimated):,} problems.",
     ]
-    return "\n".join(lines) + "\n"
+    for fault, words in FAULTS.items():
+        lines += item(f"Wrong in {words}", lambda v, fault=fault: v.fault == fault)  # type: ignore[misc]
+    for status in sorted({v.status for v in verdicts if not v.converged}):
+        lines += item(f"`{status}`", lambda v, status=status: v.status == status)  # type: ignore[misc]
+    return "\n".join(lines + item("References not certified", lambda v: not v.certified)) + "\n"
 
 
 def detail(verdict: Verdict, problem: Problem) -> str:
@@ -55,18 +65,13 @@ def detail(verdict: Verdict, problem: Problem) -> str:
     traits = ", ".join(f"{name} {value:.3g}" for name, value in problem.traits.items())
     return (
         f"{verdict.number} ({' '.join(configuration(verdict.number))}): {verdict.status} after "
-        f"{verdict.steps:,} steps, excess {verdict.excess:.1e}; {traits}"
+        f"{verdict.steps:,} steps, error {verdict.error:.1e}; {traits}"
     )
 
 
 def _row(labels: tuple[str, ...], verdicts: list[Verdict]) -> str:
-    excesses = [max(v.excess, 0.0) for v in verdicts if v.converged]
-    counts = (len(verdicts), len(excesses), sum(v.wrong for v in verdicts))
-    worst = f"{max(excesses):.1e}" if excesses else "none"
+    errors = [v.error for v in verdicts if v.error >= 0]
+    counts = len(verdicts), sum(v.converged for v in verdicts), sum(bool(v.fault) for v in verdicts)
+    error = f"{statistics.median(errors):.0e}" if errors else "none"
     steps = f"{statistics.median(v.steps for v in verdicts):,.0f}"
-    return f"| {' | '.join([*labels, *(f'{count:,}' for count in counts), worst, steps])} |"
-
-
-def _item(title: str, verdicts: list[Verdict], most: int) -> str:
-    indices = " ".join(str(v.number) for v in verdicts[:most]) + (" …" if len(verdicts) > most else "")
-    return f"- {title}: {len(verdicts):,}" + (f" (indices {indices})" if verdicts else "")
+    return f"| {' | '.join([*labels, *(f'{count:,}' for count in counts), error, steps])} |"

@@ -1,7 +1,7 @@
 """The problems as a user gives them to jaxprox."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +9,21 @@ import numpy as np
 from jax import Array
 
 import jaxprox
-from benchmarks.trust.problems import REGRESSIONS, Configuration, Problem
+from benchmarks.trust.problems import REGRESSIONS, TAU, WITH_INTERCEPT, Configuration, Data
+from benchmarks.trust.verdict import Answer
 from jaxprox import losses, prox
 
-LOSSES: dict[str, Callable[..., Any]] = {
-    "lasso": losses.LeastSquares,
-    "logistic": losses.Logistic,
-    "poisson": losses.Poisson,
-    "nonnegative": losses.LeastSquares,
-    "simplex": losses.LeastSquares,
-}
-
-
-class Answer(NamedTuple):
-    """What jaxprox returned, with x laid out as `Problem.x0` is."""
-
-    x: np.ndarray
-    status: str
-    steps: int
+LOSSES: dict[str, Callable[..., Any]] = {"logistic": losses.Logistic, "poisson": losses.Poisson}
+RTOL = {"float32": 1e-6, "float64": 1e-9}
+"""What the call `rtol` passes. A user who passes the default's value expects its checks too."""
+NEARBY = 1.05
+"""A warm start comes from a solve whose weight, bounds and every other column were this much larger."""
 
 
 def smooth_term(kind: str, form: str, A: Array, y: Array, scale: Array) -> Any:
     """f, as a built-in loss, as a plain function, or as one whose structure the solver cannot see."""
     if form == "loss":
-        return scale / len(y) * LOSSES[kind](A, y, intercept=kind in REGRESSIONS)
+        return scale / len(y) * LOSSES.get(kind, losses.LeastSquares)(A, y, intercept=kind in REGRESSIONS)
 
     def f(x: Any) -> Array:
         z = A @ x[0] + x[1] if kind in REGRESSIONS else A @ x
@@ -45,34 +36,67 @@ def smooth_term(kind: str, form: str, A: Array, y: Array, scale: Array) -> Any:
     return jax.checkpoint(f) if form == "opaque" else f
 
 
-def make_solver(configuration: Configuration, **options: Any) -> Callable[[list[Problem]], list[Answer]]:
+def terms(group: Configuration, data: Data) -> tuple[Any, Any]:
+    """f and h."""
+    A, y, scale, weight, prices, *rows, _ = data
+    prices, mean = prices if group.call == "invariance" else 1, scale / len(y)
+    f, weight = smooth_term(group.kind, group.form, A, y, scale), weight * prices
+
+    def costs(x: Array) -> Array:
+        return -scale * (prices * jnp.linalg.norm(A, axis=0)) @ x
+
+    kinds: dict[str, Callable[[], tuple[Any, Any]]] = {
+        **dict.fromkeys(REGRESSIONS, lambda: (f, (prox.L1(weight), None))),
+        "nonnegative": lambda: (f, prox.NonNegative()),
+        "simplex": lambda: (f, prox.Simplex()),
+        "quantile": lambda: (mean * losses.Quantile(A, y, TAU, intercept=True), (prox.L1(weight), None)),
+        "svm": lambda: (mean * losses.Hinge(A, y, intercept=True), (prox.SquaredL2(weight), None)),
+        "square_root": lambda: (None, prox.Composed(prox.Translated(prox.L2(scale), y), A) + prox.L1(weight)),
+        "fused": lambda: (f, prox.TV(data.weight) + prox.NonNegative()),
+        "polyhedron": lambda: (f, prox.LinearConstraint(*rows) + prox.NonNegative()),
+        "pursuit": lambda: (None, prox.L1(scale * prices) + prox.LinearConstraint(*rows)),
+        "linear": lambda: (costs, prox.LinearConstraint(*rows) + prox.NonNegative()),
+    }
+    return kinds[group.kind]()
+
+
+def solved(group: Configuration, data: Data, **options: Any) -> Any:
+    """The solution, by the solver and the call of the configuration."""
+    start = (data.x0[:-1], data.x0[-1]) if group.kind in WITH_INTERCEPT else data.x0
+    options = ({"scaling": True} if group.solver == "first-order" else {"method": group.solver}) | options
+    if group.call == "rtol":
+        options = {"rtol": RTOL[group.dtype]} | options
+    if group.call == "warm":
+        factors = jnp.where(jnp.arange(data.A.shape[1]) % 2, NEARBY, 1)
+        scaled = {name: NEARBY * getattr(data, name) for name in ("weight", "lower", "upper")}
+        start = jaxprox.solve(
+            *terms(group, data._replace(A=factors * data.A, **scaled)), start, **options
+        ).state
+    return jaxprox.solve(*terms(group, data), start, **options)
+
+
+def make_solver(group: Configuration, **options: Any) -> Callable[[list[Data]], list[Answer]]:
     """A solver for one configuration, which compiles once. It takes the problems of one `batch_of`.
 
     The options go to `solve`.
     """
-    shape, kind, form, dtype = configuration
 
-    def solve(A: Array, y: Array, scale: Array, weight: Array, x0: Array) -> tuple[Array, Array, Array]:
-        f = smooth_term(kind, form, A, y, scale)
-        if kind in REGRESSIONS:
-            sol = jaxprox.solve(f, (prox.L1(weight), None), (x0[:-1], x0[-1]), **options)
-            return jnp.append(*sol.x), sol.status, sol.num_steps
-        sol = jaxprox.solve(f, prox.Simplex() if kind == "simplex" else prox.NonNegative(), x0, **options)
-        return sol.x, sol.status, sol.num_steps
+    def solve(shared: Data, y: Array, weight: Array) -> tuple[Array, ...]:
+        sol = solved(group, shared._replace(y=y, weight=weight), **options)
+        return jnp.hstack(jax.tree.leaves(sol.x)), sol.status, sol.num_steps, sol.error
 
-    def alone(A: Array, y: Array, scale: Array, weight: Array, x0: Array) -> tuple[Array, ...]:
-        return tuple(result[None] for result in solve(A, y[0], scale, weight[0], x0))
+    def alone(shared: Data, y: Array, weight: Array) -> tuple[Array, ...]:
+        return tuple(result[None] for result in solve(shared, y[0], weight[0]))
 
-    compiled = jax.jit(jax.vmap(solve, (None, 0, None, 0, None)) if shape == "batch" else alone)
+    compiled = jax.jit(jax.vmap(solve, (None, 0, 0)) if group.shape == "batch" else alone)
 
-    def answers(problems: list[Problem]) -> list[Answer]:
-        first, targets, weights = problems[0], [p.y for p in problems], [p.weight for p in problems]
-        data = (first.A, targets, first.scale, weights, first.x0)
-        with jax.enable_x64(dtype == "float64"):
-            found = jax.device_get(compiled(*(np.asarray(numbers, dtype) for numbers in data)))
+    def answers(batch: list[Data]) -> list[Answer]:
+        numbers = batch[0], np.array([own.y for own in batch]), np.array([own.weight for own in batch])
+        with jax.enable_x64(group.dtype == "float64"):
+            found = jax.device_get(compiled(*jax.tree.map(lambda part: part.astype(group.dtype), numbers)))
         return [
-            Answer(x.astype(np.float64), jaxprox.Status(status).name, int(steps))
-            for x, status, steps in zip(*found, strict=True)
+            Answer(x.astype(np.float64), jaxprox.Status(status).name, int(steps), float(estimate))
+            for x, status, steps, estimate in zip(*found, strict=True)
         ]
 
     return answers

@@ -7,24 +7,30 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from benchmarks.trust import split
-from benchmarks.trust.problems import SPLIT_KINDS, Configuration, batch_of, configuration, generate
-from benchmarks.trust.reference import minimise
+from benchmarks.trust.invariance import Changed, changed
+from benchmarks.trust.problems import Configuration, batch_of, configuration, generate
 from benchmarks.trust.solver import make_solver
 from benchmarks.trust.verdict import Verdict, judge
 
 
+def posed(seed: int, index: int) -> Changed:
+    """The problem as the solver gets it."""
+    group, data = configuration(index), generate(seed, index).data
+    if group.call != "invariance":
+        return Changed(data, lambda data: data)
+    problem = changed(index, group.kind, data)[1]
+    return problem._replace(data=problem.data.rounded(group.dtype))
+
+
 def run_group(seed: int, options: dict[str, Any], indices: list[int]) -> list[Verdict]:
     """The verdicts on problems of one configuration."""
-    group = configuration(indices[0])
-    if group.kind in SPLIT_KINDS:
-        return [split.verdict(seed, index, group, options) for index in indices]
-    solve, wanted, verdicts = make_solver(group, **options), set(indices), []
+    solve, wanted, verdicts = make_solver(configuration(indices[0]), **options), set(indices), []
     for batch in dict.fromkeys(map(batch_of, indices)):
-        problems = [generate(seed, index) for index in batch]
-        for index, problem, answer in zip(batch, problems, solve(problems), strict=True):
+        problems = [posed(seed, index) for index in batch]
+        answers = solve([problem.data for problem in problems])
+        for index, (data, twin, back), answer in zip(batch, problems, answers, strict=True):
             if index in wanted:
-                verdicts.append(judge(index, problem, minimise(problem), *answer))
+                verdicts.append(judge(index, data, answer._replace(x=back(answer.x)), twin))
     return verdicts
 
 

@@ -19,6 +19,7 @@ from jaxprox.problem.smooth import Curvature
 from jaxprox.problem.term import Term
 
 _ORDERED = Range(lambda left, right: left <= right, "at most `right`")
+_OUTLIER = 10  # times the geometric mean of the residuals, which is 5 standard deviations of normal ones
 _LEAST_SHARE = 1e-12  # of the mean penalty, for a sample of weight 0
 
 
@@ -80,6 +81,9 @@ class _OnSamples(Coupling):
             return jnp.sum(terms, axis=0, keepdims=True)
 
         misses = jnp.abs(self.centred(image))
+        counted = spans * (misses > 0)
+        typical = jnp.exp(totals(counted * jnp.log(jnp.where(misses > 0, misses, 1))) / totals(counted))
+        misses = jnp.fmin(misses, _OUTLIER * typical)
         factors = totals(spans * misses) / totals(spans * misses**2)
         weights = spans * jnp.where((factors > 0) & (factors < jnp.inf), factors, 1)
         mean = totals(weights) / len(weights)

@@ -102,6 +102,18 @@ def largest_sizes(*vectors: Array) -> list[Array]:
     return lax.reduce(sizes, zeros, lambda a, b: list(map(lax.max, a, b)), (0,))[:-1]
 
 
+def peaks(*sizes: PyTree) -> list[Array]:
+    """The largest entry of each of these nonnegative trees of one shape."""
+
+    def of_leaves(*leaves: Array) -> list[Array]:
+        if 1 < leaves[0].size < _SHORT:
+            return largest_sizes(*(leaf.ravel() for leaf in leaves))
+        return [jnp.max(leaf, initial=0) for leaf in leaves]
+
+    found = map(of_leaves, *map(jax.tree.leaves, lax.stop_gradient(sizes)))
+    return [functools.reduce(jnp.maximum, own) for own in zip(*found, strict=True)]
+
+
 def largest_size(vector: Array) -> Array:
     """‖vector‖∞."""
     return largest_sizes(vector)[0]

@@ -14,6 +14,7 @@ class FastPath(enum.IntFlag):
     GRAM_MODEL = enum.auto()
     LATE_SCALING = enum.auto()
     NEWTON_STEPS = enum.auto()
+    LOOSER_RTOL = enum.auto()
 
     def describe(self) -> str:
         """The paths in words."""

@@ -11,10 +11,16 @@ from jaxprox.numerics.dtypes import PyTree, is_traced
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Status, explain
 
-_SCALED_LATE = (
-    "The method's published steps were slow, so it went on in scaled variables after about 1,000 of them. "
-    "`scaling=True` does that from the start, and `scaling=False` never."
-)
+_NOTES = {
+    FastPath.LATE_SCALING: (
+        "The method's published steps were slow, so it went on in scaled variables after about 1,000 of "
+        "them. `scaling=True` does that from the start, and `scaling=False` never."
+    ),
+    FastPath.LOOSER_RTOL: (
+        "The last digits came too slowly, so the default `rtol` was loosened a hundredfold. A given `rtol` "
+        "never is."
+    ),
+}
 
 
 class History(Node):
@@ -86,8 +92,8 @@ class Solution(Node):
         value, residual, tolerance, status, steps, trials = map(np.asarray, numbers)
         shapes = str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.x)).replace("'", "")
         taken = FastPath(int(np.max(0 if self._paths is None else self._paths, initial=0)))
-        paths = f"\n  fast paths: {(taken & ~FastPath.LATE_SCALING).describe()}"
-        notes = [_SCALED_LATE] if FastPath.LATE_SCALING in taken else []
+        paths = f"\n  fast paths: {(taken & ~FastPath(sum(_NOTES))).describe()}"
+        notes = [note for path, note in _NOTES.items() if path in taken]
         advice = np.broadcast_to(0 if self._advice is None else self._advice, status.shape)
         for kind in Status:
             if kind is not Status.CONVERGED and np.any(status == kind):

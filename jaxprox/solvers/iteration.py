@@ -11,6 +11,7 @@ from jaxprox.results.status import RUNNING
 from jaxprox.solvers import monitor
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.protocol import BaseSolver, R
+from jaxprox.termination.movement import Trail
 
 SMALL_WORK = 30_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
 SETTLED = 0.25  # of the threshold: where unrolled steps stop, so that their one check is sure to pass
@@ -30,6 +31,7 @@ def begun(kind: type[R], job: Job, state: Any, target: Array, window: int, **fie
         history=monitor.blank(job, state),
         fuel=None,
         forward_error=None,
+        trail=Trail.at(state),
         **fields,
     )
 

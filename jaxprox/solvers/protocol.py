@@ -20,6 +20,7 @@ from jaxprox.results.solution import History
 from jaxprox.results.status import RUNNING
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.state import State
+from jaxprox.termination.movement import Trail
 
 
 class Run(Node):
@@ -36,6 +37,7 @@ class Run(Node):
         history: The record of the steps, if one was asked for.
         fuel: The trials that are left until control returns to Python, if it is to return at all.
         forward_error: What is known of the error of x, if the job has an `xtol`.
+        trail: Earlier points, from which the error of x is estimated. It is None for Newton steps.
     """
 
     state: Any
@@ -48,6 +50,7 @@ class Run(Node):
     history: History | None
     fuel: Array | None
     forward_error: Any
+    trail: Trail
 
     @property
     def running(self) -> Array:

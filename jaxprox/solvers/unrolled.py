@@ -32,7 +32,8 @@ class Unrolled(Wrapper[R]):
 
     def _moved(self, run: R) -> R:
         inner = self.inner.with_job(self.job.replace(problem=self.job.problem.replace(mode="unrolled")))
-        return _through_points(monitor.moved(self.inner, run, inner.step(run.state)))
+        run = monitor.moved(self.inner, run, inner.step(run.state))
+        return _through_points(run.replace(trail=run.trail.noted(run.state, run.state.residual)))
 
     def is_running(self, run: R) -> Array:
         """A search that has nothing more to go by must stop. Its L would wander, and the derivative grow."""

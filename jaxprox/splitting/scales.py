@@ -27,7 +27,7 @@ from jaxprox.scaling.curvature import measured_metric, positive
 from jaxprox.scaling.metric import Metric
 from jaxprox.splitting.augmented import times_rows
 
-_FAR = 1e15  # a point, or a step, beyond the scale of any problem that float32 can hold
+FAR = 1e15  # a point, or a step, beyond the scale of any problem that float32 can hold
 
 
 class Scales(Node):
@@ -133,23 +133,24 @@ def _balanced(couplings: Sequence[Coupling], known: PyTree, gradient: PyTree, x:
     return equilibrate(rebalance, start, count < trees.size(x))
 
 
-def _far_prox(term: Any, v: PyTree, step: float) -> PyTree:
+def far_prox(term: Any, v: PyTree, step: float) -> PyTree:
+    """The prox with a step that is `FAR`, or its inverse."""
     return term.apply_prox(v, jnp.asarray(step, trees.real_dtype(v)))
 
 
 def _distance_to_term(term: Any, at: PyTree, weights: PyTree) -> Array:
     """The weighted distance from `at` to a term's minimiser. If that is 0, to the bounds of its domain."""
     roots = jax.tree.map(jnp.sqrt, weights)
-    outside = [jax.tree.map(lambda leaf, far=far: jnp.full_like(leaf, far), at) for far in (_FAR, -_FAR)]
-    points = [_far_prox(term, at, _FAR), *(_far_prox(term, point, 1 / _FAR) for point in outside)]
-    offsets = [jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < _FAR**0.75, a - b, 0), p, at) for p in points]
+    outside = [jax.tree.map(lambda leaf, far=far: jnp.full_like(leaf, far), at) for far in (FAR, -FAR)]
+    points = [far_prox(term, at, FAR), *(far_prox(term, point, 1 / FAR) for point in outside)]
+    offsets = [jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < FAR**0.75, a - b, 0), p, at) for p in points]
     least, *bounds = norms(*(times_rows(roots, offset) for offset in offsets))
     return jnp.where(least > 0, least, jnp.maximum(*bounds))
 
 
 def _value_change(term: Any, start: PyTree, end: PyTree) -> Array:
     """|term(end) − term(start)|, after both points are projected on its domain."""
-    first, second = (term.value(_far_prox(term, point, 1 / _FAR)) for point in (start, end))
+    first, second = (term.value(far_prox(term, point, 1 / FAR)) for point in (start, end))
     return jnp.nan_to_num(jnp.abs(second - first), posinf=0)
 
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxprox.flattening.slices import slice_sums
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import sums
+from jaxprox.numerics.reductions import peaks
 from jaxprox.termination.stall import idle_travel
 
 SLACK = 30  # times `rtol`: components differ by chance, which should not slow a well-scaled problem
@@ -78,9 +78,9 @@ def least_headroom(
         idle = travel <= idle_travel(residual, steps)
         residual = jnp.maximum(jnp.where(idle & (residual <= shared_noise), 0, residual), rounding)
         headroom = headroom_of(allowed, residual)
-        return headroom, ((headroom < 1) & ~idle).astype(headroom.dtype)
+        return 1 / headroom, ((headroom < 1) & ~idle).astype(headroom.dtype)
 
     allowed = jax.tree.map(allowance, entries.gradient, entries.hvp, entries.noise, entries.rounding)
     components = map(slice_sums, (entries.residual, entries.rounding, allowed, entries.travel))
-    headrooms, moving = zip(*map(judged, *components), strict=True)
-    return trees.least(headrooms), sums(moving)[0] > 0
+    worst, moving = peaks(*zip(*map(judged, *components), strict=True))
+    return 1 / worst, moving > 0

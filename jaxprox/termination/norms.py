@@ -35,8 +35,8 @@ class Norms(NamedTuple):
 class Sizes(NamedTuple):
     """The norms that a termination check needs.
 
-    `travel` is L times the displacement from an earlier point, in the scaled norm. `ceiling` is the result of
-    `tolerance.gap_ceiling`.
+    `travel` is L times the displacement from an earlier point, in the scaled norm. `ceiling` is the scaled
+    residual at which the error of x would be at its bound, or NaN if there is no error.
     """
 
     euclidean: Norms

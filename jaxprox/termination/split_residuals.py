@@ -60,10 +60,12 @@ class Residuals(NamedTuple):
         primal: The relative primal residual, each.
         dual_share: The share of the dual residual that is not excused.
         primal_share: The same for the primal residual, each.
+        open_dual: The share that is left if only `atol` and a solution at zero excuse it. One large entry
+            raises the other floors, so they do not count for the components.
+        open_primal: The same for the primal residual, each.
         relative: The largest relative residual above its floor. `atol` has no part in it.
         noise: The relative dual residual that the rounding of x causes through the penalty, each.
         scale: What the dual residual is relative to.
-        gradient_terms: The largest of the terms ∇f, s and Kᵀŷ that cancel in it. It is at most `scale`.
         primal_scales: What the primal residual is relative to, each: max(‖z‖, 0.1·‖|K||x|‖), weighted.
         multipliers: The weighted norm of ŷ, each.
         residual: The Euclidean norm of the dual residual.
@@ -74,10 +76,11 @@ class Residuals(NamedTuple):
     primal: Array
     dual_share: Array
     primal_share: Array
+    open_dual: Array
+    open_primal: Array
     relative: Array
     noise: Array
     scale: Array
-    gradient_terms: Array
     primal_scales: Array
     multipliers: Array
     residual: Array
@@ -107,8 +110,14 @@ def measure(
     hvp: PyTree,
     atol: Array,
     norms: Norms,
+    settling: Array | int = 1,
+    may_vanish: Array | bool = True,
 ) -> Residuals:
-    """The residuals at the state's x. `hvp` is the Hessian-vector product ∇²f(x)·x, or an estimate."""
+    """The residuals at the state's x. `hvp` is the Hessian-vector product ∇²f(x)·x, or an estimate.
+
+    If the tolerance is looser by the factor `settling`, that does not apply to the scales that a mere level
+    in x would raise. `may_vanish` says that zero is a subgradient of each term.
+    """
     metric, x, x0, epsilon = scales.metric(rho), state.x, state.origin.x, trees.epsilon(state.x)
     zero = max(epsilon**2, float(jnp.finfo(jnp.float64).eps))  # of x0: the size of a solution at zero
     gradients = certificate.residual, certificate.gradient, state.subgradient, scales.first_gradient, hvp
@@ -143,26 +152,35 @@ def measure(
 
     # The terms of Kᵀŷ count at their own size, since they may cancel.
     gradient_terms = trees.largest([gradient_size, subgradient_size, gain * multipliers])
-    scale = jnp.maximum(gradient_terms, jnp.minimum(first_gradient_size, hvp_size))
-    floor = zero * first_hvp_size + jnp.where(size <= 4 * first_size, 2 * _ROUNDINGS * epsilon * hvp_size, 0)
+    scale = jnp.maximum(gradient_terms, jnp.minimum(first_gradient_size, hvp_size) / settling)
     near = jnp.minimum(terms, _MOST_REACH * scales.reach)
     rounding = jnp.sum(gain * (_ROUNDINGS * epsilon * near + zero * first_terms))
-    floor += jnp.where((gradient_size == 0) & (gradient_terms <= _NEAR_FLOOR * rounding), rounding, 0)
+    at_zero = zero * first_hvp_size
+    at_zero += jnp.where(
+        may_vanish & (gradient_size == 0) & (gradient_terms <= _NEAR_FLOOR * rounding), rounding, 0
+    )
+    floor = at_zero + jnp.where(size <= 4 * first_size, 2 * _ROUNDINGS * epsilon * hvp_size, 0)
 
-    primal_scales = jnp.maximum(z_size, CANCELLED * terms)
-    vanished = _VANISHED * epsilon * (multipliers + size) + zero * first_terms
-    excused = jnp.where((active_size == 0) & (terms <= vanished), jnp.inf, epsilon / 2 * terms)
+    # Without its multipliers, Kx would move by about their weighted norm. A target in z may be an outlier.
+    cancelled = jnp.clip(multipliers, CANCELLED * terms / settling, CANCELLED * terms)
+    primal_scales = jnp.maximum(jnp.minimum(z_size, terms), cancelled)
+    vanished = (active_size == 0) & (terms <= _VANISHED * epsilon * (multipliers + size) + zero * first_terms)
+    within_atol = _share_above(atol, residual), _share_above(atol, infeasibility)
+    open_dual = jnp.minimum(_share_above(at_zero, dual), within_atol[0])
+    open_primal = jnp.where(vanished, 0, within_atol[1])
+    excused = jnp.where(vanished, jnp.inf, epsilon / 2 * terms)
     dual, dual_share = ratio(dual, scale), _share_above(floor, dual)
     primal, primal_share = ratio(primal_size, primal_scales), _share_above(excused, primal_size)
     return Residuals(
         dual=dual,
         primal=primal,
-        dual_share=jnp.minimum(dual_share, _share_above(atol, residual)),
-        primal_share=jnp.minimum(primal_share, _share_above(atol, infeasibility)),
+        dual_share=jnp.minimum(dual_share, within_atol[0]),
+        primal_share=jnp.minimum(primal_share, within_atol[1]),
+        open_dual=open_dual,
+        open_primal=open_primal,
         relative=trees.largest([dual * dual_share, primal * primal_share]),
         noise=ratio(epsilon * rho * stiffness, scale),
         scale=scale,
-        gradient_terms=gradient_terms,
         primal_scales=primal_scales,
         multipliers=multipliers,
         residual=residual,

@@ -9,19 +9,18 @@ from jax import Array
 from jaxprox.flattening.slices import slice_sums
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import norms, products, sums
-from jaxprox.problem.problem import Point, Problem
+from jaxprox.numerics.reductions import median_size, norms, products
+from jaxprox.problem.problem import Problem
 from jaxprox.splitting.augmented import times_rows
-from jaxprox.splitting.scales import Scales, columns_of
+from jaxprox.splitting.scales import FAR, Scales, columns_of, far_prox
 from jaxprox.stepping.state import State
+from jaxprox.termination.backward_error import ROUNDINGS
 from jaxprox.termination.componentwise import SLACK
 from jaxprox.termination.probes import FAR_POWER, NEAR_UNDERFLOW
 from jaxprox.termination.split_residuals import Certificate, Residuals, ratio
-from jaxprox.termination.tolerance import MOST_GAP, STALLED_ROUNDINGS
 
-# Of the typical scale: a component in which everything tends to zero is measured against this.
+# Of the median component's terms: one in which everything tends to zero is measured against this.
 _FAINTEST = 0.01
-_GAP_SAFETY = 2  # along the edges of a polyhedron, x* may be several times as far from x as x0 is
 
 
 def hvp_at(problem: Problem, x: PyTree, gradient: PyTree) -> tuple[PyTree, Array]:
@@ -45,8 +44,18 @@ def hvp_at(problem: Problem, x: PyTree, gradient: PyTree) -> tuple[PyTree, Array
     return trees.scale(jnp.where(gradient_size == 0, 0, 1 / length), change), lost | faint
 
 
-def _worst(residuals: Array, sizes: Array) -> Array:
-    return jnp.max(ratio(residuals, SLACK * sizes), initial=0)
+def minimises_each_term(problem: Problem, x: PyTree, nearest: tuple[PyTree, ...]) -> Array:
+    """Whether x minimises h, and each z its g. Then a prox with a vast step leaves them where they are."""
+    terms, points = (problem.h, *(coupling.term for coupling in problem.couplings)), (x, *nearest)
+    moves = [trees.sub(far_prox(term, point, FAR), point) for term, point in zip(terms, points, strict=True)]
+    moved, size = norms(moves, points)
+    return moved <= ROUNDINGS * trees.epsilon(size) * size
+
+
+def _worst(residuals: list[Array], sizes: list[Array]) -> Array:
+    """The largest ratio of a component's residual to its terms. No one component can raise the floor."""
+    residual, size = jnp.concatenate(residuals), jnp.concatenate(sizes)
+    return jnp.max(ratio(residual, SLACK * (size + _FAINTEST * median_size(size))), initial=0)
 
 
 def component_error(
@@ -73,49 +82,10 @@ def component_error(
         primal = coupling.components(times_rows(roots, trees.modulus(certificate.primal_residuals[place])))
         if primal is not None:
             terms = jax.tree.map(jnp.sqrt, coupling.row_sums(products(x, x), x))
-            sizes = times_rows(roots, trees.add(terms, trees.modulus(certificate.nearest[place])))
-            faint = _FAINTEST * at.primal_scales[place] / max(trees.size(y), 1) ** 0.5
-            allowed = coupling.components(jax.tree.map(lambda leaf, faint=faint: leaf + faint, sizes))
-            errors.append(at.primal_share[place] * _worst(primal, allowed))  # type: ignore[arg-type]
+            nearest = trees.modulus(certificate.nearest[place])
+            sizes = coupling.components(times_rows(roots, trees.add(terms, nearest)))
+            errors.append(at.open_primal[place] * _worst([primal], [sizes]))  # type: ignore[list-item]
 
-    faint = _FAINTEST * at.scale / trees.size(x) ** 0.5
-    sizes = jax.tree.map(lambda size: size + faint, functools.reduce(trees.add, gradient_terms))
-    for residual, size in zip(slice_sums(scaled(certificate.residual)), slice_sums(sizes), strict=True):
-        errors.append(at.dual_share * _worst(residual, size))
+    sizes = functools.reduce(trees.add, gradient_terms)
+    errors.append(at.open_dual * _worst(slice_sums(scaled(certificate.residual)), slice_sums(sizes)))
     return trees.largest(errors)
-
-
-def _finite_value(problem: Problem, x: PyTree) -> Array:
-    """F without the constraints."""
-    values = [problem.smooth_value(Point(x, problem.f.image(x))), problem.h.value(x)]
-    values += [coupling.term.value(coupling.forward(x)) for coupling in problem.couplings]
-    return trees.total([jnp.nan_to_num(value, posinf=0) for value in values])
-
-
-def has_small_gap(
-    problem: Problem, scales: Scales, rho: Array, state: State, certificate: Certificate, at: Residuals
-) -> Array:
-    """Whether the residuals bound F(x) − F* by a small share of the change of F since x0.
-
-    The bound is residual·‖x − x*‖ + Σ|ŷ|·|Kx − z| + Σ|g(Kx) − g(z)|, where an infinite g(Kx) is left out. ‖x
-    − x0‖ stands in for ‖x − x*‖. The dual residual counts in full, even where rounding explains it: a large
-    penalty can raise the rounding error above the whole gradient of a weak term.
-    """
-    x, x0, metric = state.x, state.origin.x, scales.metric(rho)
-    displacement = trees.sub(x, x0)
-    weighed = trees.multiply(*map(trees.modulus, (certificate.multipliers, certificate.primal_residuals)))
-    square, own, climb, primal_gap = sums(
-        products(metric.apply(displacement), displacement),
-        products(metric.apply(x), x),
-        products(certificate.gradient, displacement),
-        weighed,
-    )
-    first, last = _finite_value(problem, x0), _finite_value(problem, x)
-    decrease = jnp.abs(first - last) + jnp.maximum(climb, 0)
-    rounding = STALLED_ROUNDINGS * trees.epsilon(x) * (jnp.abs(first) + jnp.abs(last))
-    residual = norms(metric.standardise(certificate.residual))[0]
-    pairs = zip(problem.couplings, certificate.nearest, strict=True)
-    rises = [jnp.abs(c.term.value(c.forward(x)) - c.term.value(z)) for c, z in pairs]
-    primal_gap += jnp.maximum(trees.total([jnp.nan_to_num(rise, posinf=0) for rise in rises]) - rounding, 0)
-    gap = residual * jnp.sqrt(square) + jnp.max(at.primal_share) * primal_gap
-    return (decrease <= rounding) | (4 * square <= own) | (_GAP_SAFETY * gap <= MOST_GAP * decrease)

@@ -9,15 +9,17 @@ from jaxprox.inputs.node import Node, scalar
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
-from jaxprox.numerics.reductions import products, sums
 from jaxprox.stepping.state import State
 from jaxprox.termination.norms import Reference, Sizes
 
 _DEFAULT_RTOL = {32: 1e-6, 64: 1e-9}  # by the bits of the precision
+_MOST_ERROR = {32: 1e-2, 64: 1e-4}  # of x, at that `rtol`: what CONVERGED promises
+# The factor on the default `rtol` when the last digits of a split problem come too slowly, as they do for
+# total variation in two dimensions. The bound on the error of x stays.
+SETTLING = 100
 _ROUNDINGS = 2  # the residual, in units of ε(L‖x‖ + ‖∇f‖), that the default tolerance puts down to rounding
 STALLED_ROUNDINGS = 8  # the same, once the residual has stopped falling
 _MOST_EXCUSED = 1.5e-5  # of ‖∇f(x0)‖: the most that one such unit of rounding can be
-MOST_GAP = 1e-3  # of the decrease of f so far: the default tolerance keeps residual·‖x − x0‖ below this
 _NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity
 _NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a solution at zero is allowed
 
@@ -25,25 +27,6 @@ _NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a 
 def default_rtol(like: PyTree) -> float:
     """The default `rtol` in this precision."""
     return _DEFAULT_RTOL[jnp.finfo(trees.real_dtype(like)).bits]
-
-
-def gap_ceiling(reference: Reference, state: State, gradient: PyTree, value: Array) -> Array:
-    """The largest scaled residual that bounds F(x) − F* by a small share of the decrease of f since x0.
-
-    In a long, narrow valley, x can be far from x* though its residual is at the level of rounding. The bound
-    is residual·‖x − x*‖, and ‖x − x0‖ stands in for that distance. A warm start, with ‖x − x0‖ ≤ ‖x‖/2, has
-    no such ceiling, since f can hardly decrease.
-    """
-    x, displacement, apply = state.x, trees.sub(state.x, state.origin.x), reference.metric.apply
-    square, own, climb = sums(
-        products(apply(displacement), displacement), products(apply(x), x), products(gradient, displacement)
-    )
-    decrease = reference.first_value - value + jnp.maximum(climb, 0)  # h may force f to increase
-    rounding = (
-        STALLED_ROUNDINGS * trees.epsilon(displacement) * (jnp.abs(reference.first_value) + jnp.abs(value))
-    )
-    known = (decrease > rounding) & (4 * square > own) & (square < jnp.inf)
-    return jnp.where(known, MOST_GAP * decrease / jnp.sqrt(square), jnp.inf)
 
 
 def near_underflow(like: PyTree) -> float:
@@ -94,6 +77,12 @@ class Tolerance(Node):
         rtol = state.number(default_rtol(state.x) if self.rtol is None else self.rtol)
         return rtol if self.factor is None else self.factor * rtol
 
+    def most_error(self, state: Any) -> Array:
+        """The bound on the error of x that its movement shows. It grows with an `rtol` above the default."""
+        looser = jnp.maximum(self.relative(state) / default_rtol(state.x), 1)
+        most = _MOST_ERROR[jnp.finfo(looser.dtype).bits] * looser
+        return most if self.xtol is None else most + jnp.inf  # Newton corrections then judge x
+
     def scaled_threshold(
         self,
         reference: Reference,
@@ -111,10 +100,9 @@ class Tolerance(Node):
         rtol, gradient_size = self.relative(state), sizes.scaled.gradient
         scale = jnp.maximum(gradient_size, jnp.minimum(reference.first_gradient, ratio * sizes.scaled.size))
         if self.rtol is not None:
-            return rtol * scale, scale
+            return jnp.fmin(rtol * scale, sizes.ceiling), scale
         threshold = jnp.maximum(rtol * scale, _rounding_floor(reference, sizes, ratio, noise, stalled))
-        threshold = jnp.minimum(threshold, jnp.maximum(sizes.ceiling, rtol * gradient_size))
-        return jnp.maximum(threshold, ratio * zero_floor(sizes, stalled)), scale
+        return jnp.maximum(jnp.fmin(threshold, sizes.ceiling), ratio * zero_floor(sizes, stalled)), scale
 
     def threshold(self, state: State, sizes: Sizes, headroom: Array) -> Array:
         """The threshold for the Euclidean residual: atol + min(headroom·residual, rtol·scale).

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox
-from benchmarks.trust import split
+from benchmarks.trust import trial
 from jaxprox import losses, prox
 from tests.driver.support import ended, regression
 from tests.newton.programmes import newton, reference
@@ -157,8 +157,7 @@ def test_the_tolerances_mean_what_they_do_for_other_methods():
 @pytest.mark.slow
 @pytest.mark.parametrize("index", [1002666, 1005326, 1009182])
 def test_rounding_hides_neither_a_faint_kink_nor_a_miss_beside_a_large_multiplier(index):
-    verdict = split.verdict(0, index, split.configuration(index), {})
-    assert verdict.status != "CONVERGED" or verdict.excess < 1e-3
+    assert not trial.run_group(0, {}, [index])[0].fault
 
 
 @pytest.mark.slow

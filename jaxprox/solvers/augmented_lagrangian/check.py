@@ -22,16 +22,17 @@ from jaxprox.splitting.augmented import Augmented
 from jaxprox.splitting.scales import Scales, measured_scales
 from jaxprox.stepping import boundary
 from jaxprox.termination.infeasibility import is_infeasible
+from jaxprox.termination.movement import Trail, movement
 from jaxprox.termination.progress import is_progress
 from jaxprox.termination.split_residuals import Residuals, certificate_at, measure, ratio
-from jaxprox.termination.split_tests import component_error, has_small_gap, hvp_at
+from jaxprox.termination.split_tests import component_error, hvp_at, minimises_each_term
+from jaxprox.termination.tolerance import SETTLING
 
 FIRST_WINDOW = 64  # the least number of steps between two checks that no small residual called for
-# The default settles for less once the residual has not halved in some steps, nor in a share of all.
-_SLOW, _SLOW_SHARE, _SLOW_RTOL = 128, 1 / 4, {32: 1e-5, 64: 1e-7}
-_SLOWER, _SLOWER_SHARE, _SLOWER_RTOL = 256, 1 / 2, {32: 1e-4, 64: 1e-6}
-_LONG = 10_000  # steps, after which it settles for the least in any case
-_BALANCED = 10  # times the default `rtol`: gradient terms that cancel so well need no bound on the gap
+_SLOW, _SLOW_SHARE = (
+    128,
+    1 / 4,
+)  # the residual falls slowly if it has not halved in these steps, nor this share
 _STALLED = 500  # the least number of steps without halving that can show a stall
 _NOISE_RANGE, _NOISE_SHARE = 100, 0.1  # it needs a residual of so few roundings, or with this share of noise
 _CAUTION = 0.9  # on the target, so that the next check is likely to be the last
@@ -86,15 +87,11 @@ def tight_rtol(job: Job, state: SplitState) -> Array:
     return job.tolerance.relative(state.inner)
 
 
-def _rtol(job: Job, state: SplitState) -> Array:
-    if job.tolerance.rtol is not None:
-        return tight_rtol(job, state)
+def settling(job: Job, state: SplitState) -> Array:
+    """The factor by which the default `rtol` is looser, since the residual falls slowly."""
     steps, idle = state.number(state.num_steps), state.number(state.num_steps - state.record_step)
-    slow, bits = idle >= jnp.maximum(_SLOW, _SLOW_SHARE * steps), jnp.finfo(steps.dtype).bits
-    slower = (idle >= jnp.maximum(_SLOWER, _SLOWER_SHARE * steps)) | (steps >= _LONG)
-    looser = state.number(jnp.where(slower, _SLOWER_RTOL[bits], _SLOW_RTOL[bits]))
-    factor = job.tolerance.factor
-    return jnp.where(slow | slower, looser if factor is None else factor * looser, tight_rtol(job, state))
+    slow = idle >= jnp.maximum(_SLOW, _SLOW_SHARE * steps)
+    return state.number(jnp.where(job.tolerance.rtol is None and slow, SETTLING, 1))
 
 
 def _stall(state: SplitState, at: Residuals) -> tuple[Array, Array]:
@@ -118,9 +115,8 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
 def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
     """The run as a new one. It counts from zero, since the schedule goes by the steps on one problem."""
     state, limit = restarts.warm_started(job, run.state), run.limit - run.state.num_steps
-    return run.replace(
-        state=state, first=state.num_steps, limit=limit, deadline=jnp.minimum(FIRST_WINDOW, limit)
-    )
+    trail, deadline = Trail.at(state), jnp.minimum(FIRST_WINDOW, limit)
+    return run.replace(state=state, first=state.num_steps, limit=limit, deadline=deadline, trail=trail)
 
 
 def checked(job: Job, run: SplitRun) -> SplitRun:
@@ -128,7 +124,8 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     state, written = run.state, job.problem.as_written
     steps, remeasures = state.num_steps, not job.problem.f.constant_hessian
     scales = measured_scales(job.problem, state.x, state.inner.origin.x) if remeasures else state.scales
-    rtol, problem = _rtol(job, state), subproblem(written, state)
+    looser, problem = settling(job, state), subproblem(written, state)
+    rtol = looser * tight_rtol(job, state)
     inner = without_remnants(
         written, state.inner, scales.metric(state.factors), jnp.fmin(state.residual, rtol)
     )
@@ -136,18 +133,19 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     certificate = certificate_at(augmented, problem.point(state.x), problem.point(x), inner.subgradient)
     hvp, underflow = hvp_at(written, x, certificate.gradient)
     atol = state.number(job.tolerance.atol)
-    at = measure(augmented, scales, state.factors, inner, certificate, hvp, atol, norms)
+    may_vanish = minimises_each_term(written, x, certificate.nearest)
+    at = measure(augmented, scales, state.factors, inner, certificate, hvp, atol, norms, looser, may_vanish)
     error = jnp.maximum(
         at.error, component_error(written, scales, state.factors, inner, certificate, hvp, at)
     )
     stepped = steps > run.first
     measured, error = error, jnp.where(stepped, error, jnp.inf)  # there is no subgradient before a step
 
+    moving = movement(run.trail, inner, at.residual, certificate.residual, certificate.gradient)
+    absolute = (atol > 0) & (jnp.maximum(at.residual, at.infeasibility) <= atol)
+    excess = jnp.where(absolute, 0, moving.error / job.tolerance.most_error(state))
+    error = jnp.where(excess * rtol > error, excess * rtol, error)
     passes = (error <= rtol) & ~underflow
-    if job.tolerance.rtol is None:
-        unexcused = jnp.maximum(error, jnp.where(at.residual > atol, at.dual, 0))
-        balanced = unexcused * at.scale <= _BALANCED * tight_rtol(job, state) * at.gradient_terms
-        passes &= balanced | has_small_gap(written, scales, state.factors, inner, certificate, at)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     rounded, noisy = _stall(state, at)
     # Lower penalties add less noise. They are tried for as long as each try halves the residual.
@@ -184,6 +182,7 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     if boundary.may_be_singular(job.problem):
         state = lax.cond(going & singular, lambda: restarts.retreated(job, state), lambda: state)
     run = run.replace(
+        trail=run.trail.noted(inner, at.residual),
         state=state.replace(residual=jnp.where(going, jnp.inf, measured)),
         status=status,
         best=best,

@@ -12,7 +12,14 @@ from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Advice, Status
 from jaxprox.solvers import late_scaling, resume
-from jaxprox.solvers.augmented_lagrangian.check import FIRST_WINDOW, Outcome, SplitRun, checked, tight_rtol
+from jaxprox.solvers.augmented_lagrangian.check import (
+    FIRST_WINDOW,
+    Outcome,
+    SplitRun,
+    checked,
+    settling,
+    tight_rtol,
+)
 from jaxprox.solvers.augmented_lagrangian.restarts import with_room
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.solvers.augmented_lagrangian.subproblems import (
@@ -111,7 +118,11 @@ class AugmentedLagrangian(Wrapper[SplitRun]):
             state = state.replace(curvatures=state.curvatures * state.inner.metric.bounds()[1])
         inner = late_scaling.without_room(job, *self.subproblem(state))
         state = _without_caches(run.with_earlier_steps(state.replace(inner=inner)))
-        advice, paths = jnp.full_like(run.status, Advice.NONE.value), (late | cached).astype(jnp.int32)
+        looser = jnp.where(settling(job, run.state) > 1, FastPath.LOOSER_RTOL.value, 0)
+        advice, paths = (
+            jnp.full_like(run.status, Advice.NONE.value),
+            (late | looser | cached).astype(jnp.int32),
+        )
         return Result(
             _solved(job, run), best.residual, best.tolerance, best.infeasibility, state, advice, paths
         )

@@ -13,10 +13,11 @@ from jaxprox.solvers.first_order import recovery, watchdog
 from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderRun, Mark
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.state import State
+from jaxprox.termination.movement import movement
 from jaxprox.termination.norms import measure
 from jaxprox.termination.probes import Measurement, ProbeResult, probe
 from jaxprox.termination.stall import has_stalled
-from jaxprox.termination.tolerance import gap_ceiling, near_underflow
+from jaxprox.termination.tolerance import near_underflow
 
 _CAUTION = 0.9  # on the target, so that the next check is likely to be the last
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L
@@ -41,11 +42,14 @@ def _measurement(job: Job, run: FirstOrderRun, gradient: PyTree) -> Measurement:
     else:
         known, value = jnp.isfinite(problem.h.value(state.x)), job.problem.smooth_value(state.point)
     sizes = measure(run.reference, state, gradient, run.mark.x, known)
-    sizes = sizes._replace(ceiling=gap_ceiling(run.reference, state, gradient, value))
+    certificate = trees.add(gradient, state.subgradient)
+    moving = movement(run.trail, state, sizes.euclidean.residual, certificate, gradient)
+    sizes = sizes._replace(ceiling=job.tolerance.most_error(state) / moving.error * sizes.scaled.residual)
     window = jnp.maximum(steps - run.mark.step, FIRST_WINDOW)
     least = jnp.fmin(run.best.scaled, sizes.scaled.residual)
     stalled = (steps >= run.deadline) & (run.deadline < run.limit)
     stalled &= has_stalled(sizes, window, run.mark.record, least)
+    stalled &= ~(moving.advancing & (sizes.ceiling < sizes.scaled.residual))
     return Measurement(run.reference, state, value, gradient, sizes, run.mark.x, window, stalled)
 
 
@@ -98,6 +102,7 @@ def _scheduled(run: FirstOrderRun, at: Measurement, latest: Candidate, best: Can
     return run.replace(
         target=_next_target(state.residual, latest.residual, latest.tolerance),
         deadline=jnp.where(late, jnp.minimum(state.num_steps + window, run.limit), run.deadline),
+        trail=run.trail.noted(at.state, at.sizes.euclidean.residual),
         mark=trees.where(late, Mark(state.num_steps, at.state.x, best.scaled), run.mark),
     )
 
@@ -155,7 +160,6 @@ def can_replace(
     state = run.state.common().replace(point=problem.point(x), subgradient=subgradient)
     gradient, value = problem.gradient_at(state.point), problem.smooth_value(state.point)
     sizes = measure(run.reference, state, gradient, x, True)
-    sizes = sizes._replace(ceiling=gap_ceiling(run.reference, state, gradient, value))
     wanted &= sizes.euclidean.residual <= jnp.maximum(run.best.tolerance, run.best.residual)
     at = Measurement(run.reference, state, value, gradient, sizes, x, jnp.asarray(FIRST_WINDOW), wanted)
     probes = probe(problem, gradient, job.tolerance, at, wanted, False)

@@ -33,14 +33,12 @@ from jaxprox.stepping import start
 from jaxprox.stepping.state import State
 from jaxprox.termination.progress import Progress
 from jaxprox.termination.rays import is_ray_of_descent, proves_infeasible
-from jaxprox.termination.tolerance import Tolerance, default_rtol
+from jaxprox.termination.tolerance import SETTLING, Tolerance, default_rtol
 
 _POLISH = 200  # the most steps from a loose solution to one that is accurate enough for a derivative
 _STRIDE = 4  # the most steps between two checks. A check costs about two
 _PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this lets it try each value thrice
-# After that many, the default `rtol` is looser by a factor, for half as many steps again. In float32 it is
-# then 1e-4, which first-order steps also settle for. Total variation in two dimensions needs that.
-_SETTLING, _LOOSER = 25, 100
+_LAST_STEPS = 25  # further idle steps, in which the default `rtol` is looser
 
 
 _newton_step = jax.jit(factorised_step, inline=True)  # so that the shapes and the loop share one trace
@@ -57,7 +55,8 @@ class NewtonSolver(Innermost[Run]):
 
     def init(self, deferred: bool = False) -> Run:
         state = first_state(self.job, self.dense)
-        return begun(Run, self.job, state, state.number(-jnp.inf), self.job.max_steps)  # no target
+        run = begun(Run, self.job, state, state.number(-jnp.inf), self.job.max_steps)  # no target
+        return run.replace(trail=None)
 
     def stages(self) -> list[Stage]:
         def stride(run: Run) -> Run:
@@ -137,7 +136,7 @@ class NewtonSolver(Innermost[Run]):
     def _slack(self, state: NewtonState) -> Array:
         """The factor by which the default tolerance is looser once the steps have stalled."""
         return state.number(
-            jnp.where(self.job.tolerance.rtol is None and state.progress.mark >= _PATIENCE, _LOOSER, 1)
+            jnp.where(self.job.tolerance.rtol is None and state.progress.mark >= _PATIENCE, SETTLING, 1)
         )
 
     def _rtol(self, state: NewtonState) -> Array:
@@ -160,7 +159,7 @@ class NewtonSolver(Innermost[Run]):
                 ~trees.all_finite((step.gradient, step.system.diagonal, on.y, on.penalties)),
                 Status.NON_FINITE.value,
             ),
-            (state.progress.mark >= _PATIENCE + _SETTLING, Status.PRECISION_LIMIT.value),
+            (state.progress.mark >= _PATIENCE + _LAST_STEPS, Status.PRECISION_LIMIT.value),
         )
 
     def observed(self, state: NewtonState) -> tuple[Point, Array, Array]:
@@ -226,6 +225,7 @@ class NewtonSolver(Innermost[Run]):
         scale = jnp.fmin(certificate.scale, certificate.residual / state.residual)
         threshold = state.number(tolerance.atol) + self._rtol(state) * scale
         none = jnp.zeros_like(run.status)
+        looser = jnp.where(self._slack(state) > 1, FastPath.LOOSER_RTOL.value, none)
         return Result(
             self._solved(run.replace(state=state)),
             certificate.residual,
@@ -233,7 +233,7 @@ class NewtonSolver(Innermost[Run]):
             certificate.infeasibility,
             run.state,
             none,
-            none + FastPath.NEWTON_STEPS.value,
+            looser + FastPath.NEWTON_STEPS.value,
             certificate.error,
         )
 

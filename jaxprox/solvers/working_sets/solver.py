@@ -201,6 +201,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
             deadline=jnp.where(ended, jnp.minimum(run.deadline, state.num_steps), run.deadline),
         )
         due = last.near | has_arrived(run.state, run.target, run.pause)
+        run = run.replace(trail=run.trail.noted(state, residual, ~due))
         return _with_rounds(
             run.replace(state=state.replace(residual=jnp.where(due, residual, jnp.inf))),
             phase=jnp.where(due, CHECK, jnp.where(choice < rounder.kinds, ROUND, STEPS)).astype(jnp.int32),
