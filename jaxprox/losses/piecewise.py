@@ -81,7 +81,7 @@ class _OnSamples(Coupling):
             return jnp.sum(terms, axis=0, keepdims=True)
 
         misses = jnp.abs(self.centred(image))
-        counted = spans * (misses > 0)
+        counted = spans * jnp.sign(misses)
         typical = jnp.exp(totals(counted * jnp.log(jnp.where(misses > 0, misses, 1))) / totals(counted))
         misses = jnp.fmin(misses, _OUTLIER * typical)
         factors = totals(spans * misses) / totals(spans * misses**2)

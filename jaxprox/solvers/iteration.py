@@ -31,7 +31,7 @@ def begun(kind: type[R], job: Job, state: Any, target: Array, window: int, **fie
         history=monitor.blank(job, state),
         fuel=None,
         forward_error=None,
-        trail=Trail.at(state),
+        trail=Trail.at(state, jnp.zeros_like(limit) if job.resumed else None),
         **fields,
     )
 

@@ -10,13 +10,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.problem import Point, Problem, is_point
 from jaxprox.results.status import RUNNING, Status
+from jaxprox.stepping.line_search import STEP_ROUNDINGS
 from jaxprox.stepping.start import unless_empty
 from jaxprox.stepping.state import S, State
 
@@ -90,3 +91,13 @@ def reopened(problem: Problem, like: State, state: S, valid: Array) -> S:
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
     )
     return unless_empty(problem, state, valid)
+
+
+def has_same_term(problem: Problem, state: State) -> Array:
+    """Whether h is that of the state. A new h shows in that the subgradient no longer holds x still."""
+    problem, state = lax.stop_gradient((problem, state))
+    x, metric, subgradient, L = state.x, state.metric, state.subgradient, state.lipschitz
+    held, _ = metric.descend(problem.h, x, trees.scale(-1, subgradient), L)
+    argument = metric.extent(x), trees.scale(1 / L, metric.whiten(subgradient))
+    moved, size = norms(metric.extent(trees.sub(held, x)), argument)
+    return moved <= STEP_ROUNDINGS * trees.epsilon(size) * size

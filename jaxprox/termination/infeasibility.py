@@ -1,5 +1,7 @@
 """A certificate of infeasibility: proof that the constraints have no common point."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +42,11 @@ def is_infeasible(problem: Problem, scales: Scales, rho: Array, x: PyTree) -> Ar
     if problem.h.nonconvex or all(coupling.finite for coupling in problem.couplings):
         return jnp.asarray(False)
     rho, epsilon = rho / jnp.max(rho), trees.epsilon(x)
-    metric, gradient, violations, fixed = scales.metric(rho), trees.zeros_like(x), [], []
+    # Feasibility does not depend on f. Its curvature serves only for the variables that are in no row.
+    in_rows = functools.reduce(trees.add, [columns.diagonal for columns in scales.columns])
+    own = jax.tree.map(lambda rows, own: jnp.where(rows > 0, 0, own), in_rows, scales.own.diagonal)
+    metric = scales.replace(own=scales.own.replace(diagonal=own)).metric(rho)
+    gradient, violations, fixed = trees.zeros_like(x), [], []
     for coupling, penalty in zip(problem.couplings, scales.penalties(rho), strict=True):
         if not coupling.finite:  # with so short a step, a prox projects on the domain
             image, step = coupling.forward(x), jax.tree.map(lambda leaf: epsilon**2 / leaf, penalty)

@@ -1,14 +1,15 @@
 """The error of x after first-order steps, estimated from how x moves. It costs no gradient.
 
-A small residual leaves x far from x* along a direction in which F is nearly flat. There are two estimates of
-that distance, and the smaller one counts.
+A small residual leaves x far from x* along a direction in which F is nearly flat. n accelerated steps resolve
+curvatures down to about L/n², and in the last w of them such an error moves x by about (w/n)² of itself. So
 
-- n accelerated steps resolve curvatures down to about L/n². So the error is at most about n² times the next
-  step. That settles a short run.
-- A run that is still on its way keeps moving. So the error is about n times the mean speed of x in the last
-  half of the steps. It is less if the residual has fallen in that time, since x is then slowing down.
+    error ≈ (n/w)²·‖x − (x of w steps ago)‖∞,
 
-Neither is a bound. Newton corrections give a far better estimate, but double the time to compile: see `xtol`.
+or less if the residual has fallen in those steps, since x is then slowing down. A long window w averages out
+the rounding errors, and a short one forgets sooner how x got here. So the least of three estimates counts:
+from the next step alone, and from two earlier points.
+
+It is no bound. Newton corrections give a far better estimate, but double the time to compile: see `xtol`.
 """
 
 from typing import Any, NamedTuple
@@ -23,10 +24,11 @@ from jaxprox.numerics.reductions import peaks
 from jaxprox.stepping.state import State
 from jaxprox.termination.backward_error import ROUNDINGS
 
-# The factors on the two estimates. On 3,000 float32 problems of the trial of trust, a third of either
-# lets some errors above 1% pass, and twice the second fails a third more of the right answers.
-_OF_STEP, _OF_SPEED = 0.3, 15
-_SPACING = 1.5  # the ratio of the steps at two waypoints, which is that of two termination checks
+# The factors on the estimates from one step and from a window. On 3,000 float32 problems of the trial of
+# trust, a third of either lets some errors above 1% pass. Larger ones fail more of the right answers.
+_OF_STEP, _OF_WINDOW = 0.3, 6
+# The ratio of the steps at one waypoint and the next. The longer is that of two scheduled termination checks.
+_SPACING, _LONG_SPACING = 1.125, 1.49
 
 
 class Trail(NamedTuple):
@@ -34,27 +36,35 @@ class Trail(NamedTuple):
 
     Attributes:
         xs: The points, along a leading axis.
-        notes: For each, the number of its step and its residual.
+        notes: For each, the steps taken until then, and its residual.
+        start: For a resumed run, the step at which the present problem began. Steps count from it.
     """
 
     xs: PyTree
     notes: Array
+    start: Array | None
 
     @classmethod
-    def at(cls, state: Any) -> "Trail":
-        """The trail of a run that starts here. Its residual is not known, and so counts as having risen."""
+    def at(cls, state: Any, start: Array | None = None) -> "Trail":
+        """The trail that begins at this state. Its residual is not known, and so counts as having risen."""
         xs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (2, *leaf.shape)), lax.stop_gradient(state.x))
-        return cls(xs, state.number(state.num_steps) * state.number([[1, 0], [1, 0]]))
+        trail = cls(xs, state.number([[1, 0], [1, 0]]), start)
+        return trail._replace(notes=state.number(trail.steps(state)) * trail.notes)
 
-    def overdue(self, state: Any) -> Array:
-        """By how many steps the state is past the place for the next waypoint."""
-        return state.number(state.num_steps) - jnp.floor(_SPACING * self.notes[1, 0])
+    def steps(self, state: Any) -> Array:
+        """The steps on the present problem."""
+        return state.num_steps if self.start is None else state.num_steps - self.start
 
     def noted(self, state: Any, residual: Array, wanted: Array | bool = True) -> "Trail":
         """The trail with the state as its newer waypoint, if one is due."""
-        here = lax.stop_gradient(Trail(state.x, jnp.stack([state.number(state.num_steps), residual])))
-        shifted = jax.tree.map(lambda both, new: jnp.stack([both[1], new]), self, here)
-        return trees.where(wanted & (self.overdue(state) >= 0), shifted, self)
+        steps, (older, newer) = state.number(self.steps(state)), self.notes[:, 0]
+
+        def shifted(both: Array, new: Array) -> Array:
+            return jnp.stack([jnp.where(newer >= _LONG_SPACING * older, both[1], both[0]), new])
+
+        here = lax.stop_gradient((state.x, jnp.stack([steps, residual])))
+        xs, notes = jax.tree.map(shifted, (self.xs, self.notes), here)
+        return trees.where(wanted & (steps >= _SPACING * newer), Trail(xs, notes, self.start), self)
 
 
 class Movement(NamedTuple):
@@ -89,11 +99,10 @@ def movement(trail: Trail, state: State, residual: Array, certificate: PyTree, g
         trees.modulus(state.origin.x),
         *map(beyond_rounding, (step_for(certificate), *moves)),
     )
-    steps, newer = state.number(state.num_steps), trail.overdue(state) > 0  # it is a third of the steps back
-    then, earlier = jnp.where(newer, trail.notes[1], trail.notes[0])
-    speed = jnp.where(newer, from_newer, from_older) / jnp.maximum(steps - then, 1)
-    slowing = jnp.sqrt(residual / jnp.maximum(earlier, residual))
-    error = jnp.minimum(
-        _OF_STEP * steps**2 * jnp.maximum(step, epsilon / 2 * size), _OF_SPEED * steps * speed * slowing
-    )
+    steps, least = state.number(trail.steps(state)), epsilon / 2 * size
+    error = _OF_STEP * steps**2 * jnp.maximum(step, least)
+    for (then, earlier), moved in zip(trail.notes, (from_older, from_newer), strict=True):
+        slowing = jnp.sqrt(residual / jnp.maximum(earlier, residual))
+        share = jnp.maximum(steps - then, 1) / jnp.maximum(steps, 1)
+        error = jnp.minimum(error, _OF_WINDOW * jnp.maximum(moved * slowing, least) / share**2)
     return Movement(error / jnp.maximum(size, epsilon * first_size), from_older >= from_newer)

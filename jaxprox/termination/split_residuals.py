@@ -155,17 +155,16 @@ def measure(
     scale = jnp.maximum(gradient_terms, jnp.minimum(first_gradient_size, hvp_size) / settling)
     near = jnp.minimum(terms, _MOST_REACH * scales.reach)
     rounding = jnp.sum(gain * (_ROUNDINGS * epsilon * near + zero * first_terms))
-    at_zero = zero * first_hvp_size
-    at_zero += jnp.where(
-        may_vanish & (gradient_size == 0) & (gradient_terms <= _NEAR_FLOOR * rounding), rounding, 0
-    )
+    # Terms that are lost in the rounding of the penalties certify nothing, unless they tend to zero.
+    lost = jnp.where((gradient_size == 0) & (gradient_terms <= _NEAR_FLOOR * rounding), rounding, 0)
+    at_zero, dual = zero * first_hvp_size + jnp.where(may_vanish, lost, 0), jnp.maximum(dual, lost)
     floor = at_zero + jnp.where(size <= 4 * first_size, 2 * _ROUNDINGS * epsilon * hvp_size, 0)
 
     # Without its multipliers, Kx would move by about their weighted norm. A target in z may be an outlier.
     cancelled = jnp.clip(multipliers, CANCELLED * terms / settling, CANCELLED * terms)
     primal_scales = jnp.maximum(jnp.minimum(z_size, terms), cancelled)
     vanished = (active_size == 0) & (terms <= _VANISHED * epsilon * (multipliers + size) + zero * first_terms)
-    within_atol = _share_above(atol, residual), _share_above(atol, infeasibility)
+    within_atol = [jnp.where(atol > 0, _share_above(atol, own), 1) for own in (residual, infeasibility)]
     open_dual = jnp.minimum(_share_above(at_zero, dual), within_atol[0])
     open_primal = jnp.where(vanished, 0, within_atol[1])
     excused = jnp.where(vanished, jnp.inf, epsilon / 2 * terms)

@@ -52,10 +52,11 @@ def minimises_each_term(problem: Problem, x: PyTree, nearest: tuple[PyTree, ...]
     return moved <= ROUNDINGS * trees.epsilon(size) * size
 
 
-def _worst(residuals: list[Array], sizes: list[Array]) -> Array:
-    """The largest ratio of a component's residual to its terms. No one component can raise the floor."""
+def _worst(residuals: list[Array], sizes: list[Array], fading: Array | bool = True) -> Array:
+    """The largest ratio of a component's residual to its terms. Those that may be `fading` have a floor."""
     residual, size = jnp.concatenate(residuals), jnp.concatenate(sizes)
-    return jnp.max(ratio(residual, SLACK * (size + _FAINTEST * median_size(size))), initial=0)
+    floor = jnp.where(fading, _FAINTEST * median_size(size), 0)
+    return jnp.max(ratio(residual, SLACK * (size + floor)), initial=0)
 
 
 def component_error(
@@ -86,6 +87,9 @@ def component_error(
             sizes = coupling.components(times_rows(roots, trees.add(terms, nearest)))
             errors.append(at.open_primal[place] * _worst([primal], [sizes]))  # type: ignore[list-item]
 
-    sizes = functools.reduce(trees.add, gradient_terms)
-    errors.append(at.open_dual * _worst(slice_sums(scaled(certificate.residual)), slice_sums(sizes)))
+    residuals, totals = map(
+        slice_sums, (scaled(certificate.residual), functools.reduce(trees.add, gradient_terms))
+    )
+    gradients, _, hvps = (jnp.concatenate(slice_sums(term)) for term in gradient_terms[:3])
+    errors.append(at.open_dual * _worst(residuals, totals, (hvps > 0) | (gradients == 0)))  # a cost stays
     return trees.largest(errors)

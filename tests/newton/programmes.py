@@ -27,10 +27,10 @@ def quadratic(P, q, K, lower, upper, low, high, start=None, penalty=np.inf, **op
     return jaxprox.solve(lambda x: x @ (P @ x) / 2 + q @ x, h, start, **options)
 
 
-_compiled = jax.jit(quadratic)
+_compiled = jax.jit(quadratic, static_argnames="scaling")
 
 
-def padded(P, q, K, lower, upper, low, high, dtype=np.float32, start=None):
+def padded(P, q, K, lower, upper, low, high, dtype=np.float32, start=None, **options):
     """`quadratic` with 4 variables and 3 rows. The added ones have no effect, so one program serves all."""
     n, m = len(q), len(K)
 
@@ -43,7 +43,7 @@ def padded(P, q, K, lower, upper, low, high, dtype=np.float32, start=None):
         (filled(low, n, 4, 0), filled(high, n, 4, 0)),
         np.zeros(4, dtype) if start is None else start,
     )
-    return _compiled(matrices[0], filled(q, n, 4, 0), matrices[1], *rows, *bounds, start)
+    return _compiled(matrices[0], filled(q, n, 4, 0), matrices[1], *rows, *bounds, start, **options)
 
 
 def reference(objective, x, *constraints):

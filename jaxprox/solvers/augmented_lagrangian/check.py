@@ -115,7 +115,7 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
 def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
     """The run as a new one. It counts from zero, since the schedule goes by the steps on one problem."""
     state, limit = restarts.warm_started(job, run.state), run.limit - run.state.num_steps
-    trail, deadline = Trail.at(state), jnp.minimum(FIRST_WINDOW, limit)
+    trail, deadline = Trail.at(state, state.num_steps), jnp.minimum(FIRST_WINDOW, limit)
     return run.replace(state=state, first=state.num_steps, limit=limit, deadline=deadline, trail=trail)
 
 

@@ -5,15 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics import trees
-from jaxprox.numerics.reductions import norms, products, sums
-from jaxprox.solvers import late_scaling
+from jaxprox.numerics.reductions import products, sums
+from jaxprox.solvers import late_scaling, resume
 from jaxprox.solvers.augmented_lagrangian.schedule import restarted
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.solvers.augmented_lagrangian.subproblems import first_state, subproblem
 from jaxprox.solvers.job import Job
 from jaxprox.splitting.scales import Scales
 from jaxprox.stepping import boundary
-from jaxprox.stepping.line_search import STEP_ROUNDINGS
 from jaxprox.termination.split_residuals import certificate_at
 
 # Rounding changes a residual by this share only below 100 roundings, where a restart loses little.
@@ -49,14 +48,12 @@ def scaled(job: Job, state: SplitState, scales: Scales) -> SplitState:
 def has_other_data(job: Job, state: SplitState, stored: Array, error: Array) -> Array:
     """Whether a resumed state, whose residual was `stored` and is now `error`, comes from another problem.
 
-    That residual depends on everything but h. A new h shows in that its subgradient no longer holds x still.
+    That residual depends on everything but h.
     """
-    x, metric, subgradient, L = state.x, state.inner.metric, state.inner.subgradient, state.lipschitz
-    held, _ = metric.descend(job.problem.h, x, trees.scale(-1, subgradient), L)
-    argument = metric.extent(x), trees.scale(1 / L, metric.whiten(subgradient))
-    moved, size = norms(metric.extent(trees.sub(held, x)), argument)
-    same_term = moved <= STEP_ROUNDINGS * trees.epsilon(size) * size
-    return (state.num_steps > 0) & ~(same_term & (jnp.abs(error - stored) <= _SAME_RESIDUAL * stored))
+    same = resume.has_same_term(job.problem, state.inner) & (
+        jnp.abs(error - stored) <= _SAME_RESIDUAL * stored
+    )
+    return (state.num_steps > 0) & ~same
 
 
 def _merit(job: Job, state: SplitState) -> Array:

@@ -98,7 +98,7 @@ def _next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:
 def _scheduled(run: FirstOrderRun, at: Measurement, latest: Candidate, best: Candidate) -> FirstOrderRun:
     """The run with the next target. At a deadline, a new window begins, half as long as the steps so far."""
     state = run.state
-    late, window = state.num_steps >= run.deadline, jnp.maximum(FIRST_WINDOW, state.num_steps // 2)
+    late, window = state.num_steps >= run.deadline, jnp.maximum(FIRST_WINDOW, run.trail.steps(state) // 2)
     return run.replace(
         target=_next_target(state.residual, latest.residual, latest.tolerance),
         deadline=jnp.where(late, jnp.minimum(state.num_steps + window, run.limit), run.deadline),

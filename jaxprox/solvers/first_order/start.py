@@ -18,6 +18,7 @@ from jaxprox.solvers.iteration import begun
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import State
+from jaxprox.termination.movement import Trail
 from jaxprox.termination.norms import Reference
 from jaxprox.termination.tolerance import near_underflow
 
@@ -108,10 +109,16 @@ def run_at(job: Job, point: Point, metric: Metric) -> FirstOrderRun:
     return _run_from(job, *_new_state(job, point, metric))
 
 
+def counted_from(job: Job, run: FirstOrderRun, earlier: State) -> FirstOrderRun:
+    """A resumed run whose trail counts no `earlier` steps that were for another h, as on a path."""
+    start = jnp.where(resume.has_same_term(job.problem, earlier), 0, run.state.num_steps)
+    return run.replace(trail=Trail.at(run.state, start))
+
+
 def first_run(job: Job) -> FirstOrderRun:
     """The run before its first step."""
     if job.resumed:
-        return _run_from(job, *_resumed(job))
+        return counted_from(job, _run_from(job, *_resumed(job)), job.start)
     point = first_point(job.problem, job.start)
     return run_at(job, point, measured_metric(job.problem, point.x))
 

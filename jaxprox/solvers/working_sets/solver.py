@@ -16,7 +16,7 @@ from jaxprox.results.paths import FastPath
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.first_order.check import Gradients, checked
 from jaxprox.solvers.first_order.run import FirstOrderRun
-from jaxprox.solvers.first_order.start import has_same_data
+from jaxprox.solvers.first_order.start import counted_from, has_same_data
 from jaxprox.solvers.job import MANY_LANES, Job
 from jaxprox.solvers.protocol import Result, Stage, Wrapper, has_arrived
 from jaxprox.solvers.working_sets import shared_gram
@@ -103,6 +103,7 @@ class WorkingSets(Wrapper[FirstOrderRun]):
             progress = trees.where(same, Progress(first.least, first.idle), progress)
             done = jnp.where(same, job.start.num_steps, 0)
             run = run.replace(first=done, limit=done + job.max_steps, resumed_at=job.start.num_steps)
+            run = counted_from(job, run, job.start)
         if self.active:
             later = None if run.remeasure is None else jnp.maximum(run.remeasure, 2 * _FIRST_WINDOW)
             run = run.replace(

@@ -1,0 +1,57 @@
+"""A small residual does not end a solve whose x is still on its way."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxprox
+from benchmarks.trust.problems import Data
+from benchmarks.trust.reference import minimise
+from benchmarks.trust.verdict import distance
+from jaxprox import prox
+
+
+def lassos(count):
+    """Columns with a correlation of 0.9999, and the solution from an active-set method."""
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        A = np.float32(rng.normal(size=(100, 1)) + 0.01 * rng.normal(size=(100, 20)))
+        y = np.float32(A @ rng.normal(size=20) + 0.1 * rng.normal(size=100))
+        weight = np.float32(10 ** rng.uniform(-5, -2))
+        data = Data(A.astype(float), y.astype(float), 1.0, float(weight), *[None] * 5)
+        yield A, y, weight, minimise("lasso", data).x
+
+
+def fit(A, y, weight, start, **options):
+    return jaxprox.solve(
+        lambda x: jnp.mean((A @ x[0] + x[1] - y) ** 2) / 2, (prox.L1(weight), None), start, **options
+    )
+
+
+START = np.zeros(20, np.float32), np.float32(0)
+CALLS = {
+    "cold": lambda *data: fit(*data, START),
+    "rtol": lambda *data: fit(*data, START, rtol=1e-6),
+    "continued": lambda *data: fit(*data, fit(*data, START, max_steps=700).state),
+}
+
+
+@pytest.mark.medium
+@pytest.mark.quick(1)
+@pytest.mark.parametrize("call", CALLS)
+def test_a_converged_lasso_on_nearly_equal_columns_is_within_a_percent(call):
+    solve, errors = jax.jit(CALLS[call]), []
+    for *data, best in lassos(60):
+        sol = solve(*data)
+        errors += [distance(np.append(*sol.x), best)] if sol.converged else []
+    assert max(errors) <= 0.01
+    assert len(errors) >= 30  # in the others, rounding keeps x wandering by about 0.1%
+
+
+@pytest.mark.slow
+def test_newton_corrections_solve_them_all():
+    solve = jax.jit(lambda *data: fit(*data, START, xtol=1e-3))
+    for *data, best in lassos(60):
+        sol = solve(*data)
+        assert sol.converged and distance(np.append(*sol.x), best) <= 2e-3
