@@ -160,6 +160,9 @@ def test_the_trial_passes_with_none_wrong_and_99_in_100_converged():
     failed, wrong = Verdict(99, "MAX_STEPS", 10, np.nan), good[7]._replace(fault="x")
     assert report.passed([*good, failed])
     assert not report.passed([*good[1:], failed]) and not report.passed([*good, wrong])
+    assert report.passed([*good, wrong], (1, 1)) and not report.passed(
+        [*good, wrong._replace(fault="F")], (1, 1)
+    )
     text = report.summary([*good[:7], wrong, *good[8:], failed], seed=0)
     assert "| 100 | 99 | 1 | 1e-03 | 10 |" in text
     assert "- Wrong in x: 1 (indices 7)" in text and "- `MAX_STEPS`: 1 (indices 99)" in text

@@ -51,6 +51,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--scaling", action=argparse.BooleanOptionalAction, help="passed to solve")
     parser.add_argument("--rtol", type=float, help="passed to solve")
     parser.add_argument("--xtol", type=float, help="passed to solve")
+    parser.add_argument(
+        "--allow", nargs=2, type=float, default=report.ALLOWED, metavar=("FAILED", "OFF"), help="percentages"
+    )
     parser.add_argument("--processes", type=int, default=2)
     given = parser.parse_args(arguments)
     if min(given.count, given.processes) < 1:
@@ -94,11 +97,11 @@ def main(arguments: list[str] | None = None) -> int:
             print(report.detail(verdict, generate(given.seed, verdict.number)), end="\n\n")
         if len(verdicts) % PROGRESS_EVERY == 0:
             print(f"{len(verdicts):,} of {len(indices):,}", file=sys.stderr)
-    text = report.summary(verdicts, given.seed)
+    text = report.summary(verdicts, given.seed, given.allow)
     print(text, end="")
     if given.out:
         publish(given.out, "trust", text)
-    return 0 if report.passed(verdicts) else 1
+    return 0 if report.passed(verdicts, given.allow) else 1
 
 
 if __name__ == "__main__":

@@ -1,21 +1,23 @@
 """The trial's results, in Markdown."""
 
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from benchmarks.trust.problems import FIRST_VARIANT, Problem, configuration
 from benchmarks.trust.verdict import MOST_UNDERESTIMATE, Verdict
 
-LEAST_PERCENT_CONVERGED = 99
+ALLOWED = 1, 0
+"""The percentages that may fail, and that may be wrong in x."""
 MOST_LISTED = 12
 FAULTS = {"x": "x", "F": "F", "constraint": "a constraint", "status": "the status"}
 
 
-def passed(verdicts: list[Verdict]) -> bool:
-    """Whether none is wrong, and enough of the ordinary problems converged. A variant may fail honestly."""
+def passed(verdicts: list[Verdict], allowed: Sequence[float] = ALLOWED) -> bool:
+    """Whether few enough of the ordinary problems failed, and few enough of all are wrong in x alone."""
     ordinary = [v for v in verdicts if v.number < FIRST_VARIANT]
-    enough = 100 * sum(v.converged for v in ordinary) >= LEAST_PERCENT_CONVERGED * len(ordinary)
-    return enough and not any(v.fault for v in verdicts)
+    failed, off = sum(not v.converged for v in ordinary), sum(v.fault == "x" for v in verdicts)
+    few = 100 * failed <= allowed[0] * len(ordinary) and 100 * off <= allowed[1] * len(verdicts)
+    return few and all(v.fault in ("", "x") for v in verdicts)
 
 
 def _labels(index: int) -> tuple[str, str, str]:
@@ -28,7 +30,7 @@ def _labels(index: int) -> tuple[str, str, str]:
     return f"call `{call}`, solver `{solver}`", family, dtype
 
 
-def summary(verdicts: list[Verdict], seed: int) -> str:
+def summary(verdicts: list[Verdict], seed: int, allowed: Sequence[float] = ALLOWED) -> str:
     """The table, and then the problems that deserve a look."""
     verdicts, groups = sorted(verdicts), dict[tuple[str, ...], list[Verdict]]()
     for verdict in verdicts:
@@ -49,7 +51,7 @@ def summary(verdicts: list[Verdict], seed: int) -> str:
         *([_row(("**All but the variants**", "", ""), ordinary)] if ordinary else []),
         "",
         f"With seed {seed}, {sum(bool(v.fault) for v in verdicts):,} of {len(verdicts):,} results are wrong. "
-        f"The trial {'passed' if passed(verdicts) else 'failed'}.",
+        f"The trial {'passed' if passed(verdicts, allowed) else 'failed'}.",
         "",
         f"- `sol.error` is at least a tenth of the true error in {covered:,} of {len(estimated):,} problems.",
     ]

@@ -158,6 +158,9 @@ def checked_solution(
         if solver.effort is not None:
             result = result._replace(reached=result.reached | (result.left <= enough))
         unique = result.reached
+        if solver.effort is not None:  # MINRES can reach its residual through a pivot that is all rounding
+            extent, given = norms(result.solution, reduced)
+            unique &= epsilon * extent <= _MOST_CORRECTION * given
         if discreteness is not None:
             unique |= degeneracy.is_accidental(problem, at, result.solution, discreteness)
         kept = result.reached & ~testing

@@ -59,9 +59,14 @@ class Solved(NamedTuple):
 
 
 def is_sound(status: Array, relative: Array) -> Array:
-    """Whether a result has a derivative: it converged, or rounding stopped it with half its digits right."""
-    close = relative <= trees.epsilon(relative) ** 0.5
-    return (status == Status.CONVERGED.value) | ((status == Status.PRECISION_LIMIT.value) & close)
+    """Whether a result has a derivative: it converged, or rounding stopped it with half its digits right.
+
+    A run also goes on to `max_steps` if its residual is near rounding and x still moves. The polish ends it.
+    """
+    epsilon = trees.epsilon(relative)
+    most = jnp.where(status == Status.MAX_STEPS.value, epsilon ** (2 / 3), epsilon**0.5)
+    stopped = (status == Status.PRECISION_LIMIT.value) | (status == Status.MAX_STEPS.value)
+    return (status == Status.CONVERGED.value) | (stopped & (relative <= most))
 
 
 def damping_for(relative: Array) -> Array:

@@ -31,12 +31,12 @@ _MESSAGES = {
     Status.CONVERGED: "The certificate is within the tolerance.",
     Status.MAX_STEPS: (
         "The step limit came before the tolerance. Raise `max_steps`, continue with `x0=sol.state`, or "
-        "loosen `rtol`. If the problem is ill-conditioned, pass `xtol=1e-3` to finish with Newton "
+        "loosen `rtol`. If the problem is ill-conditioned, pass `xtol=0.01` to finish with Newton "
         "corrections. If the value keeps falling, check that the problem is bounded below."
     ),
     Status.PRECISION_LIMIT: (
         "Rounding stops the residual from reaching the tolerance. Loosen `rtol` or `atol`, or rescale the "
-        "variables. If the problem is ill-conditioned, pass `xtol=1e-3` to finish with Newton corrections. "
+        "variables. If the problem is ill-conditioned, pass `xtol=0.01` to finish with Newton corrections. "
         "In float32, enable x64 with `jax.config.update('jax_enable_x64', True)` and pass "
         "float64 data."
     ),

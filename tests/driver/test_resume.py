@@ -113,11 +113,11 @@ def test_a_state_from_other_units_is_as_good_a_start_as_its_x(method, robust, co
         f = (lambda x: jnp.sum(jnp.sqrt(1 + (A @ x - b) ** 2))) if robust else losses.LeastSquares(A, b)
         return jaxprox.solve(f, prox.L1(weight), x0, method=method)
 
-    problems = []
+    problems, weight = [], 2 if columns < 100 else 50  # a wide lasso at 2 is beyond float32 steps
     for seed, (u, v) in enumerate(itertools.product((1e-4, 1, 1e4), (1e-3, 1, 1e3))):
         design, b = regression(n=columns, dtype=np.float32, seed=seed)
         design *= np.geomspace(1, 10, columns, dtype=np.float32)
-        problems.append((u * design, v * b, np.float32(2 * u * (min(v, 1) if robust else v))))
+        problems.append((u * design, v * b, np.float32(weight * u * (min(v, 1) if robust else v))))
     earlier = [run(*problem, np.zeros(columns, "f")) for problem in problems]
     others = list(itertools.permutations(range(len(problems)), 2))
     from_x, from_state = (

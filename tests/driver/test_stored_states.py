@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import ElasticNet
 
 import jaxprox
 from jaxprox import losses, prox
@@ -89,7 +90,17 @@ def test_a_released_file_is_whole_and_continues(name):
         sol = solve(state, 20_000)
     assert np.all(sol.converged) and np.all(np.asarray(sol.num_steps) > record["saved"]["num_steps"])
     atol = 2e-3 if case.dtype == np.float32 else 2e-6
-    assert_allclose(cases.summary(sol)["x"], record["solution"], rtol=0, atol=atol)
+    wide = case.make in (cases.wide, cases.wide_with_intercept)  # the releases stopped over `atol` short
+    assert_allclose(
+        cases.summary(sol)["x"], wide_solution(case) if wide else record["solution"], rtol=0, atol=atol
+    )
+
+
+def wide_solution(case):
+    (A, b), intercept = cases.data(case.dtype, 512), case.make is cases.wide_with_intercept
+    fit = ElasticNet(0.6 / len(b), l1_ratio=5 / 6, fit_intercept=intercept, tol=1e-14, max_iter=10**6)
+    fit.fit(np.float64(A), np.float64(b))
+    return np.append(fit.coef_, [fit.intercept_] * intercept)
 
 
 def loaded(name):

@@ -185,6 +185,7 @@ def test_terms_inside_a_pytree_and_inside_each_other(solve):
 
 @both_ways
 @pytest.mark.slow
+@pytest.mark.x64
 def test_a_matrix_takes_the_entries_of_a_pytree_in_a_row(solve):
     f = lambda x: toy(x[0], 1.0) + toy(x[1], 4.0)  # noqa: E731
     sol = solve(f, prox.LinearConstraint([1.0, 1, 1], 0, 3), (np.zeros(2), 0.0))

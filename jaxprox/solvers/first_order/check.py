@@ -142,7 +142,7 @@ def checked(
         state=state.replace(residual=jnp.where(going, jnp.inf, state.residual), lipschitz=at.state.lipschitz),
         status=status,
         certificate=None if run.remeasure is None else trees.add(at.gradient, at.state.subgradient),
-        best=trees.where(going, best, latest),
+        best=trees.where(going, best, latest)._replace(relative=best.relative),
         lowest=lowest,
     )
     return recovery.repaired(job, run, repair, going & wanted)

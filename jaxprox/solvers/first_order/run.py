@@ -21,7 +21,7 @@ class Candidate(NamedTuple):
         residual: The Euclidean norm of the certificate.
         tolerance: The threshold for that.
         scaled: The scaled norm of the certificate, by which points are ranked.
-        relative: That norm over its scale.
+        relative: That norm over its scale. A result has that of the best point, which has no ripples.
     """
 
     x: PyTree
