@@ -47,7 +47,8 @@ def solve(
             named method that is still slow after 1,000 steps may go on in scaled variables, unless you
             pass `scaling=False`.
         rtol: The relative tolerance. Default: 1e-9 in float64 and 1e-6 in float32, or as near as
-            rounding allows. A problem with terms that have no prox settles for less once progress is slow.
+            rounding allows. The solve also goes on until x seems right to 1e-4, or in float32 to 1e-2. A
+            problem with terms that have no prox settles for 100 times the default once progress is slow.
         atol: The absolute tolerance. With `rtol=0.0` it is the only one.
         xtol: The most relative error ‖x − x*‖∞/‖x‖∞. If it is given, Newton corrections estimate the error,
             and `CONVERGED` also needs that estimate, `sol.error`, to be within it.

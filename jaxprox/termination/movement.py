@@ -100,9 +100,14 @@ def movement(trail: Trail, state: State, residual: Array, certificate: PyTree, g
         *map(beyond_rounding, (step_for(certificate), *moves)),
     )
     steps, least = state.number(trail.steps(state)), epsilon / 2 * size
-    error = _OF_STEP * steps**2 * jnp.maximum(step, least)
-    for (then, earlier), moved in zip(trail.notes, (from_older, from_newer), strict=True):
+
+    def estimate(moved: Array, then: Array, earlier: Array) -> Array:
         slowing = jnp.sqrt(residual / jnp.maximum(earlier, residual))
         share = jnp.maximum(steps - then, 1) / jnp.maximum(steps, 1)
-        error = jnp.minimum(error, _OF_WINDOW * jnp.maximum(moved * slowing, least) / share**2)
+        return _OF_WINDOW * jnp.maximum(moved * slowing, least) / share**2
+
+    older, newer = trail.notes
+    error = jnp.minimum(_OF_STEP * steps**2 * jnp.maximum(step, least), estimate(from_older, *older))
+    # In a very short window, rounding may hold x still by chance.
+    error = jnp.minimum(error, jnp.where(steps >= _SPACING * newer[0], estimate(from_newer, *newer), jnp.inf))
     return Movement(error / jnp.maximum(size, epsilon * first_size), from_older >= from_newer)
