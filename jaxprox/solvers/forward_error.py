@@ -116,7 +116,8 @@ class WithinXtol(Wrapper[Run]):
         # The verdict inside is on a tightened tolerance, if the user's own was met before.
         passes = (converged | (last.tolerance > 0)) & (residual <= tolerance) & (error <= xtol)
         factor = last.factor / jnp.clip(_LEAST_CUT * error / xtol, _LEAST_CUT, _MOST_CUT)
-        hopeless = ~converged | (factor < trees.epsilon(factor))
+        # If a better start has not helped the corrections, rounding is what stops them.
+        hopeless = ~converged | (replaced & (error > last.error / 2)) | (factor < trees.epsilon(factor))
         status = first_status(
             (passes, Status.CONVERGED.value),
             (hopeless, Status.PRECISION_LIMIT.value),

@@ -87,9 +87,9 @@ def component_error(
             sizes = coupling.components(times_rows(roots, trees.add(terms, nearest)))
             errors.append(at.open_primal[place] * _worst([primal], [sizes]))  # type: ignore[list-item]
 
-    residuals, totals = map(
-        slice_sums, (scaled(certificate.residual), functools.reduce(trees.add, gradient_terms))
-    )
+    residuals = slice_sums(scaled(certificate.residual))
+    totals = slice_sums(functools.reduce(trees.add, gradient_terms))
     gradients, _, hvps = (jnp.concatenate(slice_sums(term)) for term in gradient_terms[:3])
-    errors.append(at.open_dual * _worst(residuals, totals, (hvps > 0) | (gradients == 0)))  # a cost stays
+    fading = (hvps > 0) | (gradients == 0)  # a linear cost never tends to zero, however faint it is
+    errors.append(at.open_dual * _worst(residuals, totals, fading))
     return trees.largest(errors)

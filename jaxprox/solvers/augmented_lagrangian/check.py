@@ -29,10 +29,8 @@ from jaxprox.termination.split_tests import component_error, hvp_at, minimises_e
 from jaxprox.termination.tolerance import SETTLING
 
 FIRST_WINDOW = 64  # the least number of steps between two checks that no small residual called for
-_SLOW, _SLOW_SHARE = (
-    128,
-    1 / 4,
-)  # the residual falls slowly if it has not halved in these steps, nor this share
+# The residual falls slowly if it has not halved in these steps, nor in this share of all.
+_SLOW, _SLOW_SHARE = 128, 1 / 4
 _STALLED = 500  # the least number of steps without halving that can show a stall
 _NOISE_RANGE, _NOISE_SHARE = 100, 0.1  # it needs a residual of so few roundings, or with this share of noise
 _CAUTION = 0.9  # on the target, so that the next check is likely to be the last

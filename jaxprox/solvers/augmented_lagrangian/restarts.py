@@ -50,10 +50,8 @@ def has_other_data(job: Job, state: SplitState, stored: Array, error: Array) -> 
 
     That residual depends on everything but h.
     """
-    same = resume.has_same_term(job.problem, state.inner) & (
-        jnp.abs(error - stored) <= _SAME_RESIDUAL * stored
-    )
-    return (state.num_steps > 0) & ~same
+    same_residual = jnp.abs(error - stored) <= _SAME_RESIDUAL * stored
+    return (state.num_steps > 0) & ~(same_residual & resume.has_same_term(job.problem, state.inner))
 
 
 def _merit(job: Job, state: SplitState) -> Array:

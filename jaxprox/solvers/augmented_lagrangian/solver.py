@@ -119,10 +119,8 @@ class AugmentedLagrangian(Wrapper[SplitRun]):
         inner = late_scaling.without_room(job, *self.subproblem(state))
         state = _without_caches(run.with_earlier_steps(state.replace(inner=inner)))
         looser = jnp.where(settling(job, run.state) > 1, FastPath.LOOSER_RTOL.value, 0)
-        advice, paths = (
-            jnp.full_like(run.status, Advice.NONE.value),
-            (late | looser | cached).astype(jnp.int32),
-        )
+        paths = (late | looser | cached).astype(jnp.int32)
+        advice = jnp.full_like(run.status, Advice.NONE.value)
         return Result(
             _solved(job, run), best.residual, best.tolerance, best.infeasibility, state, advice, paths
         )
