@@ -98,6 +98,7 @@ def test_the_reference_sees_the_numbers_that_the_solver_sees():
 def test_the_solver_and_the_reference_have_one_objective(kind, form):
     problem = generate(0, indices(kind, 1)[0]).data
     x = (problem.x0 + minimise(kind, problem).x) / 2
+    x = x / x.sum() if kind == "simplex" else x  # x0 is rounded to the problem's precision.
     f = smooth_term(kind, form, problem.A, problem.y, problem.scale)
     value = f((x[:-1], x[-1])) + problem.weight * np.abs(x[:-1]).sum() if kind in REGRESSIONS else f(x)
     np.testing.assert_allclose(value, objective(kind, problem, x), rtol=1e-10)
