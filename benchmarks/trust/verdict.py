@@ -132,6 +132,8 @@ def judge(
         rise = np.mean([objective(best * (1 + most * _signs(best.shape, seed))) for seed in range(4)]) - least
         too_high = error > most and not excess <= max(rise, LEAST_DECREASE * decrease)
         error, fault = np.nan, "F" * too_high
+    elif suspect and kind not in KINDS and excess < 0:  # x is better than Clarabel's, as it is where x* = 0
+        error, fault = np.nan, ""
     else:
         fault = "x" * (not error <= most)
     return verdict._replace(error=error, fault=fault or "F" * (not excess <= MOST_EXCESS * decrease))

@@ -25,7 +25,6 @@ _STEPS_PER_STEP, _LEAST_STEPS = 4, 2000  # at a saddle point: per step of the so
 _LAG, _LOOSEST = 30, 1e-3  # `Effort.enough` is this many times the solve's residual, and at most this
 _FINEST = 1e-12  # x itself is never more accurate
 _CONSISTENT = 2 / 3  # a right side within ε to this power of the range of a singular matrix lies in it
-_PROBE_ACCURACY = 1e-3  # times 1/√n, which is the share of a random vector that lies in a null space
 _MOST_CORRECTION = 0.01  # of the solution: if refinement changes it more, rounding has decided it
 _MOST_ROUNDING = 0.002  # the bound on ε‖w‖/(‖rhs‖ + √⟨w, γ∇²f·w⟩). A gradient errs by up to ten times that
 
@@ -117,32 +116,22 @@ def checked_solution(
     1. The solve.
     2. Iterative refinement, if the residual is large. The correction estimates the error, and must be small.
        If the matrix proved singular, this pass instead solves afresh, to less accuracy.
-    3. The test of uniqueness, with J taken at `released_u` (see `release.py`). It solves for a random right
-       side, which fails if the matrix is singular. Reverse mode needs only its output to be unique, so it
-       uses its own right side, and skips the test if no variable was released. At a saddle point only x is
-       tested, since the multipliers need not be unique.
+    3. In reverse mode, the test that the output is unique, if a variable was released (see `release.py`). It
+       solves again with J taken at `released_u`, and fails if the right side is outside the matrix's range.
 
     If `discreteness` is given, an accidental degeneracy (see `degeneracy.py`) passes the test.
     """
     epsilon, problem, at, system = trees.epsilon(rhs), solver.problem, solver.at, solver.system
     released_jacobian, size = prox_jacobian(problem, at.precond, released_u), trees.norm(rhs)
-    if solver.reverse:
-        probe, accuracy = solver.reduced(rhs, released_jacobian), epsilon**_CONSISTENT
-        tested = kink_between(system.jacobian, released_jacobian, rhs)
-    else:
-        random = (
-            trees.scrambled(rhs) if system.signs is None else trees.scrambled(rhs) * (system.signs + 1) / 2
-        )
-        probe = solver._replace(reverse=True).reduced(random, released_jacobian)
-        accuracy, tested = _PROBE_ACCURACY / rhs.size**0.5, jnp.asarray(True)
-
+    probe = solver.reduced(rhs, released_jacobian)
+    tested = kink_between(system.jacobian, released_jacobian, rhs) & solver.reverse
     enough = epsilon**0.5 if solver.effort is None else solver.effort.enough
     reach = trees.norm(probe) / epsilon**2  # a singular matrix then returns its null direction
 
     def one_pass(last: _Pass) -> _Pass:
         stage, testing = last.stage, last.stage == _TEST
         reduced = jnp.where(testing, probe, solver.reduced(last.residual, system.jacobian))
-        wanted = jnp.where(testing, accuracy, jnp.where(stage == _SOLVE, _finest(rhs), epsilon**_CONSISTENT))
+        wanted = jnp.where(stage == _SOLVE, _finest(rhs), epsilon**_CONSISTENT)
         limits = _limits(reduced, wanted.astype(rhs.dtype))
         if solver.reverse:  # the rounding error of J·rhs is outside the range of a singular matrix
             floor = jnp.where(stage == _SOLVE, 0, _ZERO * epsilon * size)

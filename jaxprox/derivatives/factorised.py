@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxprox.derivatives.accuracy import Accuracy
 from jaxprox.derivatives.guarded import guarded_solution
 from jaxprox.derivatives.kkt import Pair, System
 from jaxprox.numerics import trees
@@ -71,45 +73,72 @@ def _released(dense: DenseProblem, at: SaddlePoint, u: Array, penalties: Array) 
     return jnp.where(crosses, u - 2 * near * jnp.sign(difference), u), jnp.any(crosses)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(throw: bool, problem: Problem, at: SaddlePoint) -> Pair:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solution(throw: bool, order: int, problem: Problem, at: SaddlePoint) -> Pair:
+    """x and y, for a derivative of this `order`."""
     return at.z[: len(at.sizes)], at.y
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 @full_precision()
-def _solution_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
+def _solution_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
     problem, at = primals
-    (x, y), penalties = _solution(throw, *primals), _RHO * at.penalties
+    (x, y), penalties = _solution(throw, order + 1, *primals), _RHO * at.penalties
     argument, roots = at.y + penalties * at.z, jnp.sqrt(penalties)
-
-    def conditions(problem: Problem) -> tuple[Pair, Array]:
-        dense = DenseProblem.of(problem.as_written, at.x)
-        u = trees.with_derivatives(argument, y + penalties * dense.forward(x))
-        return (-_gradient(dense, x) - dense.adjoint(y), dense.multiplier(u, penalties) / roots), u
-
-    (_, u), (right, _) = jvp_of_moving(conditions, problem, tangents[0])
-    dense = DenseProblem.of(problem.as_written, at.x)
-    hessian, jacobian = (
-        symmetric_jacobian(functools.partial(_gradient, dense), x, problem.f),
-        dense.jacobian(u, penalties),
-    )
-
-    def product(change: Pair) -> Pair:
-        """The matrix of `kkt.py`."""
-        dx, dy = change
-        return hessian(dx) + dense.adjoint(roots * dy), dy - jacobian(dy / roots + dense.forward(dx)) / roots
 
     frozen, point = lax.stop_gradient((problem, x))
     small = DenseProblem.of(frozen, at.x)
     pinned = frozen.has_gauge and frozen.f.gauge(at.x) is not None
     curvature = jax.jacrev(functools.partial(_gradient, small))(point) if pinned else small.hessian(point)
     system = System(small, curvature, penalties, _RHO, argument, *_released(small, at, argument, penalties))
+    units = system.units
 
-    def solve(transposed: bool, _: Any, right: Pair) -> tuple[Pair, Array]:
-        return system.solution(right, transposed)
+    def joined(first: Array, second: Array) -> Array:
+        """A right side of `kkt.py` as one vector, in which x has its `units`."""
+        return jnp.concatenate([units * first, second])
 
-    dx, dy = guarded_solution(product, right, solve, at.sound, throw, tangents[0])
+    def parted(vector: Array) -> Pair:
+        """The solution of `kkt.py` for such a vector."""
+        first, second = jnp.split(vector, [len(x)])
+        return units * first, second
+
+    def prox_argument(dense: DenseProblem, x: Array, y: Array) -> Array:
+        return trees.with_derivatives(argument, y + penalties * dense.forward(x))
+
+    def conditions(x: Array, y: Array, problem: Problem) -> Array:
+        dense = DenseProblem.of(problem.as_written, at.x)
+        held = dense.multiplier(prox_argument(dense, x, y), penalties)
+        return joined(-_gradient(dense, x) - dense.adjoint(y), held / roots)
+
+    def right_side(tangents: Problem, fixed: bool) -> Array:
+        *pair, own = (point, at.y, frozen) if fixed else (x, y, problem)
+        return jvp_of_moving(functools.partial(conditions, *pair), own, tangents)[1]
+
+    dense = DenseProblem.of(problem.as_written, at.x)
+    hessian = symmetric_jacobian(functools.partial(_gradient, dense), x, problem.f)
+    jacobian = dense.jacobian(prox_argument(dense, x, y), penalties)
+
+    def product(change: Array) -> Array:
+        """The matrix of `kkt.py`."""
+        dx, dy = parted(change)
+        rows = dy - jacobian(dy / roots + dense.forward(dx)) / roots
+        return joined(hessian(dx) + dense.adjoint(roots * dy), rows)
+
+    def solve(transposed: bool, _: Any, right: Array) -> tuple[Array, Array]:
+        a, b = jnp.split(right, [len(x)])
+        (dx, dy), trusted = system.solution((a / units, b), transposed)
+        return jnp.concatenate([dx / units, dy]), trusted
+
+    image = small.forward(point)
+    residual = joined(
+        -_gradient(small, point) - small.adjoint(at.y),
+        small.jacobian(argument, penalties)(image - at.z) / roots,
+    )
+    in_x, stiffness = np.arange(len(x) + len(y)) < len(x), jnp.concatenate([point / units, -roots * image])
+    accuracy = Accuracy(
+        jnp.where(in_x, stiffness, 0), jnp.asarray(in_x), lambda w: w, residual, stiffness, order
+    )
+    dx, dy = parted(guarded_solution(product, right_side, tangents[0], solve, accuracy, at.sound, throw))
     return (x, y), (dx, roots * dy)
 
 
@@ -129,5 +158,5 @@ def _minimiser_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, .
         _, *multipliers = (block.coordinates.tree(own) for block, own in dense.by_blocks(y))
         return dense.coordinates.tree(x), tuple(multipliers)
 
-    solution, change = _solution_jvp(throw, (problem, lax.stop_gradient(saddle_point)()), tangents)
+    solution, change = _solution_jvp(throw, 1, (problem, lax.stop_gradient(saddle_point)()), tangents)
     return trees.with_derivatives(pair, as_pair(*solution)), as_pair(*change)

@@ -1,15 +1,23 @@
-"""The linear solve of a derivative, which gives NaN unless its result can be trusted."""
+"""The linear solve of a derivative, which gives NaN unless its result can be trusted.
 
-import functools
+JAX transposes `custom_linear_solve` by calling the second solver that it is given. That is how a check, which
+is not linear, can run in both modes.
+"""
+
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxprox.derivatives.accuracy import Accuracy
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import norms
+from jaxprox.problem.modes import Map
+from jaxprox.problem.problem import Problem
 from jaxprox.tracing.host import raise_unless
 
 UNSOUND = (
@@ -18,33 +26,84 @@ UNSOUND = (
     'Add a small ridge penalty, tighten `rtol`, use float64, or pass `adjoint="damped"`.'
 )
 
-Product = Callable[[PyTree], PyTree]
-Solver = Callable[[bool, Product, PyTree], tuple[PyTree, Array]]
+Solver = Callable[[bool, Map, Array], tuple[Array, Array]]
 """From whether the matrix is transposed, its product and a right side, to the solution and its soundness."""
+
+_Sides = tuple[Array, Array, Array]
+
+
+def _or_nan(value: Array, trusted: Array, throw: bool) -> Array:
+    return jnp.where(raise_unless(trusted, lambda: UNSOUND, ()) if throw else trusted, value, jnp.nan)
+
+
+def _moving(tangents: Problem) -> dict[int, Array]:
+    return {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if not isinstance(leaf, SymbolicZero)}
+
+
+def _two_copies(tangents: Problem, throw: bool) -> list[Problem]:
+    """The tangents, twice. In reverse mode, a gradient is NaN if it is smaller than that of its copy."""
+    (leaves, structure), moving = jax.tree.flatten(tangents), _moving(tangents)
+
+    def compared(_: Any, pair: PyTree) -> PyTree:
+        sizes = norms(*(side[i] for i in moving for side in pair))
+        found = zip(moving, sizes[::2], sizes[1::2], strict=True)
+        gradients = {i: _or_nan(pair[0][i], size >= least, throw) for i, size, least in found}
+        return gradients, trees.zeros_like(gradients)
+
+    pair = moving, jax.tree.map(lambda leaf: 0 * leaf, moving)
+    pair = lax.custom_linear_solve(lambda v: v, pair, lambda _, v: (v[0], v[0]), compared) if moving else pair
+    return [jax.tree.unflatten(structure, [own.get(*leaf) for leaf in enumerate(leaves)]) for own in pair]
 
 
 def guarded_solution(
-    product: Product, right: PyTree, solver: Solver, sound: Array, throw: bool, tangents: PyTree
-) -> PyTree:
-    """The solution of `product(solution) = right`, which is linear in the `tangents` of the parameters.
+    product: Map,
+    right_side: Callable[[Problem, bool], Array],
+    tangents: Problem,
+    solver: Solver,
+    accuracy: Accuracy | None,
+    sound: Array,
+    throw: bool,
+) -> Array:
+    """The solution of `product(solution) = right_side(tangents, False)`, which is linear in the tangents.
 
-    It is NaN unless the point is `sound` and the solver trusts its result. At a wrong point, a parameter may
-    have no part in `right`, as a weight has none where all of x is zero. So one more equation carries the sum
-    of all the tangents, and brings the NaN to each parameter. A direction that is exactly zero gives zero.
+    It is NaN unless the point is `sound`, the solver trusts it, and `accuracy` allows its cancellation. A
+    direction that is exactly zero gives zero. With True, `right_side` must have no further derivatives.
+
+    The system has two more equations, which reverse mode takes back to each parameter. One is for
+    `Accuracy.change`, since the cancellation shows only in the gradients, after the solve. The other is for
+    the sum of the tangents, and brings a NaN even to a parameter that has no part in the right side.
+
+    Forward mode gives the derivative of all of x, so it must pass the checks of reverse mode for two outputs:
+    a random one, which shows whether x is unique, and the one along which x moves.
     """
-    real = trees.real_dtype(right)
-    moving = [leaf for leaf in jax.tree.leaves(tangents) if not isinstance(leaf, SymbolicZero)]
-    total = sum((jnp.sum(leaf.real).astype(real) for leaf in moving), jnp.zeros((), real))
 
-    def solve(transposed: bool, extended: Product, sides: tuple[PyTree, Array]) -> PyTree:
-        own, total = sides
-        solution, trusted = solver(
-            transposed, lambda v: extended((v, total))[0], trees.where(sound, own, trees.zeros_like(own))
-        )
-        trusted = (trusted & sound) | (trees.norm(sides) == 0)
-        trusted = raise_unless(trusted, lambda: UNSOUND, ()) if throw else trusted
-        return jax.tree.map(lambda part: jnp.where(trusted, part, jnp.nan), (solution, total))
+    def backward(extended: Callable[[_Sides], _Sides], sides: _Sides) -> _Sides:
+        v, none = sides[0], jnp.zeros_like(sides[1])
+        w, trusted = solver(True, lambda w: extended((w, none, none))[0], jnp.where(sound, v, 0))
+        trusted = (trusted & sound) | (trees.norm(v) == 0)
+        least = none if accuracy is None else accuracy.least_derivative(v, w, False)
+        return _or_nan(w, trusted, throw), least, _or_nan(none, trusted, False)
 
-    solves = (functools.partial(solve, transposed) for transposed in (False, True))
-    solution, total = lax.custom_linear_solve(lambda v: (product(v[0]), v[1]), (right, total), *solves)
-    return jax.tree.map(lambda part: part + 0 * total, solution)
+    def forward(extended: Callable[[_Sides], _Sides], sides: _Sides) -> _Sides:
+        right, change, none = sides[0], jnp.abs(sides[1]), jnp.zeros_like(sides[1])
+
+        def apply(v: Array) -> Array:
+            return extended((v, none, none))[0]
+
+        solution, trusted = solver(False, apply, jnp.where(sound, right, 0))
+        if accuracy is not None:
+            outputs = jnp.where(accuracy.in_x & sound, jnp.stack([solution, trees.scrambled(solution)]), 0)
+
+            def has_gradient(v: Array) -> Array:
+                w, unique = solver(True, lambda w: jax.linear_transpose(apply, w)(w)[0], v)
+                return unique & (trees.norm(outputs[0]) >= change * accuracy.least_derivative(v, w, True))
+
+            trusted &= jnp.all(lax.map(has_gradient, outputs))
+        return _or_nan(solution, (trusted & sound) | (trees.norm(sides) == 0), throw), none, none
+
+    tangents, copies = (tangents, tangents) if accuracy is None else _two_copies(tangents, throw)
+    right = right_side(tangents, False)
+    totals = (jnp.sum(leaf.real).astype(right.dtype) for leaf in _moving(copies).values())
+    total = sum(totals, jnp.zeros((), right.dtype))
+    sides = right, 0 * total if accuracy is None else accuracy.change(right_side(copies, True)), total
+    return lax.custom_linear_solve(lambda v: (product(v[0]), *v[1:]), sides, forward, backward)[0]

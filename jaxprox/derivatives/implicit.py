@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.derivatives import degeneracy
+from jaxprox.derivatives.accuracy import Accuracy
 from jaxprox.derivatives.checked import Effort, Solver, checked_solution, damped_solution
 from jaxprox.derivatives.guarded import guarded_solution
-from jaxprox.derivatives.linearise import Anchor, linearise
+from jaxprox.derivatives.linearise import Anchor, System, linearise
 from jaxprox.derivatives.polish import Polished, krylov_budget, polish
 from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.derivatives.release import release, release_at_saddle
@@ -108,11 +109,12 @@ def _returned(solved: Solved, end: Polished) -> Returned:
 
 
 class _Linearisation(NamedTuple):
-    """Where to linearise, where to test uniqueness (None if damped), and whether x has a derivative."""
+    """Where to linearise, where to test uniqueness, whether x has a derivative, and the normal map there."""
 
     at: Anchor
     released_u: PyTree
     sound: Array
+    residual: Array | None = None
     effort: Effort | None = None
     discreteness: Array | None = None
 
@@ -130,36 +132,48 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returne
         # Where many multipliers are barely determined, as in total variation, the steps rarely settle.
         sound = solved.sound & (end.settled | (solved.error <= _NEAR_SADDLE))
         effort = Effort.of_saddle(solved.num_steps, solved.error)
-        return _Linearisation(Anchor(precond, end.x, end.u), released_u, sound, effort), given
+        return _Linearisation(Anchor(precond, end.x, end.u), released_u, sound, end.residual, effort), given
     discreteness = degeneracy.discreteness_of(problem, x)
     end = polish(problem, precond, x, solved.smooth_value, budget, discreteness=discreteness)
     released_u, sound = release(problem, precond, end, budget), solved.sound & end.settled
-    return _Linearisation(
-        Anchor(precond, end.x, end.u), released_u, sound, discreteness=discreteness
-    ), _returned(solved, end)
+    around = _Linearisation(
+        Anchor(precond, end.x, end.u), released_u, sound, end.residual, None, discreteness
+    )
+    return around, _returned(solved, end)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _fixed_point(throw: bool, problem: Problem, around: _Linearisation) -> PyTree:
+def _accuracy(system: System, at: Anchor, residual: Array, order: int) -> Accuracy:
+    in_x = jnp.ones(residual.shape, bool) if system.signs is None else system.signs > 0
+    x = jnp.where(in_x, at.precond.flatten(at.precond.centred(at.x)), 0)
+    return Accuracy(x, in_x, system.jacobian, residual, x, order)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _fixed_point(throw: bool, order: int, problem: Problem, around: _Linearisation) -> PyTree:
+    """x, for a derivative of this `order`."""
     return around.at.x
 
 
 @functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
 @full_precision()
-def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
-    problem, (at, released_u, sound, effort, discreteness) = primals
-    x, precond = _fixed_point(throw, *primals), at.precond
+def _fixed_point_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> PyTree:
+    problem, (at, released_u, sound, residual, effort, discreteness) = primals
+    x, precond = _fixed_point(throw, order + 1, *primals), at.precond
 
-    def step(problem: Problem) -> tuple[PyTree, PyTree]:
-        u = trees.with_derivatives(at.u, argument(problem.as_written, precond, x))
-        return problem.h.apply_prox(u, precond.steps), u
+    def prox_argument(problem: Problem, x: PyTree) -> PyTree:
+        return trees.with_derivatives(at.u, argument(problem.as_written, precond, x))
 
-    (_, u), (step_tangent, _) = jvp_of_moving(step, problem, tangents[0])
-    system = linearise(problem.as_written, at._replace(x=x, u=u))
+    def right_side(tangents: Problem, frozen: bool) -> Array:
+        own, point = lax.stop_gradient((problem, x)) if frozen else (problem, x)
+        moved = jvp_of_moving(lambda p: p.h.apply_prox(prox_argument(p, point), precond.steps), own, tangents)
+        return precond.flatten(moved[1])
+
+    system = linearise(problem.as_written, at._replace(x=x, u=prox_argument(problem, x)))
+    fixed = lax.stop_gradient(system)
 
     def solve(reverse: bool, apply: Map, rhs: Array) -> tuple[Array, Array]:
-        solver = Solver(lax.stop_gradient(problem), at, lax.stop_gradient(system), reverse, effort)
-        signed = solver.system.signed if reverse else lambda v: v  # Kᵀ = SKS, where S holds the signs
+        solver = Solver(lax.stop_gradient(problem), at, fixed, reverse, effort)
+        signed = fixed.signed if reverse else lambda v: v  # Kᵀ = SKS, where S holds the signs
         if at.damping is not None:
             return signed(damped_solution(solver, signed(rhs))), jnp.asarray(True)
         solution, trusted = checked_solution(
@@ -167,10 +181,9 @@ def _fixed_point_jvp(throw: bool, primals: tuple[Any, ...], tangents: tuple[Any,
         )
         return signed(solution), trusted
 
-    right = precond.flatten(step_tangent)
-    change = guarded_solution(
-        system.fixed_point, right, solve, sound, throw and at.damping is None, tangents[0]
-    )
+    accuracy = None if residual is None else _accuracy(fixed, at, residual, order)
+    throws = throw and at.damping is None
+    change = guarded_solution(system.fixed_point, right_side, tangents[0], solve, accuracy, sound, throws)
     return x, precond.uncentred(precond.unflatten(change, x))
 
 
@@ -184,6 +197,6 @@ def minimiser(throw: bool, problem: Problem, solved: Solved) -> Returned:
 @full_precision()
 def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple[Problem, Solved]) -> PyTree:
     around, returned = _prepared(*lax.stop_gradient(primals))
-    x, change = _fixed_point_jvp(throw, (primals[0], around), tangents)
+    x, change = _fixed_point_jvp(throw, 1, (primals[0], around), tangents)
     returned = returned._replace(x=trees.with_derivatives(returned.x, x))
     return returned, Returned(change, trees.zeros_like(returned.residual))

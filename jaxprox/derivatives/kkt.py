@@ -120,30 +120,29 @@ class System(NamedTuple):
             end.left <= epsilon**_CONSISTENT * first
         )
 
+    @property
+    def units(self) -> Array:
+        """The unit of each variable that balances it with the multipliers."""
+        return lax.rsqrt(self.dense.squares.adjoint(self.penalties) / self.rho)
+
     def solution(self, right: Pair, transposed: bool) -> tuple[Pair, Array]:
         """The solution of the system or of its transpose, and whether it can be trusted as a derivative.
 
-        A second pass tests that x is unique, with the degenerate rows released. It solves for a random a,
-        which fails if the matrix is singular. Reverse mode needs only its output to be unique, so it takes
-        its own a, and skips the test if no row is degenerate.
+        In reverse mode, a second pass tests that the output is unique, if there are degenerate rows. It
+        releases them and solves again, which fails if a is outside the range of the matrix.
         """
-        dense, roots, (a, b) = self.dense, jnp.sqrt(self.penalties), right
-        scales = dense.squares.adjoint(self.penalties) / self.rho
-        units = lax.rsqrt(scales)
-        probe = a if transposed else trees.scrambled(a) / units
-        passes = jnp.where(self.degenerate | (not transposed), 2, 1).astype(jnp.int32)
+        dense, roots, units, (a, b) = self.dense, jnp.sqrt(self.penalties), self.units, right
+        passes = jnp.where(self.degenerate & transposed, 2, 1).astype(jnp.int32)
 
         def one_pass(count: Array, last: tuple[Pair, Array]) -> tuple[Pair, Array]:
             testing = count > 0
             u = jnp.where(testing, self.released, self.argument)
             matrix = self.hessian + dense.gram(u, self.penalties)
-            factor = cholesky.factorise(matrix, jnp.where(jnp.diag(matrix) == 0, scales, 0))
+            factor = cholesky.factorise(matrix, jnp.where(jnp.diag(matrix) == 0, units**-2, 0))
             system = _Factorised(dense, self.hessian, roots, dense.jacobian(u, self.penalties), factor)
             # The transposed system is the same one, for the right side −Sb and the unknown b − Bx − y.
             own = -system.held(b) if transposed else b
-            (x, y), sound = self._refined(
-                system, units, jnp.where(testing, probe, a), jnp.where(testing, 0, own)
-            )
+            (x, y), sound = self._refined(system, units, a, jnp.where(testing, 0, own))
             found = x, b - system.rows(x) - y if transposed else y
             return trees.where(testing, last[0], found), last[1] & sound
 

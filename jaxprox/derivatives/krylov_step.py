@@ -75,11 +75,11 @@ def _solution(
     result = solve_symmetric(problem, at, system.jacobian(right), limits)
     move = system.newton_move(right, result.solution)
     tangent = system.jacobian(move)
-    distance, (fall, rise) = trees.norm(tangent), sums(tangent * right, tangent * residual)
+    (distance, given), (fall, rise) = norms(tangent, right), sums(tangent * right, tangent * residual)
     damped = cast(Array, at.damping) * distance**2
     # At a saddle point most moves have no curvature, and the damping keeps a null direction to about ‖u‖.
     flat = damped > _DAMPING_SHARE * fall if system.signs is None else distance > limits.reach / 2
-    flat &= distance > 0
+    flat &= distance > given  # a shorter move can be all rounding, whose curvature means nothing
     stretch = jnp.where(flat, _FAR * limits.reach / distance, 1)
     stretch = jnp.where(flat & (rise > 0) & (system.signs is None), -stretch, stretch)
     curved = jnp.where(flat, 0, system.signed(system.curvature(tangent)))

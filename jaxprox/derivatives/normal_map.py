@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.numerics import trees
@@ -30,11 +30,16 @@ def evaluated(problem: Problem, precond: Preconditioner, u: PyTree) -> Iterate:
     subgradient = trees.sub(u, p)
     size, subgradient_size = norms(precond.flatten(p), precond.flatten(subgradient))
     # u − p has an error of about ε‖p‖. A prox with a longer step gives it to full relative accuracy.
-    # That result is used if it agrees with u − p, since not every prox allows so long a step.
+    # Where h is curved, part of the error carries over, so this is done twice. The result is used if it
+    # agrees with u − p, since not every prox allows so long a step.
     stretch = jnp.clip(jnp.where(subgradient_size > 0, size / subgradient_size, 1), 1, _LONGEST_PROX)
-    far = trees.axpy(stretch, subgradient, p)
-    back = trees.sub(far, problem.h.apply_prox(far, trees.scale(stretch, precond.steps)))
-    finer = trees.scale(1 / stretch, back)
+
+    def refined(_: Array, last: PyTree) -> PyTree:
+        far = trees.axpy(stretch, last, p)
+        back = trees.sub(far, problem.h.apply_prox(far, trees.scale(stretch, precond.steps)))
+        return trees.scale(1 / stretch, back)
+
+    finer = lax.fori_loop(0, 2, refined, subgradient)
     change = trees.norm(precond.flatten(trees.sub(finer, subgradient)))
     subgradient = trees.where(change <= PROX_ROUNDINGS * trees.epsilon(p) * size, finer, subgradient)
     x = precond.uncentred(p)
