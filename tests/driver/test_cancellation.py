@@ -17,24 +17,24 @@ weights = rng.uniform(0.5, 2, 20).astype("f")
 
 
 def fit(ridge, place):
-    """A wide regression with a weighted ridge. In `row`, Newton's method solves it."""
+    """A wide regression, whose ridge is weighted if it is in f. In `row`, Newton's method solves it."""
 
     def squares(x):
         return jnp.sum((A @ x - b) ** 2) / 2
 
     if place == "h":
-        return jaxprox.solve(squares, prox.SquaredL2(ridge * weights), jnp.zeros(20)).x
+        return jaxprox.solve(squares, prox.SquaredL2(ridge), jnp.zeros(20)).x
     h = prox.LinearConstraint(np.ones((1, 20)), -1e3, 1e3) if place == "row" else None
     centre = prior if place == "prior" else 0
     return jaxprox.solve(lambda x: squares(x) + ridge * weights @ (x - centre) ** 2 / 2, h, jnp.zeros(20)).x
 
 
 def exact(ridge, place, order):
-    D, centre = np.float64(A), prior * (place == "prior")
-    hessian = D.T @ D + np.diag(np.float64(ridge) * weights)
+    D, centre, own = np.float64(A), prior * (place == "prior"), np.ones(20) if place == "h" else weights
+    hessian = D.T @ D + np.diag(np.float64(ridge) * own)
     change = np.linalg.solve(hessian, D.T @ (b - D @ centre))
     for factor in range(1, order + 1):
-        change = -factor * np.linalg.solve(hessian, weights * change)
+        change = -factor * np.linalg.solve(hessian, own * change)
     return change
 
 
