@@ -19,6 +19,7 @@ from jaxprox.numerics.reductions import norms
 from jaxprox.problem.modes import Map
 from jaxprox.problem.problem import Problem
 from jaxprox.tracing.host import raise_unless
+from jaxprox.tracing.staging import collective_axes
 
 UNSOUND = (
     "The solution has no certified derivative. Either the solve did not converge, or it is not unique "
@@ -104,6 +105,7 @@ def guarded_solution(
     tangents, copies = (tangents, tangents) if accuracy is None else _two_copies(tangents, throw)
     right = right_side(tangents, False)
     totals = (jnp.sum(leaf.real).astype(right.dtype) for leaf in _moving(copies).values())
-    total = sum(totals, jnp.zeros((), right.dtype))
+    # Lanes that exchange values may share one x, and must then share its derivative too.
+    total = lax.psum(sum(totals, jnp.zeros((), right.dtype)), tuple(collective_axes(tangents)))
     sides = right, 0 * total if accuracy is None else accuracy.change(right_side(copies, True)), total
     return lax.custom_linear_solve(lambda v: (product(v[0]), *v[1:]), sides, forward, backward)[0]
