@@ -68,7 +68,8 @@ def guarded_solution(
     """The solution of `product(solution) = right_side(tangents, False)`, which is linear in the tangents.
 
     It is NaN unless the point is `sound`, the solver trusts it, and `accuracy` allows its cancellation. A
-    direction that is exactly zero gives zero. With True, `right_side` must have no further derivatives.
+    direction that is exactly zero gives zero. With True, `right_side` serves `Accuracy.change`. It must then
+    have no further derivatives, and may leave out what does not depend on x.
 
     The system has two more equations, which reverse mode takes back to each parameter. One is for
     `Accuracy.change`, since the cancellation shows only in the gradients, after the solve. The other is for

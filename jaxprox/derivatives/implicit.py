@@ -25,6 +25,7 @@ from jaxprox.results.status import Status
 
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _FAR = 1e-4  # of ‖x‖: if polishing moves x this far, it changes the derivative of whatever uses x
+_SHIFT = 128  # in units of ε: a difference over so short a way has two digits, and stays in the domain of f
 _NEAR_SADDLE = 1e-4  # a relative residual that needs no polishing: the loosest that a default allows
 
 
@@ -142,6 +143,13 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returne
     return around, _returned(solved, end)
 
 
+def _part_from_curvature(problem: Problem, precond: Preconditioner, x: PyTree) -> PyTree:
+    """About x − γ∇²f·x, centred. A difference spares f a further derivative."""
+    shift = _SHIFT * trees.epsilon(x)
+    here, near = (argument(problem, precond, z) for z in (x, trees.scale(1 - shift, x)))
+    return trees.scale(1 / shift, trees.sub(here, near))
+
+
 def _accuracy(system: System, at: Anchor, residual: Array, order: int) -> Accuracy:
     in_x = jnp.ones(residual.shape, bool) if system.signs is None else system.signs > 0
     x = jnp.where(in_x, at.precond.flatten(at.precond.centred(at.x)), 0)
@@ -160,15 +168,17 @@ def _fixed_point_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents
     problem, (at, released_u, sound, residual, effort, discreteness) = primals
     x, precond = _fixed_point(throw, order + 1, *primals), at.precond
 
-    def prox_argument(problem: Problem, x: PyTree) -> PyTree:
-        return trees.with_derivatives(at.u, argument(problem.as_written, precond, x))
+    def right_side(tangents: Problem, for_change: bool) -> Array:
+        own, point = lax.stop_gradient((problem, x)) if for_change else (problem, x)
 
-    def right_side(tangents: Problem, frozen: bool) -> Array:
-        own, point = lax.stop_gradient((problem, x)) if frozen else (problem, x)
-        moved = jvp_of_moving(lambda p: p.h.apply_prox(prox_argument(p, point), precond.steps), own, tangents)
-        return precond.flatten(moved[1])
+        def step(problem: Problem) -> PyTree:
+            u = (_part_from_curvature if for_change else argument)(problem.as_written, precond, point)
+            return problem.h.apply_prox(trees.with_derivatives(at.u, u), precond.steps)
 
-    system = linearise(problem.as_written, at._replace(x=x, u=prox_argument(problem, x)))
+        return precond.flatten(jvp_of_moving(step, own, tangents)[1])
+
+    u = trees.with_derivatives(at.u, argument(problem.as_written, precond, x))
+    system = linearise(problem.as_written, at._replace(x=x, u=u))
     fixed = lax.stop_gradient(system)
 
     def solve(reverse: bool, apply: Map, rhs: Array) -> tuple[Array, Array]:

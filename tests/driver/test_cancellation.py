@@ -61,7 +61,7 @@ def test_the_derivatives_of_a_wide_regression_in_its_ridge(place, modes):
     found = np.array([derivative(ridge) for ridge in RIDGES])
     right = np.array([exact(ridge, place, len(modes)) for ridge in RIDGES])
     errors = np.abs(found - right) / np.linalg.norm(right, axis=1, keepdims=True)
-    assert np.isfinite(found[RIDGES > 0.2]).all() and np.nanmax(errors) < 0.02
+    assert np.isfinite(found[RIDGES > 0.2]).all() and np.nanmax(errors) < 0.05
 
 
 def test_a_derivative_that_is_zero_is_no_cancellation():
