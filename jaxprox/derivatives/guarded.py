@@ -10,13 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxprox.derivatives.accuracy import Accuracy
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
-from jaxprox.problem.modes import Map
+from jaxprox.problem.modes import Map, moving_leaves
 from jaxprox.problem.problem import Problem
 from jaxprox.tracing.host import raise_unless
 from jaxprox.tracing.staging import collective_axes
@@ -37,13 +36,13 @@ def _or_nan(value: Array, trusted: Array, throw: bool) -> Array:
     return jnp.where(raise_unless(trusted, lambda: UNSOUND, ()) if throw else trusted, value, jnp.nan)
 
 
-def _moving(tangents: Problem) -> dict[int, Array]:
-    return {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if not isinstance(leaf, SymbolicZero)}
-
-
 def _two_copies(tangents: Problem, throw: bool) -> list[Problem]:
-    """The tangents, twice. In reverse mode, a gradient is NaN if it is smaller than that of its copy."""
-    (leaves, structure), moving = jax.tree.flatten(tangents), _moving(tangents)
+    """The tangents, twice, so that reverse mode brings two arrays back to each parameter.
+
+    The first is its gradient, and the second has the least norm at which that gradient can be trusted. A
+    smaller gradient becomes NaN.
+    """
+    (leaves, structure), moving = jax.tree.flatten(tangents), moving_leaves(tangents)
 
     def compared(_: Any, pair: PyTree) -> PyTree:
         sizes = norms(*(side[i] for i in moving for side in pair))
@@ -105,7 +104,7 @@ def guarded_solution(
 
     tangents, copies = (tangents, tangents) if accuracy is None else _two_copies(tangents, throw)
     right = right_side(tangents, False)
-    totals = (jnp.sum(leaf.real).astype(right.dtype) for leaf in _moving(copies).values())
+    totals = (jnp.sum(leaf.real).astype(right.dtype) for leaf in moving_leaves(copies).values())
     # Lanes that exchange values may share one x, and must then share its derivative too.
     total = lax.psum(sum(totals, jnp.zeros((), right.dtype)), tuple(collective_axes(tangents)))
     sides = right, 0 * total if accuracy is None else accuracy.change(right_side(copies, True)), total

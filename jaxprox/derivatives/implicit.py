@@ -110,7 +110,10 @@ def _returned(solved: Solved, end: Polished) -> Returned:
 
 
 class _Linearisation(NamedTuple):
-    """Where to linearise, where to test uniqueness, whether x has a derivative, and the normal map there."""
+    """Where to linearise, where to test uniqueness, whether x has a derivative, and the residual at x.
+
+    A damped derivative is not checked, so it has None for `released_u` and `residual`.
+    """
 
     at: Anchor
     released_u: PyTree

@@ -14,14 +14,17 @@ from jaxprox.tracing.staging import is_reverse_only
 Map = Callable[[Array], Array]
 
 
+def moving_leaves(tangent: Problem) -> dict[int, Array]:
+    """The leaves of a tangent that JAX does not know to be zero, by their positions."""
+    return {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangent)) if not isinstance(leaf, SymbolicZero)}
+
+
 def jvp_of_moving(
     function: Callable[[Problem], PyTree], problem: Problem, tangent: Problem
 ) -> tuple[PyTree, PyTree]:
     """`jax.jvp` in just the leaves that have a tangent, so that fixed data cost no products."""
     leaves, structure = jax.tree.flatten(problem)
-    moving = {
-        i: leaf for i, leaf in enumerate(jax.tree.leaves(tangent)) if not isinstance(leaf, SymbolicZero)
-    }
+    moving = moving_leaves(tangent)
 
     def of_moving(values: dict[int, Array]) -> PyTree:
         return function(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
