@@ -11,6 +11,7 @@ from benchmarks.trust.problems import (
     CALLS,
     DTYPES,
     FIRST_BATCH,
+    FIRST_DERIVATIVE,
     FIRST_LARGE,
     FIRST_SPLIT,
     FIRST_VARIANT,
@@ -32,7 +33,7 @@ FILTERS = {
     "call": CALLS,
 }
 OPTIONS = ("method", "scaling", "rtol", "xtol")
-SHARES = {FIRST_SPLIT: 10, FIRST_LARGE: 20, FIRST_BATCH: 4, FIRST_VARIANT: 4}
+SHARES = {FIRST_SPLIT: 10, FIRST_LARGE: 20, FIRST_BATCH: 4, FIRST_VARIANT: 4, FIRST_DERIVATIVE: 10}
 """From each index on, one problem is run for this many small ones, unless no small one is chosen."""
 CYCLE = 640  # indices, within which every configuration has had its turn
 PROGRESS_EVERY = 5_000

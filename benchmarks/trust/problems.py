@@ -15,12 +15,14 @@ WITH_ROWS = ("polyhedron", "pursuit", "linear")
 NONNEGATIVE = ("nonnegative", "simplex", "fused", "polyhedron", "linear")
 FIRST_SPLIT, FIRST_LARGE, FIRST_BATCH, FIRST_VARIANT = 1_000_000, 2_000_000, 3_000_000, 4_000_000
 """The first index of the problems with split terms, with working sets, under `vmap`, and of the variants."""
+FIRST_DERIVATIVE = 5_000_000
 LANES = 64
 """The problems in one batch, which share their table. From this many on, a batch has steps of its own."""
 FORMS = ("loss", "plain", "opaque")
 DTYPES = ("float32", "float64")
 SOLVERS = ("auto", "newton", "first-order", "fista", "sr2_fista", "acgm", "free_fista", "rpf_sfista")
-CALLS = ("cold", "warm", "rtol", "invariance")
+DERIVATIVES = ("gradient", "hessian")
+CALLS = ("cold", "warm", "rtol", "invariance", *DERIVATIVES)
 SHAPES = {
     "small": (50, 5),
     "tall": (200, 20),
@@ -78,6 +80,11 @@ def _variants() -> Iterator[Configuration]:
 
 
 _VARIANT_CYCLE = list(_variants())
+_DERIVATIVE_CYCLE = [
+    Configuration("medium", kind, "plain" if kind in KINDS else "split", "float32", solver, call)
+    for solver, call in (("auto", "gradient"), ("auto", "hessian"), ("first-order", "gradient"))
+    for kind in KINDS * (solver == "auto") + SPLIT_KINDS
+]
 _DATA_OF = dict.fromkeys(SPLIT_KINDS, "nonnegative") | {"quantile": "lasso", "svm": "logistic"}
 _ROW_DECADES = 3
 
@@ -121,6 +128,8 @@ class Problem(NamedTuple):
 
 def configuration(index: int) -> Configuration:
     """The configurations take turns, so a long run of indices covers them all."""
+    if index >= FIRST_DERIVATIVE:
+        return _DERIVATIVE_CYCLE[index % len(_DERIVATIVE_CYCLE)]
     if index >= FIRST_VARIANT:
         return _VARIANT_CYCLE[index % len(_VARIANT_CYCLE)]
     if index >= FIRST_BATCH:

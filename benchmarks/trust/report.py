@@ -9,7 +9,13 @@ from benchmarks.trust.verdict import MOST_UNDERESTIMATE, Verdict
 ALLOWED = 1, 0
 """The percentages that may fail, and that may be wrong in x."""
 MOST_LISTED = 12
-FAULTS = {"x": "x", "F": "F", "constraint": "a constraint", "status": "the status"}
+FAULTS = {
+    "x": "x",
+    "F": "F",
+    "constraint": "a constraint",
+    "status": "the status",
+    "derivative": "a derivative",
+}
 
 
 def passed(verdicts: list[Verdict], allowed: Sequence[float] = ALLOWED) -> bool:

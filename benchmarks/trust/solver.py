@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 import jaxprox
-from benchmarks.trust.problems import REGRESSIONS, TAU, WITH_INTERCEPT, Configuration, Data
+from benchmarks.trust.derivatives import moved, output
+from benchmarks.trust.problems import DERIVATIVES, REGRESSIONS, TAU, WITH_INTERCEPT, Configuration, Data
 from benchmarks.trust.verdict import Answer
 from jaxprox import losses, prox
 
@@ -82,8 +83,17 @@ def make_solver(group: Configuration, **options: Any) -> Callable[[list[Data]], 
     """
 
     def solve(shared: Data, y: Array, weight: Array) -> tuple[Array, ...]:
-        sol = solved(group, shared._replace(y=y, weight=weight), **options)
-        return jnp.hstack(jax.tree.leaves(sol.x)), sol.status, sol.num_steps, sol.error
+        data, zero = shared._replace(y=y, weight=weight), jnp.zeros_like(weight)
+
+        def at(t: Array) -> tuple[Array, tuple[Array, ...]]:
+            sol = solved(group, moved(data, t) if group.call in DERIVATIVES else data, **options)
+            x = jnp.hstack(jax.tree.leaves(sol.x))
+            return output(data, x), (x, sol.status, sol.num_steps, sol.error)
+
+        gradient = jax.grad(at, has_aux=True)
+        ways = {"gradient": gradient, "hessian": jax.jacfwd(gradient, has_aux=True)}
+        derivative, results = ways.get(group.call, at)(zero)
+        return *results, derivative
 
     def alone(shared: Data, y: Array, weight: Array) -> tuple[Array, ...]:
         return tuple(result[None] for result in solve(shared, y[0], weight[0]))
@@ -91,12 +101,12 @@ def make_solver(group: Configuration, **options: Any) -> Callable[[list[Data]], 
     compiled = jax.jit(jax.vmap(solve, (None, 0, 0)) if group.shape == "batch" else alone)
 
     def answers(batch: list[Data]) -> list[Answer]:
-        numbers = batch[0], np.array([own.y for own in batch]), np.array([own.weight for own in batch])
+        given = batch[0], np.array([own.y for own in batch]), np.array([own.weight for own in batch])
         with jax.enable_x64(group.dtype == "float64"):
-            found = jax.device_get(compiled(*jax.tree.map(lambda part: part.astype(group.dtype), numbers)))
+            found = jax.device_get(compiled(*jax.tree.map(lambda part: part.astype(group.dtype), given)))
         return [
-            Answer(x.astype(np.float64), jaxprox.Status(status).name, int(steps), float(estimate))
-            for x, status, steps, estimate in zip(*found, strict=True)
+            Answer(x.astype(np.float64), jaxprox.Status(status).name, int(steps), *map(float, numbers))
+            for x, status, steps, *numbers in zip(*found, strict=True)
         ]
 
     return answers

@@ -1,16 +1,18 @@
 """Runs the problems, in groups that share a compiled solver."""
 
 import functools
+import math
 import multiprocessing
 import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+from benchmarks.trust import derivatives
 from benchmarks.trust.invariance import Changed, changed
-from benchmarks.trust.problems import Configuration, batch_of, configuration, generate
+from benchmarks.trust.problems import DERIVATIVES, Configuration, batch_of, configuration, generate
 from benchmarks.trust.solver import make_solver
-from benchmarks.trust.verdict import Verdict, judge
+from benchmarks.trust.verdict import Answer, Verdict, judge
 
 
 def posed(seed: int, index: int) -> Changed:
@@ -22,15 +24,25 @@ def posed(seed: int, index: int) -> Changed:
     return problem._replace(data=problem.data.rounded(group.dtype))
 
 
+def judged(index: int, problem: Changed, answer: Answer) -> Verdict:
+    """The verdict on an answer. `sol.error` is not judged if the trial has changed the variables."""
+    call = configuration(index).call
+    if call in DERIVATIVES:
+        return derivatives.judge(index, problem.data, answer)
+    estimate = math.nan if call == "invariance" else answer.estimate
+    return judge(
+        index, problem.data, answer._replace(x=problem.back(answer.x), estimate=estimate), problem.twin
+    )
+
+
 def run_group(seed: int, options: dict[str, Any], indices: list[int]) -> list[Verdict]:
     """The verdicts on problems of one configuration."""
     solve, wanted, verdicts = make_solver(configuration(indices[0]), **options), set(indices), []
     for batch in dict.fromkeys(map(batch_of, indices)):
         problems = [posed(seed, index) for index in batch]
         answers = solve([problem.data for problem in problems])
-        for index, (data, twin, back), answer in zip(batch, problems, answers, strict=True):
-            if index in wanted:
-                verdicts.append(judge(index, data, answer._replace(x=back(answer.x)), twin))
+        each = zip(batch, problems, answers, strict=True)
+        verdicts += [judged(index, problem, answer) for index, problem, answer in each if index in wanted]
     return verdicts
 
 

@@ -34,6 +34,7 @@ class Answer(NamedTuple):
     status: str
     steps: int
     estimate: float = np.nan
+    derivative: float = np.nan
 
 
 class Verdict(NamedTuple):
@@ -74,7 +75,8 @@ def distance(x: np.ndarray, best: np.ndarray) -> float:
         return float(np.nan_to_num(np.abs(x - best).max() / np.abs(best).max(), posinf=np.inf))
 
 
-def _signs(shape: tuple[int, ...], seed: int) -> np.ndarray:
+def signs(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    """Random signs."""
     return np.random.default_rng(seed).choice([-1.0, 1.0], shape)
 
 
@@ -86,11 +88,11 @@ def movement(index: int, data: Data, twin: Callable[[Data], Data], best: np.ndar
     moves = []
     for side in (-1, 1):
         A, y, G = (
-            part * (1 + side * np.finfo(dtype).eps * _signs(part.shape, seed).astype(float))
+            part * (1 + side * np.finfo(dtype).eps * signs(part.shape, seed).astype(float))
             for seed, part in enumerate((data.A, data.y, data.G))
         )
         other = twin(data._replace(A=A, y=data.y if kind in ("logistic", "svm") else y, G=G))
-        tilt = side * TILT[dtype] * _signs(best.shape, 0)
+        tilt = side * TILT[dtype] * signs(best.shape, 0)
         found = reference.minimise(kind, other) if kind in KINDS else split.minimise(kind, other, tilt)
         moves.append(distance(found.x, best))
     return max(moves)
@@ -129,8 +131,10 @@ def judge(
     error, most, excess = distance(x, best), MOST_ERROR[dtype], objective(x) - least
     suspect = error > most or error > MOST_UNDERESTIMATE * answer.estimate
     if suspect and movement(index, data, twin, best) > STABLE * min(most, error):
-        rise = np.mean([objective(best * (1 + most * _signs(best.shape, seed))) for seed in range(4)]) - least
-        too_high = error > most and not excess <= max(rise, LEAST_DECREASE * decrease)
+        rise = np.mean([objective(best * (1 + most * signs(best.shape, seed))) for seed in range(4)]) - least
+        too_high = error > most and not excess <= max(
+            rise, max(LEAST_DECREASE, float(np.finfo(dtype).eps)) * decrease
+        )
         error, fault = np.nan, "F" * too_high
     elif suspect and kind not in KINDS and excess < 0:  # x is better than Clarabel's, as it is where x* = 0
         error, fault = np.nan, ""

@@ -11,7 +11,8 @@ from jaxprox.inputs.arrays import as_scalar
 from jaxprox.numerics.dtypes import PyTree, Scalar, is_traced
 from jaxprox.problem.problem import Problem
 from jaxprox.results.solution import Solution
-from jaxprox.termination.tolerance import Tolerance, default_rtol
+from jaxprox.termination.thresholds import default_rtol
+from jaxprox.termination.tolerance import Tolerance
 
 # A limit that is generous for the other library must be so here. In `benchmarks/programmes.py`, Newton's
 # method takes up to about ten steps for each iteration of an interior-point method.

@@ -16,9 +16,19 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import norms, sums
 from jaxprox.problem.modes import Map
 
-# The most error of a gradient, as in the trial of derivatives. Forward mode sees only the norm of the change
-# of x, so it allows less, for the sake of the smaller entries.
-_MOST_ERROR, _MOST_FORWARD_ERROR = 0.02, 0.005
+MOST_ERROR = 0.02  # of a derivative, as in the trial of layers. With a larger estimate it is NaN
+_FORWARD_SHARE = (
+    1 / 4
+)  # of that. Forward mode sees only the norm of the change of x, and not its small entries
+CONSISTENT = 2 / 3  # a right side within ε to this power of the range of a singular matrix lies in it
+
+
+def error_after(correction: Array, solution: Array) -> Array:
+    """The relative error of a linear solve, from the norms of its last correction and of its solution.
+
+    If each correction is half the last, they add up to twice the first.
+    """
+    return jnp.where(correction == 0, 0, 2 * correction / solution)
 
 
 class Accuracy(NamedTuple):
@@ -59,7 +69,7 @@ class Accuracy(NamedTuple):
         # times as large as x, and so is its rounding.
         rounding = trees.epsilon(v) * typical * condition ** ((self.order - 1) / 2)
         error = miss * condition / size + rounding  # δ/‖x‖, since δ = M⁻¹·residual
-        error /= _MOST_FORWARD_ERROR if forward else _MOST_ERROR
+        error /= MOST_ERROR * (_FORWARD_SHARE if forward else 1)
         # Unless w magnifies the error, a derivative that is no larger than its error is simply about zero.
         magnified = found * error * condition ** (self.order - 1) > typical * given
         # Each order suffers the cancellation again. In reverse mode, the v of the last already shows that.

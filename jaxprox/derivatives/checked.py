@@ -1,4 +1,4 @@
-"""The linear solves of the implicit derivative, and the checks that decide between a number and NaN.
+"""The linear solves of the implicit derivative, and the estimate of their error.
 
 `linearise.py` defines the matrices J and K, and the symmetric system.
 """
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.derivatives import degeneracy
+from jaxprox.derivatives.accuracy import CONSISTENT, MOST_ERROR, error_after
 from jaxprox.derivatives.linearise import Anchor, System, kink_between, prox_jacobian
 from jaxprox.derivatives.symmetric import solve_symmetric
 from jaxprox.linalg.krylov import Limits
@@ -24,9 +25,6 @@ _STEPS_PER_ENTRY, _SMALL, _MOST_STEPS = 20, 10, 100_000  # rounding can need man
 _STEPS_PER_STEP, _LEAST_STEPS = 4, 2000  # at a saddle point: per step of the solve, and at least
 _LAG, _LOOSEST = 30, 1e-3  # `Effort.enough` is this many times the solve's residual, and at most this
 _FINEST = 1e-12  # x itself is never more accurate
-_CONSISTENT = 2 / 3  # a right side within ε to this power of the range of a singular matrix lies in it
-_MOST_CORRECTION = 0.01  # of the solution: if refinement changes it more, rounding has decided it
-_MOST_ROUNDING = 0.002  # the bound on ε‖w‖/(‖rhs‖ + √⟨w, γ∇²f·w⟩). A gradient errs by up to ten times that
 
 
 class Effort(NamedTuple):
@@ -86,35 +84,23 @@ def damped_solution(solver: Solver, rhs: Array) -> Array:
     return solver.expanded(rhs, jnp.where(trees.all_finite(w), w, 0))
 
 
-def _outweighs_rounding(system: System, rhs: Array, solution: Array) -> Array:
-    """Whether the solution does not lie mostly along directions in which f is flat and h is almost flat.
-
-    J differs from the identity by the curvature of h, so it holds a small curvature to few digits. A gradient
-    with respect to f's data is then also a small difference of large terms. The residual shows neither error.
-    """
-    w = system.jacobian(solution)
-    size, extent = norms(rhs, w)
-    effect = jnp.sqrt(jnp.abs(trees.inner(w, system.curvature(w))))
-    return trees.epsilon(rhs) * extent <= _MOST_ROUNDING * (size + effect)
-
-
 class _Pass(NamedTuple):
     stage: Array
     solution: Array
     residual: Array
     solved: Array
-    sound: Array
+    error: Array
 
 
 def checked_solution(
     solver: Solver, apply: Map, rhs: Array, released_u: PyTree, discreteness: Array | None
 ) -> tuple[Array, Array]:
-    """The solution of `apply(solution) = rhs`, and whether it can be trusted as a derivative.
+    """The solution of `apply(solution) = rhs`, and an estimate of its relative error.
 
     One loop makes up to three passes, so that the linear solver is compiled once.
 
     1. The solve.
-    2. Iterative refinement, if the residual is large. The correction estimates the error, and must be small.
+    2. Iterative refinement, if the residual is large. The correction estimates the error.
        If the matrix proved singular, this pass instead solves afresh, to less accuracy.
     3. In reverse mode, the test that the output is unique, if a variable was released (see `release.py`). It
        solves again with J taken at `released_u`, and fails if the right side is outside the matrix's range.
@@ -131,7 +117,7 @@ def checked_solution(
     def one_pass(last: _Pass) -> _Pass:
         stage, testing = last.stage, last.stage == _TEST
         reduced = jnp.where(testing, probe, solver.reduced(last.residual, system.jacobian))
-        wanted = jnp.where(stage == _SOLVE, _finest(rhs), epsilon**_CONSISTENT)
+        wanted = jnp.where(stage == _SOLVE, _finest(rhs), epsilon**CONSISTENT)
         limits = _limits(reduced, wanted.astype(rhs.dtype))
         if solver.reverse:  # the rounding error of J·rhs is outside the range of a singular matrix
             floor = jnp.where(stage == _SOLVE, 0, _ZERO * epsilon * size)
@@ -149,25 +135,23 @@ def checked_solution(
         unique = result.reached
         if solver.effort is not None:  # MINRES can reach its residual through a pivot that is all rounding
             extent, given = norms(result.solution, reduced)
-            unique &= epsilon * extent <= _MOST_CORRECTION * given
+            unique &= error_after(epsilon * extent, given) <= MOST_ERROR
         if discreteness is not None:
             unique |= degeneracy.is_accidental(problem, at, result.solution, discreteness)
         kept = result.reached & ~testing
         correction = jnp.where(kept, solver.expanded(last.residual, result.solution), 0)
         solution = last.solution + correction
         residual = rhs - apply(solution)
-        error, change, extent = norms(residual, correction, solution)
-        exact = kept & (error <= enough * size)
-        refined = kept & last.solved & (change <= _MOST_CORRECTION * extent)
-        refined &= error <= enough * (size + extent)  # the backward error
-        sound = jnp.where(testing, unique, exact | refined)
-        following = jnp.where(sound & tested & ~testing, _TEST, _DONE)
-        following = jnp.where((stage == _SOLVE) & ~sound, _REFINE, following)
-        return _Pass(following.astype(jnp.int32), solution, residual, kept, sound)
+        left, change, extent = norms(residual, correction, solution)
+        refined = kept & last.solved & (left <= enough * (size + extent))  # the backward error
+        error = jnp.where(refined, error_after(change, extent), jnp.inf)
+        error = jnp.where(kept & (left <= enough * size), 0, error)
+        error = jnp.where(testing & unique, last.error, error)
+        following = jnp.where((error <= MOST_ERROR) & tested & ~testing, _TEST, _DONE)
+        following = jnp.where((stage == _SOLVE) & (error > 0), _REFINE, following)
+        return _Pass(following.astype(jnp.int32), solution, residual, kept, error)
 
     first = jnp.where(size == 0, _DONE, _SOLVE).astype(jnp.int32)
-    start = _Pass(first, jnp.zeros_like(rhs), rhs, jnp.asarray(False), size == 0)
+    start = _Pass(first, jnp.zeros_like(rhs), rhs, jnp.asarray(False), 0 * size)
     end = lax.while_loop(lambda last: last.stage < _DONE, one_pass, start)
-    if solver.effort is not None:  # undetermined multipliers may be large without affecting x
-        return end.solution, end.sound
-    return end.solution, end.sound & _outweighs_rounding(system, rhs, end.solution)
+    return end.solution, end.error

@@ -22,7 +22,7 @@ from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.problem.modes import jvp_of_moving, symmetric_jacobian
 from jaxprox.problem.problem import Problem
-from jaxprox.termination.tolerance import default_rtol
+from jaxprox.termination.thresholds import default_rtol
 
 # P over the penalties for ρ = 1. The steps of conjugate gradients grow as 1/√ρ, but the condition number of
 # the matrix grows as ρ, and so does the least multiplier that the rounding of P·Kx leaves visible.
@@ -126,8 +126,8 @@ def _solution_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents: t
 
     def solve(transposed: bool, _: Any, right: Array) -> tuple[Array, Array]:
         a, b = jnp.split(right, [len(x)])
-        (dx, dy), trusted = system.solution((a / units, b), transposed)
-        return jnp.concatenate([dx / units, dy]), trusted
+        (dx, dy), error = system.solution((a / units, b), transposed)
+        return jnp.concatenate([dx / units, dy]), error
 
     image = small.forward(point)
     residual = joined(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.derivatives.accuracy import Accuracy
+from jaxprox.derivatives.accuracy import MOST_ERROR, Accuracy
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
@@ -27,7 +27,10 @@ UNSOUND = (
 )
 
 Solver = Callable[[bool, Map, Array], tuple[Array, Array]]
-"""From whether the matrix is transposed, its product and a right side, to the solution and its soundness."""
+"""From whether the matrix is transposed, its product and a right side, to the solution and its error.
+
+That is an estimate of the relative error. It is infinite if the output is not unique.
+"""
 
 _Sides = tuple[Array, Array, Array]
 
@@ -66,8 +69,9 @@ def guarded_solution(
 ) -> Array:
     """The solution of `product(solution) = right_side(tangents, False)`, which is linear in the tangents.
 
-    It is NaN unless the point is `sound`, the solver trusts it, and `accuracy` allows its cancellation. A
-    direction that is exactly zero gives zero. With True, `right_side` serves `Accuracy.change`. It must then
+    It is NaN unless the point is `sound`, and its estimated error is within `MOST_ERROR`. That error comes
+    from the solver, and from the error of x through `accuracy`. A direction that is exactly zero gives zero.
+    With True, `right_side` serves `Accuracy.change`. It must then
     have no further derivatives, and may leave out what does not depend on x.
 
     The system has two more equations, which reverse mode takes back to each parameter. One is for
@@ -80,8 +84,8 @@ def guarded_solution(
 
     def backward(extended: Callable[[_Sides], _Sides], sides: _Sides) -> _Sides:
         v, none = sides[0], jnp.zeros_like(sides[1])
-        w, trusted = solver(True, lambda w: extended((w, none, none))[0], jnp.where(sound, v, 0))
-        trusted = (trusted & sound) | (trees.norm(v) == 0)
+        w, error = solver(True, lambda w: extended((w, none, none))[0], jnp.where(sound, v, 0))
+        trusted = ((error <= MOST_ERROR) & sound) | (trees.norm(v) == 0)
         least = none if accuracy is None else accuracy.least_derivative(v, w, False)
         return _or_nan(w, trusted, throw), least, _or_nan(none, trusted, False)
 
@@ -91,13 +95,15 @@ def guarded_solution(
         def apply(v: Array) -> Array:
             return extended((v, none, none))[0]
 
-        solution, trusted = solver(False, apply, jnp.where(sound, right, 0))
+        solution, error = solver(False, apply, jnp.where(sound, right, 0))
+        trusted = error <= MOST_ERROR
         if accuracy is not None:
             outputs = jnp.where(accuracy.in_x & sound, jnp.stack([solution, trees.scrambled(solution)]), 0)
 
             def has_gradient(v: Array) -> Array:
-                w, unique = solver(True, lambda w: jax.linear_transpose(apply, w)(w)[0], v)
-                return unique & (trees.norm(outputs[0]) >= change * accuracy.least_derivative(v, w, True))
+                w, error = solver(True, lambda w: jax.linear_transpose(apply, w)(w)[0], v)
+                least = change * accuracy.least_derivative(v, w, True)
+                return (error <= MOST_ERROR) & (trees.norm(outputs[0]) >= least)
 
             trusted &= jnp.all(lax.map(has_gradient, outputs))
         return _or_nan(solution, (trusted & sound) | (trees.norm(sides) == 0), throw), none, none

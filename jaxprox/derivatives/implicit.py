@@ -188,11 +188,11 @@ def _fixed_point_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents
         solver = Solver(lax.stop_gradient(problem), at, fixed, reverse, effort)
         signed = fixed.signed if reverse else lambda v: v  # Kᵀ = SKS, where S holds the signs
         if at.damping is not None:
-            return signed(damped_solution(solver, signed(rhs))), jnp.asarray(True)
-        solution, trusted = checked_solution(
+            return signed(damped_solution(solver, signed(rhs))), jnp.zeros((), rhs.dtype)
+        solution, error = checked_solution(
             solver, lambda v: signed(apply(signed(v))), signed(rhs), released_u, discreteness
         )
-        return signed(solution), trusted
+        return signed(solution), error
 
     accuracy = None if residual is None else _accuracy(fixed, at, residual, order)
     throws = throw and at.damping is None

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.derivatives.accuracy import CONSISTENT, error_after
 from jaxprox.linalg import cholesky
 from jaxprox.linalg.conjugate_gradients import conjugate_gradients
 from jaxprox.linalg.krylov import Limits
@@ -25,9 +26,7 @@ Pair = tuple[Array, Array]
 
 _ROUNDINGS = 16  # of the whole solution: the residual at which conjugate gradients have only rounding left
 _STEPS_PER_ROW, _SMALL = 4, 10  # rounding can need several times the steps of theory
-_CONSISTENT = 2 / 3  # a right side within ε to this power of the range of a singular matrix lies in it
 _LEAST_GAIN = 0.7  # refinement goes on while each correction is below this share of the last
-_MOST_CORRECTION = 0.01  # of the solution. With that gain, the corrections to come add up to under 3%
 
 
 class _Factorised(NamedTuple):
@@ -98,7 +97,7 @@ class System(NamedTuple):
     degenerate: Array
 
     def _refined(self, system: _Factorised, units: Array, a: Array, b: Array) -> tuple[Pair, Array]:
-        """The solution by iterative refinement, and whether its corrections or its residual vanish."""
+        """The solution by iterative refinement, and its error, which is 0 if no residual is left."""
         epsilon, weight = trees.epsilon(a), self.rho**0.5
 
         def refine(last: _Refinement) -> _Refinement:
@@ -116,8 +115,8 @@ class System(NamedTuple):
         first = trees.norm((units * a, weight * b))
         start = _Refinement(trees.zeros_like((a, b)), (a, b), first + jnp.inf, 0 * first, first, first > 0)
         end = lax.while_loop(lambda last: last.going, refine, start)
-        return end.solution, (end.change <= _MOST_CORRECTION * end.size) | (
-            end.left <= epsilon**_CONSISTENT * first
+        return end.solution, jnp.where(
+            end.left <= epsilon**CONSISTENT * first, 0, error_after(end.change, end.size)
         )
 
     @property
@@ -126,7 +125,7 @@ class System(NamedTuple):
         return lax.rsqrt(self.dense.squares.adjoint(self.penalties) / self.rho)
 
     def solution(self, right: Pair, transposed: bool) -> tuple[Pair, Array]:
-        """The solution of the system or of its transpose, and whether it can be trusted as a derivative.
+        """The solution of the system or of its transpose, and an estimate of its relative error.
 
         In reverse mode, a second pass tests that the output is unique, if there are degenerate rows. It
         releases them and solves again, which fails if a is outside the range of the matrix.
@@ -142,8 +141,8 @@ class System(NamedTuple):
             system = _Factorised(dense, self.hessian, roots, dense.jacobian(u, self.penalties), factor)
             # The transposed system is the same one, for the right side −Sb and the unknown b − Bx − y.
             own = -system.held(b) if transposed else b
-            (x, y), sound = self._refined(system, units, a, jnp.where(testing, 0, own))
+            (x, y), error = self._refined(system, units, a, jnp.where(testing, 0, own))
             found = x, b - system.rows(x) - y if transposed else y
-            return trees.where(testing, last[0], found), last[1] & sound
+            return trees.where(testing, last[0], found), jnp.maximum(last[1], error)
 
-        return lax.fori_loop(jnp.int32(0), passes, one_pass, (right, jnp.bool(True)))
+        return lax.fori_loop(jnp.int32(0), passes, one_pass, (right, jnp.zeros((), a.dtype)))

@@ -22,7 +22,7 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import sums
 from jaxprox.problem.composite import Composite
 from jaxprox.problem.modes import Map
-from jaxprox.termination.backward_error import ROUNDINGS
+from jaxprox.termination.thresholds import ROUNDINGS
 
 _FAITHFUL = 0.01  # of the first slope: a whole step whose model is off by less has solved the subproblem
 _SHORTEST = 1e-16  # the penalty of a row that the step runs into can exceed Δ about this many times

@@ -20,8 +20,8 @@ from jax import Array
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size, median_size
 from jaxprox.problem.dense import DenseProblem
+from jaxprox.termination.thresholds import ROUNDINGS
 
-ROUNDINGS = 8  # errors of one rounding each add up to about this in a sum of 64 terms
 _FINEST = float(np.finfo(np.float64).eps)  # of the largest entry. Most entries may be rounding errors
 
 

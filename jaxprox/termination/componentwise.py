@@ -18,13 +18,12 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import peaks
 from jaxprox.termination.stall import idle_travel
+from jaxprox.termination.thresholds import FAINTEST, FEW_ROUNDINGS, ROUNDINGS, SETTLING, SLACK, default_rtol
+from jaxprox.termination.tolerance import component_rtol, headroom_of
 
-SLACK = 30  # times `rtol`: components differ by chance, which should not slow a well-scaled problem
-_ROUNDINGS = 4  # times the least gradient that moves x
-_NOISES = 8  # times the measured rounding error of the gradient
-_MOST_ROUNDING = 1e-3  # of a component's scale: the most residual that rounding can excuse
-_MOST_ROUNDING_IF_LINEAR = 0.1  # where f has no curvature, only the sign of the gradient matters
-_FAINTEST = 1e-8  # of the typical scale: the tail of a decaying signal needs no relative accuracy below this
+_MOST_ROUNDING_IF_LINEAR = (
+    0.1  # of the terms. Where f has no curvature, only the sign of the gradient matters
+)
 
 
 class Entries(NamedTuple):
@@ -32,10 +31,10 @@ class Entries(NamedTuple):
 
     Attributes:
         residual: The certificate.
-        gradient: ∇f(x).
+        gradient: The terms of the certificate: ∇f(x), and those of each Kᵀy.
         hvp: The Hessian-vector product ∇²f(x)·x: the change in ∇f per unit of relative change in x.
         noise: The change in ∇f when x changes in its last digits, or zero if that was not measured.
-        rounding: The least gradient that moves x.
+        rounding: The least gradient that moves x, which is that of half a rounding.
         travel: L times the displacement of x from an earlier point.
     """
 
@@ -47,16 +46,6 @@ class Entries(NamedTuple):
     travel: PyTree
 
 
-def component_rtol(rtol: Array) -> Array:
-    """The backward error allowed to a component. The slack shrinks for a loose `rtol`, to stay below 1."""
-    return jnp.minimum(SLACK * rtol, jnp.sqrt(rtol))
-
-
-def headroom_of(allowed: Array, residual: Array) -> Array:
-    """allowed/residual, which we call the *headroom* of a test. The test passes if it is at least 1."""
-    return jnp.where(residual == 0, jnp.inf, jnp.nan_to_num(allowed / residual))
-
-
 def least_headroom(
     entries: Entries, rtol: Array, scale: Array, steps: Array, shared_noise: Array
 ) -> tuple[Array, Array]:
@@ -66,13 +55,13 @@ def least_headroom(
     `shared_noise`, since a prox or a transform can spread the rounding errors of the others over it.
     """
     rtol = component_rtol(rtol)
-    faint = _FAINTEST * scale / trees.size(entries.residual) ** 0.5
+    faint = FAINTEST * scale / trees.size(entries.residual) ** 0.5
 
     def allowance(gradient: Array, hvp: Array, noise: Array, rounding: Array) -> Array:
         size, linear = gradient + hvp, (hvp == 0) & (gradient > 0)
-        most = jnp.where(linear, _MOST_ROUNDING_IF_LINEAR, _MOST_ROUNDING) * size
-        excused = jnp.where(size > 0, jnp.minimum(_ROUNDINGS * rounding, most), _ROUNDINGS * rounding)
-        return rtol * (size + jnp.where(linear, 0, faint)) + excused + _NOISES * noise
+        most = jnp.where(linear, _MOST_ROUNDING_IF_LINEAR, SETTLING * SLACK * default_rtol(size)) * size
+        excused = jnp.minimum(2 * FEW_ROUNDINGS * rounding, jnp.where(size > 0, most, jnp.inf))
+        return rtol * (size + jnp.where(linear, 0, faint)) + excused + ROUNDINGS * noise
 
     def judged(residual: Array, rounding: Array, allowed: Array, travel: Array) -> tuple[Array, Array]:
         idle = travel <= idle_travel(residual, steps)

@@ -55,6 +55,11 @@ def scaled_size(reference: Reference, state: State, x: PyTree) -> PyTree:
     return reference.metric.whiten(trees.where(jnp.any(steps.means != 0), weighted, sheared))
 
 
+def least_gradient(reference: Reference, state: State) -> PyTree:
+    """The least scaled gradient that moves each entry of x. Rounding hides a smaller residual."""
+    return trees.scale(trees.epsilon(state.x) / 2 * state.lipschitz, scaled_size(reference, state, state.x))
+
+
 def scaled_travel(reference: Reference, state: State, earlier: PyTree) -> PyTree:
     """M(x − earlier) as a scaled gradient, for the steps' metric M."""
     return reference.metric.standardise(state.metric.apply(trees.sub(state.x, earlier)))

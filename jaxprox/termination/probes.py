@@ -19,34 +19,48 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.numerics.reductions import norms, sums
 from jaxprox.problem.problem import Problem
 from jaxprox.stepping.state import State
 from jaxprox.termination import componentwise
-from jaxprox.termination.norms import Reference, Sizes, scaled_size, scaled_travel
-from jaxprox.termination.tolerance import STALLED_ROUNDINGS, Tolerance, near_underflow, zero_floor
+from jaxprox.termination.norms import Reference, Sizes, least_gradient, scaled_size, scaled_travel
+from jaxprox.termination.normwise import scaled_threshold, zero_floor
+from jaxprox.termination.thresholds import ROUNDINGS
+from jaxprox.termination.tolerance import Tolerance, component_rtol, headroom_of
+from jaxprox.termination.underflow import far_shift, is_faint, is_lost, near_underflow
 
 _DIAGONAL, _HVP, _NOISE, _FAR, _DONE = range(5)
 _MOST_OVERESTIMATE = 64  # L may exceed the curvature along x this many times, or 2√n, by chance alone
 _LEAST_HEADROOM = 1e-3  # one component can lower the threshold by at most this factor until the next check
-_NOISE_ROUNDINGS = 4  # in units of ε: a change of x that renews every rounding error of the gradient
-# The far probe's distance is `finfo.tiny` to this power. It shows curvatures down to tiny^1.6.
-FAR_POWER = -0.6
-NEAR_UNDERFLOW = 1e3  # times tiny: with a curvature below this, the gradient may have underflowed
 
 
 class Measurement(NamedTuple):
-    """A point to check. `stalled` says that there has been no progress in the `steps` since `earlier`."""
+    """A point to check.
+
+    Attributes:
+        reference: The scales of the variables.
+        state: x, with L and the metric that bound the curvature of f. Its subgradient includes each Kᵀy.
+        gradient: ∇f(x).
+        sizes: The norms there.
+        most: A bound on the threshold for the Euclidean residual.
+        earlier: An earlier point.
+        steps: The steps since then.
+        stalled: Whether they have made no progress.
+        terms: For a split problem, the scaled moduli of ∇f(x) and of the terms of each Kᵀy, summed.
+        hidden: For a split problem, the residual that rounding hides from its steps, like `terms`.
+    """
 
     reference: Reference
     state: State
-    value: Array
     gradient: PyTree
     sizes: Sizes
+    most: Scalar
     earlier: PyTree
     steps: Array
     stalled: Array
+    terms: PyTree = None
+    hidden: PyTree = None
 
 
 class ProbeResult(NamedTuple):
@@ -80,7 +94,7 @@ def _hvp_direction(tolerance: Tolerance, at: Measurement) -> PyTree:
     An exact zero stays. Moving it could show a curvature in other variables that they do not have at x.
     """
     state, at_zero = at.state, at.stalled & (zero_floor(at.sizes, True) > 0)
-    trace = jnp.where(at_zero, 1, componentwise.component_rtol(tolerance.relative(state)))
+    trace = jnp.where(at_zero, 1, component_rtol(tolerance.relative(state)))
     factors = jax.tree.map(lambda noise: 1 + noise / 2, trees.scrambled(state.x))
     start = jax.tree.map(lambda x0, x: jnp.where(x == 0, 0, x0), state.origin.x, state.x)
     return trees.multiply(factors, trees.axpy(trace, start, state.x))
@@ -97,13 +111,12 @@ def _any(*flags: PyTree) -> list[Array]:
     return [total > 0 for total in sums(*jax.tree.map(lambda leaf: leaf.astype(jnp.float32), flags))]
 
 
-def _shift(at: Measurement, last: _Probes, near: PyTree, far: float) -> PyTree:
+def _shift(at: Measurement, last: _Probes, near: PyTree) -> PyTree:
     """The change of x for this stage. `near` is the one for the HVP."""
-    x, signs = at.state.x, trees.scrambled(at.state.x)
-    tiny = trees.multiply(trees.scale(_NOISE_ROUNDINGS * trees.epsilon(x), signs), x)
+    x, digits = at.state.x, ROUNDINGS / 2 * trees.epsilon(at.state.x)  # enough to renew every rounding error
+    tiny = trees.multiply(trees.scale(digits, trees.scrambled(x)), x)
     distant = jax.tree.map(
-        lambda unseen, sign, leaf: jnp.where(unseen, far * sign, 0).astype(leaf.dtype),
-        *(_vanished(at, last.hvp), signs, x),
+        lambda unseen, far: jnp.where(unseen, far, 0), _vanished(at, last.hvp), far_shift(x)
     )
     return trees.where(last.stage == _FAR, distant, trees.where(last.stage == _NOISE, tiny, near))
 
@@ -127,14 +140,13 @@ def _entries(at: Measurement, hvp: PyTree, noise: PyTree) -> componentwise.Entri
         """A probe that left the domain of f shows nothing."""
         return jax.tree.map(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0), scaled(change))
 
+    residual = scaled(trees.add(at.gradient, state.subgradient))
     return componentwise.Entries(
-        residual=scaled(trees.add(at.gradient, state.subgradient)),
-        gradient=scaled(at.gradient),
+        residual=residual if at.hidden is None else jax.tree.map(jnp.maximum, residual, at.hidden),
+        gradient=scaled(at.gradient) if at.terms is None else at.terms,
         hvp=known(hvp),
         noise=known(noise),
-        rounding=trees.scale(
-            trees.epsilon(state.x) / 2 * state.lipschitz, scaled_size(reference, state, state.x)
-        ),
+        rounding=least_gradient(reference, state),
         travel=trees.scale(state.lipschitz, trees.modulus(scaled_travel(reference, state, at.earlier))),
     )
 
@@ -143,8 +155,8 @@ def _normwise_headroom(
     tolerance: Tolerance, at: Measurement, ratio: Array, noise: Array
 ) -> tuple[Array, Array]:
     """The scaled threshold over the scaled residual, and the scale that `rtol` multiplies."""
-    allowed, scale = tolerance.scaled_threshold(at.reference, at.state, at.sizes, ratio, noise, at.stalled)
-    return componentwise.headroom_of(allowed, at.sizes.scaled.residual), scale
+    allowed, scale = scaled_threshold(tolerance, at.reference, at.state, at.sizes, ratio, noise, at.stalled)
+    return headroom_of(allowed, at.sizes.scaled.residual), scale
 
 
 def _headrooms(
@@ -152,26 +164,13 @@ def _headrooms(
 ) -> tuple[Array, Array, Array, Array]:
     """The joint headroom, whether the normwise test passes, its scale, and whether a component moves."""
     headroom, scale = _normwise_headroom(tolerance, at, ratio, noise)
-    rounding = STALLED_ROUNDINGS * trees.epsilon(scale) * ratio * at.sizes.scaled.size
-    shared_noise = jnp.where(at.stalled & (tolerance.rtol is None), rounding, 0)
+    rounding = ROUNDINGS * trees.epsilon(scale) * ratio * at.sizes.scaled.size
+    shared_noise = jnp.where(at.stalled, tolerance.excused(at.state, rounding), 0)
     least, moving = componentwise.least_headroom(
         entries, tolerance.relative(at.state), scale, at.steps, shared_noise
     )
     both = jnp.minimum(headroom, jnp.maximum(least, _LEAST_HEADROOM))
     return jnp.where(headroom >= 1, both, headroom), headroom >= 1, scale, moving
-
-
-def _lost(at: Measurement, last: _Probes, change: PyTree, far: float) -> PyTree:
-    """The entries that looked flat, in which the far probe's `change` shows a curvature near underflow."""
-    least = far * NEAR_UNDERFLOW * float(jnp.finfo(at.state.lipschitz.dtype).tiny)
-    return jax.tree.map(lambda u, c: u & (c != 0) & (jnp.abs(c) < least), _vanished(at, last.hvp), change)
-
-
-def _underflows(at: Measurement, magnitude: Array) -> Array:
-    """Whether a whole gradient of about this `magnitude` is lost to underflow."""
-    limits = jnp.finfo(magnitude.dtype)
-    faint = (magnitude > 0) & (magnitude < float(limits.tiny / limits.eps))
-    return faint & (zero_floor(at.sizes, at.stalled) == 0)
 
 
 def _probe_once(
@@ -180,9 +179,8 @@ def _probe_once(
     # XLA would hoist what the probes share out of their loop, as many small kernels that run at each check.
     at, stage = lax.optimization_barrier((at, last.stage))
     state, euclidean = at.state, at.sizes.euclidean
-    length, far = trees.epsilon(state.x) ** 0.5, float(jnp.finfo(state.lipschitz.dtype).tiny) ** FAR_POWER
-    direction = _hvp_direction(tolerance, at)
-    shift = _shift(at, last, trees.scale(length, direction), far)
+    length, direction = trees.epsilon(state.x) ** 0.5, _hvp_direction(tolerance, at)
+    shift = _shift(at, last, trees.scale(length, direction))
 
     def measured() -> PyTree:
         return trees.sub(problem.gradient_at(problem.point(trees.add(state.x, shift))), base)
@@ -200,11 +198,11 @@ def _probe_once(
     ratio = jnp.where(stage == _DIAGONAL, 1, _curvature_ratio(at, *sizes))
     headroom, normwise, scale, moving = _headrooms(tolerance, at, ratio, entries, noise_size)
     magnitude = jnp.fmax(jnp.maximum(euclidean.gradient, euclidean.residual * ratio), hvp_size)
-    lost, vanished = _any(_lost(at, last, change, far), _vanished(at, hvp))
-    underflow = _underflows(at, magnitude) | ((stage == _FAR) & lost)
-    threshold = jnp.where(
-        underflow, state.number(tolerance.atol), tolerance.threshold(state, at.sizes, headroom)
-    )
+    lost = jax.tree.map(lambda unseen, own: unseen & is_lost(own), _vanished(at, last.hvp), change)
+    lost, vanished = _any(lost, _vanished(at, hvp))
+    underflow = (is_faint(magnitude) & (zero_floor(at.sizes, at.stalled) == 0)) | ((stage == _FAR) & lost)
+    threshold = tolerance.threshold(state, euclidean.residual, headroom, at.most)
+    threshold = jnp.where(underflow, state.number(tolerance.atol), threshold)
 
     following = jnp.where((stage < _FAR) & (headroom >= 1) & vanished, _FAR, _DONE)
     following = jnp.where((stage == _HVP) & (headroom < 1) & (normwise | at.stalled), _NOISE, following)
@@ -223,7 +221,7 @@ def probe(
     """
     state, residual, no = at.state, at.sizes.euclidean.residual, jnp.asarray(False)
     headroom, scale = _normwise_headroom(tolerance, at, state.number(1), state.number(0))
-    threshold, atol = tolerance.threshold(state, at.sizes, headroom), state.number(tolerance.atol)
+    threshold, atol = tolerance.threshold(state, residual, headroom, at.most), state.number(tolerance.atol)
     wanted &= ~((residual <= atol) & (atol > 0))
     wanted &= (residual <= threshold) | at.stalled | (residual < near_underflow(state.x))
     stage = jnp.where(wanted, _DIAGONAL if exact else _HVP, _DONE).astype(jnp.int32)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size
 from jaxprox.problem.dense import DenseProblem
-from jaxprox.termination.backward_error import ROUNDINGS
+from jaxprox.termination.thresholds import ROUNDINGS
 
 _CANCELLED = 4 * ROUNDINGS  # in units of ε: a sum this far below its terms counts as zero
 _MARGIN = 4  # times that: what a sum must exceed to count as nonzero

@@ -1,4 +1,4 @@
-"""The threshold that the certificate must meet."""
+"""The accuracy that the user asked for, and the residual that it allows an equation."""
 
 from typing import Any, Self
 
@@ -7,57 +7,22 @@ from jax import Array
 
 from jaxprox.inputs.node import Node, scalar
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
-from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree, Scalar
-from jaxprox.stepping.state import State
-from jaxprox.termination.norms import Reference, Sizes
-
-_DEFAULT_RTOL = {32: 1e-6, 64: 1e-9}  # by the bits of the precision
-_MOST_ERROR = {32: 1e-2, 64: 1e-4}  # of x, at that `rtol`: what CONVERGED promises
-# The factor on the default `rtol` when the last digits of a split problem come too slowly, as they do for
-# total variation in two dimensions. The bound on the error of x stays.
-SETTLING = 100
-_ROUNDINGS = 2  # the residual, in units of ε(L‖x‖ + ‖∇f‖), that the default tolerance puts down to rounding
-STALLED_ROUNDINGS = 8  # the same, once the residual has stopped falling
-_MOST_EXCUSED = 1.5e-5  # of ‖∇f(x0)‖: the most that one such unit of rounding can be
-_NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity
-_NEAR_ZERO = 1e3  # x counts as zero within this many times the residual that a solution at zero is allowed
+from jaxprox.numerics.dtypes import Scalar
+from jaxprox.termination.thresholds import SETTLING, SLACK, default_error, default_rtol
 
 
-def default_rtol(like: PyTree) -> float:
-    """The default `rtol` in this precision."""
-    return _DEFAULT_RTOL[jnp.finfo(trees.real_dtype(like)).bits]
+def headroom_of(allowed: Array, residual: Array) -> Array:
+    """allowed/residual, which we call the *headroom* of a test. The test passes if it is at least 1."""
+    return jnp.where(residual == 0, jnp.inf, jnp.nan_to_num(allowed / residual))
 
 
-def near_underflow(like: PyTree) -> float:
-    """The residual below which a gradient may be losing digits to underflow."""
-    return float(jnp.finfo(trees.real_dtype(like)).tiny) / trees.epsilon(like) ** 2
-
-
-def _rounding_floor(
-    reference: Reference, sizes: Sizes, ratio: Scalar, noise: Scalar, stalled: Array | bool
-) -> Array:
-    """The scaled residual that rounding at x accounts for."""
-    epsilon, (_, gradient_size, size, first_size) = trees.epsilon(sizes), sizes.scaled
-    # An x far beyond x0, perhaps growing without bound, must not raise the floor to meet its residual.
-    most = _MOST_EXCUSED * jnp.maximum(reference.first_gradient, gradient_size)
-    noise = jnp.where(stalled, jnp.minimum(noise, most), 0)  # a larger change comes from a kink
-    most = jnp.where(size <= _NEAR_START * first_size, jnp.inf, most)
-    rounding = jnp.minimum(jnp.fmax(epsilon * ratio * size, noise), most)
-    return jnp.where(stalled, STALLED_ROUNDINGS, _ROUNDINGS) * (rounding + epsilon * gradient_size)
-
-
-def zero_floor(sizes: Sizes, stalled: Array | bool) -> Array:
-    """The scaled residual allowed to a solution at zero, whose only scale is x0. It is 0 for any other x."""
-    epsilon, scaled = trees.epsilon(sizes), sizes.scaled
-    floor = (
-        jnp.where(stalled, epsilon, max(epsilon**2, float(jnp.finfo(jnp.float64).eps))) * scaled.first_size
-    )
-    return jnp.where(scaled.size <= _NEAR_ZERO * floor, floor, 0)
+def component_rtol(rtol: Array) -> Array:
+    """The `rtol` of a single equation. The slack shrinks for a loose `rtol`, to stay below 1."""
+    return jnp.minimum(SLACK * rtol, jnp.sqrt(rtol))
 
 
 class Tolerance(Node):
-    """The test residual ≤ atol + rtol·scale. With `rtol=None` it also allows for rounding.
+    """The options `rtol`, `atol` and `xtol`. Each method takes a `state`, for its precision.
 
     `xtol` is the most relative error of x. To meet it, a solve may go on with the other two `tightened` by a
     factor.
@@ -77,43 +42,32 @@ class Tolerance(Node):
         rtol = state.number(default_rtol(state.x) if self.rtol is None else self.rtol)
         return rtol if self.factor is None else self.factor * rtol
 
+    def settling(self, state: Any, slow: Array) -> Array:
+        """The factor by which the default `rtol` is looser, if the residual is too `slow` to fall."""
+        return state.number(jnp.where(self.rtol is None and slow, SETTLING, 1))
+
+    def excused(self, state: Any, rounding: Array) -> Array:
+        """The `rounding` that passes: all of it, or less in proportion to an `rtol` below the default."""
+        if self.rtol is None:
+            return rounding
+        return jnp.minimum(state.number(self.rtol) / default_rtol(state.x), 1) * rounding
+
+    def allowed(self, state: Any, terms: Array, rounding: Array) -> Array:
+        """The residual that passes, for terms of this size, if `rounding` can leave this much."""
+        return jnp.maximum(self.relative(state) * terms, self.excused(state, rounding))
+
     def most_error(self, state: Any) -> Array:
-        """The bound on the error of x that its movement shows. It grows with an `rtol` above the default."""
-        looser = jnp.maximum(self.relative(state) / default_rtol(state.x), 1)
-        most = _MOST_ERROR[jnp.finfo(looser.dtype).bits] * looser
-        return most if self.xtol is None else most + jnp.inf  # Newton corrections then judge x
+        """The bound on the estimate of the error of x. It grows with an `rtol` above the default."""
+        return default_error(state.x) * jnp.maximum(self.relative(state) / default_rtol(state.x), 1)
 
-    def scaled_threshold(
-        self,
-        reference: Reference,
-        state: State,
-        sizes: Sizes,
-        ratio: Scalar,
-        noise: Scalar,
-        stalled: Array | bool,
-    ) -> tuple[Array, Array]:
-        """The threshold in the scaled norm, and its scale max(‖∇f(x)‖, min(‖∇f(x0)‖, L‖x‖)).
+    def most_movement(self, state: Any) -> Array:
+        """That bound for the estimate from how x moves. With `xtol`, Newton corrections judge x instead."""
+        return self.most_error(state) + (0 if self.xtol is None else jnp.inf)
 
-        `ratio` is the fraction of L that the measured curvature at x justifies. `noise` is the measured
-        rounding error of the gradient, or 0.
-        """
-        rtol, gradient_size = self.relative(state), sizes.scaled.gradient
-        scale = jnp.maximum(gradient_size, jnp.minimum(reference.first_gradient, ratio * sizes.scaled.size))
-        if self.rtol is not None:
-            return jnp.fmin(rtol * scale, sizes.ceiling), scale
-        threshold = jnp.maximum(rtol * scale, _rounding_floor(reference, sizes, ratio, noise, stalled))
-        return jnp.maximum(jnp.fmin(threshold, sizes.ceiling), ratio * zero_floor(sizes, stalled)), scale
-
-    def threshold(self, state: State, sizes: Sizes, headroom: Array) -> Array:
-        """The threshold for the Euclidean residual: atol + min(headroom·residual, rtol·scale).
-
-        `headroom` is the factor by which the residual could grow and still pass the scaled tests. The scale
-        is that of `scaled_threshold` in the Euclidean norm, and rtol·scale is raised to the level of
-        rounding.
-        """
-        rtol, (residual, gradient_size, size, first_size) = self.relative(state), sizes.euclidean
-        scale = jnp.maximum(gradient_size, jnp.minimum(state.origin.gradient, size))
-        rounding = STALLED_ROUNDINGS * trees.epsilon(state.x) * (size + gradient_size + first_size)
-        own = jnp.where(rtol > 0, jnp.maximum(rtol * scale, rounding), 0 * scale)
+    def threshold(self, state: Any, residual: Array, headroom: Array, most: Scalar = jnp.inf) -> Array:
+        """What a Euclidean residual may be: `atol`, plus `headroom` times itself but no more than `most`."""
         comparable = jnp.isfinite(residual) & (residual > 0)
-        return state.number(self.atol) + jnp.where(comparable, jnp.minimum(own, headroom * residual), own)
+        otherwise = jnp.where(jnp.isinf(most), 0, most)
+        return state.number(self.atol) + jnp.where(
+            comparable, jnp.minimum(most, headroom * residual), otherwise
+        )

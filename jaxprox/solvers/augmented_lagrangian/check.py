@@ -10,7 +10,7 @@ from jaxprox.batching.lockstep import when
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
-from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.results.status import RUNNING, Status
 from jaxprox.solvers import late_scaling
 from jaxprox.solvers.augmented_lagrangian import restarts
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
@@ -21,12 +21,15 @@ from jaxprox.solvers.protocol import Run
 from jaxprox.splitting.augmented import Augmented
 from jaxprox.splitting.scales import Scales, measured_scales
 from jaxprox.stepping import boundary
+from jaxprox.stepping.state import State
+from jaxprox.termination.couplings import dual_measurement, primal_error, simplest
 from jaxprox.termination.infeasibility import is_infeasible
 from jaxprox.termination.movement import Trail, movement
+from jaxprox.termination.probes import probe
 from jaxprox.termination.progress import is_progress
 from jaxprox.termination.split_residuals import Residuals, certificate_at, measure, ratio
-from jaxprox.termination.split_tests import component_error, hvp_at, minimises_each_term
-from jaxprox.termination.tolerance import SETTLING
+from jaxprox.termination.tolerance import headroom_of
+from jaxprox.termination.verdict import Findings, verdict
 
 FIRST_WINDOW = 64  # the least number of steps between two checks that no small residual called for
 # The residual falls slowly if it has not halved in these steps, nor in this share of all.
@@ -80,16 +83,10 @@ class SplitRun(Run):
     stalled_at: Array
 
 
-def tight_rtol(job: Job, state: SplitState) -> Array:
-    """`rtol`, or the default that holds while progress is quick."""
-    return job.tolerance.relative(state.inner)
-
-
 def settling(job: Job, state: SplitState) -> Array:
     """The factor by which the default `rtol` is looser, since the residual falls slowly."""
     steps, idle = state.number(state.num_steps), state.number(state.num_steps - state.record_step)
-    slow = idle >= jnp.maximum(_SLOW, _SLOW_SHARE * steps)
-    return state.number(jnp.where(job.tolerance.rtol is None and slow, SETTLING, 1))
+    return job.tolerance.settling(state, idle >= jnp.maximum(_SLOW, _SLOW_SHARE * steps))
 
 
 def _stall(state: SplitState, at: Residuals) -> tuple[Array, Array]:
@@ -117,60 +114,77 @@ def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
     return run.replace(state=state, first=state.num_steps, limit=limit, deadline=deadline, trail=trail)
 
 
+class _Measured(NamedTuple):
+    """The point that a solve would return, whether it `passes`, and by what `headroom` if `atol` is zero."""
+
+    best: Outcome
+    at: Residuals
+    inner: State
+    gradient: PyTree
+    passes: Array
+    headroom: Array
+    underflow: Array
+
+
+def _measured(job: Job, run: SplitRun, scales: Scales) -> _Measured:
+    state, written, tolerance, rho = run.state, job.problem.as_written, job.tolerance, run.state.factors
+    looser, problem, rtol = settling(job, state), subproblem(written, state), tolerance.relative(state)
+    inner = without_remnants(
+        written, state.inner, scales.metric(rho), jnp.fmin(state.residual, looser * rtol)
+    )
+    x, augmented = inner.x, cast(Augmented, problem.f)
+    certificate = certificate_at(augmented, problem.point(state.x), problem.point(x), inner.subgradient)
+    inner, certificate = simplest(written, inner, certificate)
+    at = measure(augmented, scales, rho, inner, certificate, norms, looser)
+    dual = dual_measurement(written, scales, rho, inner, certificate, looser)
+    probes = probe(written, certificate.gradient, tolerance, dual, jnp.asarray(True), False)
+    moving = movement(run.trail, inner, at.residual, certificate.residual, certificate.gradient)
+    forward = jnp.where(moving.error > 0, tolerance.most_movement(state) / moving.error, jnp.inf)
+    primal = headroom_of(rtol, primal_error(written, scales, x, certificate, at, looser))
+
+    residual, atol = dual.sizes.euclidean.residual, state.number(tolerance.atol)
+    threshold = jnp.minimum(probes.threshold, tolerance.threshold(state, residual, forward))
+    feasible = at.infeasibility <= tolerance.threshold(state, at.infeasibility, jnp.minimum(primal, forward))
+    headroom = trees.least([headroom_of(probes.threshold - atol, residual), primal, forward])
+    stepped = state.num_steps > run.first  # there is no subgradient before a step
+    passes = stepped & (residual <= threshold) & feasible & ~probes.underflow & ((forward >= 1) | (atol > 0))
+    relative = jnp.where(
+        stepped, looser * jnp.fmax(at.error, jnp.where(atol > 0, 0, rtol / headroom)), jnp.inf
+    )
+    balance = ratio(at.multipliers, at.primal_terms / looser)
+    best = Outcome(
+        x, inner.subgradient, residual, threshold, at.infeasibility, relative, *certificate[2:4], balance
+    )
+    return _Measured(best, at, inner, certificate.gradient, passes, headroom, probes.underflow)
+
+
 def checked(job: Job, run: SplitRun) -> SplitRun:
     """The run with a verdict, or with its next target and deadline."""
     state, written = run.state, job.problem.as_written
     steps, remeasures = state.num_steps, not job.problem.f.constant_hessian
     scales = measured_scales(job.problem, state.x, state.inner.origin.x) if remeasures else state.scales
-    looser, problem = settling(job, state), subproblem(written, state)
-    rtol = looser * tight_rtol(job, state)
-    inner = without_remnants(
-        written, state.inner, scales.metric(state.factors), jnp.fmin(state.residual, rtol)
-    )
-    x, augmented = inner.x, cast(Augmented, problem.f)
-    certificate = certificate_at(augmented, problem.point(state.x), problem.point(x), inner.subgradient)
-    hvp, underflow = hvp_at(written, x, certificate.gradient)
-    atol = state.number(job.tolerance.atol)
-    may_vanish = minimises_each_term(written, x, certificate.nearest)
-    at = measure(augmented, scales, state.factors, inner, certificate, hvp, atol, norms, looser, may_vanish)
-    error = jnp.maximum(
-        at.error, component_error(written, scales, state.factors, inner, certificate, hvp, at)
-    )
-    stepped = steps > run.first
-    measured, error = error, jnp.where(stepped, error, jnp.inf)  # there is no subgradient before a step
-
-    moving = movement(run.trail, inner, at.residual, certificate.residual, certificate.gradient)
-    absolute = (atol > 0) & (jnp.maximum(at.residual, at.infeasibility) <= atol)
-    excess = jnp.where(absolute, 0, moving.error / job.tolerance.most_error(state))
-    error = jnp.where(excess * rtol > error, excess * rtol, error)
-    passes = (error <= rtol) & ~underflow
+    best, at, inner, gradient, passes, headroom, underflow = _measured(job, run, scales)
+    x, stepped, rtol = best.x, steps > run.first, settling(job, state) * job.tolerance.relative(state)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))
     rounded, noisy = _stall(state, at)
     # Lower penalties add less noise. They are tried for as long as each try halves the residual.
     relaxed = noisy & is_progress(state.record, run.stalled_at, 1 / 2)
     ahead = late_scaling.is_ahead(job, state.inner, scales.metric(state.factors), run.limit)
     stalled = (rounded | noisy) & ~relaxed & ~ahead
-    singular = boundary.is_singular(job.problem, state.inner, certificate.gradient) & job.method.searches
-    status = first_status(
-        (finite & passes, Status.CONVERGED.value),
-        (singular & stepped & (steps < run.limit), RUNNING),
-        (~state.running, state.status),
-        (~finite, Status.NON_FINITE.value),
-        (stepped & is_infeasible(written, scales, state.factors, x), Status.INFEASIBLE.value),
-        ((error < jnp.inf) & (underflow | stalled), Status.PRECISION_LIMIT.value),
-        (steps >= run.limit, Status.MAX_STEPS.value),
+    singular = boundary.is_singular(job.problem, state.inner, gradient) & job.method.searches
+    infeasible = stepped & is_infeasible(written, scales, state.factors, x)
+    found = Findings(
+        passes,
+        finite,
+        stepped & (underflow | stalled),
+        jnp.where(infeasible, Status.INFEASIBLE.value, RUNNING),
     )
+    retreats = singular & stepped & (steps < run.limit) & ~(passes & finite)
+    status = jnp.where(retreats, RUNNING, verdict(found, state, run.limit))
 
-    dual = at.dual * at.dual_share
-    tolerance = atol + jnp.where(dual > 0, at.residual * rtol / dual, at.residual)
-    relative, balance = jnp.maximum(error, at.relative), ratio(at.multipliers, at.primal_scales)
-    best = Outcome(
-        x, inner.subgradient, at.residual, tolerance, at.infeasibility, relative, *certificate[2:4], balance
-    )
     hopeful = state.residual <= run.target  # the estimate passed, and the check did not
-    caution = jnp.where(
-        hopeful, _CAUTION * jnp.fmin(run.caution, state.residual / jnp.fmax(error, rtol)), run.caution
-    )
+    caution = _CAUTION * jnp.fmin(run.caution, state.residual / rtol * jnp.fmin(headroom, 1))
+    caution = jnp.where(hopeful, caution, run.caution)
     deadline = jnp.minimum(steps + jnp.maximum(FIRST_WINDOW, steps // 4), run.limit)
     going = status == RUNNING
     stalled_at = jnp.where(going & relaxed, state.record, run.stalled_at)
@@ -181,7 +195,7 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
         state = lax.cond(going & singular, lambda: restarts.retreated(job, state), lambda: state)
     run = run.replace(
         trail=run.trail.noted(inner, at.residual),
-        state=state.replace(residual=jnp.where(going, jnp.inf, measured)),
+        state=state.replace(residual=jnp.where(going, jnp.inf, at.error)),
         status=status,
         best=best,
         target=caution * rtol,
@@ -191,5 +205,5 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     )
     if run.stored is None:
         return run
-    other = ~stepped & going & restarts.has_other_data(job, state, run.stored, measured)
+    other = ~stepped & going & restarts.has_other_data(job, state, run.stored, at.error)
     return when(other, lambda run: _for_other_data(job, run), run)

@@ -18,7 +18,6 @@ from jaxprox.solvers.augmented_lagrangian.check import (
     SplitRun,
     checked,
     settling,
-    tight_rtol,
 )
 from jaxprox.solvers.augmented_lagrangian.restarts import with_room
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
@@ -60,7 +59,9 @@ class AugmentedLagrangian(Wrapper[SplitRun]):
         state = state.replace(inner=state.inner.replace(status=status), residual=unknown)
         best = Outcome(state.x, state.inner.subgradient, *(unknown,) * 4, zeros, zeros, state.factors)
         own = {"best": best, "caution": state.number(1), "stored": stored, "stalled_at": unknown}
-        return begun(SplitRun, job, state, tight_rtol(job, state), 0 if job.resumed else FIRST_WINDOW, **own)
+        return begun(
+            SplitRun, job, state, job.tolerance.relative(state), 0 if job.resumed else FIRST_WINDOW, **own
+        )
 
     def stages(self) -> list[Stage]:
         steps = Stage(lambda run: run.needs_steps, self._iterate)

@@ -137,13 +137,13 @@ def with_next_plan(job: Job, state: SplitState) -> SplitState:
     augmented: Any = subproblem(problem, frozen).f
     inner, scales = frozen.inner, frozen.scales
     certificate = certificate_at(augmented, inner.point, inner.point, inner.subgradient)
-    hvp = scales.own.apply(inner.x)
-    at = measure(augmented, scales, frozen.factors, inner, certificate, hvp, atol, quick_norms)
-    record, record_step = Progress(frozen.record, frozen.record_step).noted(at.error, inner.num_steps, 1 / 2)
+    at = measure(augmented, scales, frozen.factors, inner, certificate, quick_norms)
+    error = jnp.where((atol > 0) & (jnp.maximum(at.residual, at.infeasibility) <= atol), 0, at.error)
+    record, record_step = Progress(frozen.record, frozen.record_step).noted(error, inner.num_steps, 1 / 2)
     measured = state.replace(
         schedule=planned(frozen.schedule, at, inner.num_steps),
         phase=jnp.zeros_like(state.phase),
-        residual=at.error,
+        residual=error,
         record=record,
         record_step=record_step,
     )

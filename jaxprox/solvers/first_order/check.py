@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.results.status import RUNNING, Status, first_status
+from jaxprox.results.status import RUNNING, Status
 from jaxprox.solvers import late_scaling
 from jaxprox.solvers.first_order import recovery, watchdog
 from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderRun, Mark
@@ -15,9 +15,11 @@ from jaxprox.solvers.job import Job
 from jaxprox.stepping.state import State
 from jaxprox.termination.movement import movement
 from jaxprox.termination.norms import measure
+from jaxprox.termination.normwise import euclidean_threshold
 from jaxprox.termination.probes import Measurement, ProbeResult, probe
 from jaxprox.termination.stall import has_stalled
-from jaxprox.termination.tolerance import near_underflow
+from jaxprox.termination.underflow import near_underflow
+from jaxprox.termination.verdict import Findings, verdict
 
 _CAUTION = 0.9  # on the target, so that the next check is likely to be the last
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L
@@ -30,8 +32,8 @@ class Gradients(NamedTuple):
     detected: PyTree
 
 
-def _measurement(job: Job, run: FirstOrderRun, gradient: PyTree) -> Measurement:
-    """The point that carries the certificate, and its sizes. The gradient is that of f as it is written."""
+def _measurement(job: Job, run: FirstOrderRun, gradient: PyTree) -> tuple[Measurement, Array]:
+    """The point that carries the certificate, and f there. The gradient is that of f as it is written."""
     problem, steps = job.problem.as_written, run.state.num_steps
     state = job.method.certified(job.problem, run.state)
     point = state.point if job.problem.written is None else problem.point(state.x)
@@ -44,49 +46,35 @@ def _measurement(job: Job, run: FirstOrderRun, gradient: PyTree) -> Measurement:
     sizes = measure(run.reference, state, gradient, run.mark.x, known)
     certificate = trees.add(gradient, state.subgradient)
     moving = movement(run.trail, state, sizes.euclidean.residual, certificate, gradient)
-    sizes = sizes._replace(ceiling=job.tolerance.most_error(state) / moving.error * sizes.scaled.residual)
+    sizes = sizes._replace(ceiling=job.tolerance.most_movement(state) / moving.error * sizes.scaled.residual)
     window = jnp.maximum(steps - run.mark.step, FIRST_WINDOW)
     least = jnp.fmin(run.best.scaled, sizes.scaled.residual)
     stalled = (steps >= run.deadline) & (run.deadline < run.limit)
     stalled &= has_stalled(sizes, window, run.mark.record, least)
     stalled &= ~(moving.advancing & (sizes.ceiling < sizes.scaled.residual))
-    return Measurement(run.reference, state, value, gradient, sizes, run.mark.x, window, stalled)
+    most = euclidean_threshold(job.tolerance, state, sizes)
+    return Measurement(run.reference, state, gradient, sizes, most, run.mark.x, window, stalled), value
 
 
-def _candidate(at: Measurement, probes: ProbeResult) -> Candidate:
-    x, value = at.state.x, at.value
+def _candidate(at: Measurement, value: Array, probes: ProbeResult) -> Candidate:
     residual, scaled = at.sizes.euclidean.residual, at.sizes.scaled.residual
     # A residual that has underflowed is not known to be any smaller than the least normal number.
     residual = jnp.maximum(residual, jnp.where(probes.underflow, jnp.finfo(residual.dtype).tiny, 0))
-    return Candidate(x, value, residual, probes.threshold, scaled, scaled / probes.scale)
+    return Candidate(at.state.x, value, residual, probes.threshold, scaled, scaled / probes.scale)
 
 
-def _reason_to_stop(job: Job, state: State, probes: ProbeResult) -> Array:
-    """The status of a stall. An L far above the curvature, that the search chose, marks a kink."""
+def _is_kink(job: Job, state: State, probes: ProbeResult) -> Array:
+    """Whether a kink explains a stall. Its mark is an L far above the curvature, that the search chose."""
     f = job.problem.f
     suspect = job.method.searches and not (f.convex or f.quadratic)
     chosen = state.num_trials > state.num_steps + _KINK_REJECTIONS
-    kinked = suspect & chosen & recovery.is_overestimate(probes) & ~probes.underflow
-    return jnp.where(kinked, Status.LINE_SEARCH_FAILED.value, Status.PRECISION_LIMIT.value)
+    return suspect & chosen & recovery.is_overestimate(probes) & ~probes.underflow
 
 
-def _is_finite(latest: Candidate) -> Array:
-    return jnp.isfinite(latest.value) & jnp.isfinite(latest.tolerance)
-
-
-def _passes(latest: Candidate) -> Array:
-    return _is_finite(latest) & (latest.residual <= latest.tolerance)
-
-
-def _verdict(state: State, latest: Candidate, limit: Array, stuck: Array, why: Array) -> Array:
-    """The status for a candidate. `why` is the status if the run is `stuck`."""
-    return first_status(
-        (_passes(latest), Status.CONVERGED.value),
-        (~state.running, state.status),
-        (~_is_finite(latest) | jnp.isnan(latest.residual), Status.NON_FINITE.value),
-        (stuck, why),
-        (state.num_steps >= limit, Status.MAX_STEPS.value),
-    )
+def _findings(latest: Candidate, stalled: Array, kinked: Array) -> Findings:
+    finite = jnp.isfinite(latest.value) & jnp.isfinite(latest.tolerance) & ~jnp.isnan(latest.residual)
+    proof = jnp.where(stalled & kinked, Status.LINE_SEARCH_FAILED.value, RUNNING)
+    return Findings(finite & (latest.residual <= latest.tolerance), finite, stalled, proof)
 
 
 def _next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:
@@ -115,23 +103,22 @@ def checked(
     A caller that passes the gradients at x vouches for the state's subgradient. One that will discard the
     result unless it is `wanted` saves the probes.
     """
-    problem, state, at = job.problem, run.state, _measurement(job, run, given and given.written)
+    problem, state, (at, value) = job.problem, run.state, _measurement(job, run, given and given.written)
     exact = given is not None and problem.f.quadratic and (problem.written is None or problem.f.has_gram)
     exact &= not job.batched  # under `vmap` that branch would save nothing, and would copy the matrix
     probed, base = (problem.as_written, at.gradient) if given is None else (problem, given.detected)
     probes = probe(probed, base, job.tolerance, at, jnp.asarray(wanted), exact)
-    latest = _candidate(at, probes)
+    latest, kinked = _candidate(at, value, probes), _is_kink(job, state, probes)
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 
     lowest, too_high = watchdog.observe(job, run, latest)
-    strayed = recovery.may_stray(job, run) & _passes(latest) & too_high
+    strayed = recovery.may_stray(job, run) & _findings(latest, at.stalled, kinked).passes & too_high
 
     stalled = at.stalled & ~probes.moving
     repair = recovery.diagnose(job, run, at, probes, stalled, strayed)
     stalled &= ~repair.lower & ~late_scaling.is_ahead(job, state, run.reference.metric, run.limit)
-    stuck = stalled | probes.underflow
     latest = trees.where(stalled & ~probes.underflow & (latest.residual > latest.tolerance), best, latest)
-    status = _verdict(state, latest, run.limit, stuck, _reason_to_stop(job, state, probes))
+    status = verdict(_findings(latest, stalled | probes.underflow, kinked), state, run.limit)
     status = jnp.where(repair.retreat, RUNNING, jnp.where(strayed, Status.MAX_STEPS.value, status))
     if at.state is not state:  # without a verdict in its favour, return the method's own iterate
         own = latest._replace(x=state.x, value=problem.smooth_value(problem.point(state.x)))
@@ -158,9 +145,10 @@ def can_replace(
     """
     problem = job.problem.as_written
     state = run.state.common().replace(point=problem.point(x), subgradient=subgradient)
-    gradient, value = problem.gradient_at(state.point), problem.smooth_value(state.point)
+    gradient = problem.gradient_at(state.point)
     sizes = measure(run.reference, state, gradient, x, True)
     wanted &= sizes.euclidean.residual <= jnp.maximum(run.best.tolerance, run.best.residual)
-    at = Measurement(run.reference, state, value, gradient, sizes, x, jnp.asarray(FIRST_WINDOW), wanted)
+    most = euclidean_threshold(job.tolerance, state, sizes)
+    at = Measurement(run.reference, state, gradient, sizes, most, x, jnp.asarray(FIRST_WINDOW), wanted)
     probes = probe(problem, gradient, job.tolerance, at, wanted, False)
     return wanted & (sizes.euclidean.residual <= probes.threshold), sizes.euclidean.residual

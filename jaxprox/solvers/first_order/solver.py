@@ -28,6 +28,7 @@ from jaxprox.solvers.job import MANY_LANES, Job
 from jaxprox.solvers.protocol import Innermost, Result, Stage
 from jaxprox.stepping.state import S, State
 from jaxprox.termination.norms import measure
+from jaxprox.termination.normwise import scaled_threshold
 
 _TURN = 16  # trials that the lanes of a batch take before others are chosen: a choice costs about two
 
@@ -113,7 +114,7 @@ class FirstOrder(Innermost[FirstOrderRun]):
 
         def in_any_units(_: Array) -> Array:
             sizes = measure(reference, state, problem.gradient_at(state.point), state.x, True)
-            threshold = tolerance.scaled_threshold(reference, state, sizes, 1, 0, False)[0]
+            threshold = scaled_threshold(tolerance, reference, state, sizes)[0]
             rounding = 2 * epsilon * (sizes.scaled.size + sizes.scaled.gradient)
             return sizes.scaled.residual <= jnp.maximum(threshold * SETTLED, rounding)
 

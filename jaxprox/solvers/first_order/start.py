@@ -20,7 +20,7 @@ from jaxprox.stepping.start import first_point
 from jaxprox.stepping.state import State
 from jaxprox.termination.movement import Trail
 from jaxprox.termination.norms import Reference
-from jaxprox.termination.tolerance import near_underflow
+from jaxprox.termination.underflow import near_underflow
 
 _ROUNDINGS = 32  # two norms that differ by no more than this are those of the same vector
 

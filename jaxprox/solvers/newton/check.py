@@ -15,8 +15,8 @@ from jaxprox.numerics.reductions import largest_sizes, norms
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.schedule import most_rho
 from jaxprox.solvers.newton.state import Certificate, NewtonState
-from jaxprox.termination.backward_error import ROUNDINGS, ratios, terms_at, uncertainties
-from jaxprox.termination.tolerance import default_rtol
+from jaxprox.termination.backward_error import ratios, terms_at, uncertainties
+from jaxprox.termination.thresholds import ROUNDINGS, default_rtol
 
 # Of the penalties for ρ = 1: those that pair y with a z. Larger ones would add rounding errors to y, and
 # smaller ones to z.
@@ -69,10 +69,11 @@ def _at_zero_if_vanished(dense: DenseProblem, state: NewtonState, step: Step) ->
     return step, jnp.where(vanished, pairing * state.first_size / zero, pairing), zero
 
 
-def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Array) -> Measured:
+def measured(dense: DenseProblem, state: NewtonState, step: Step, settling: Array) -> Measured:
     """The result of a step on the state's subproblem. Its gradient is that of f as it is written.
 
-    A residual that rounding explains counts as a backward error of at most `usual_rtol`.
+    A residual that rounding explains counts as a backward error of at most the default `rtol`. The factor
+    `settling` counts for the terms, except for those that a mere level in x would raise.
     """
     on, units, epsilon, hessian = (
         state.subproblem,
@@ -105,7 +106,8 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
     floors = floors._replace(
         primal=floors.primal / jnp.sqrt(on.boosts)
     )  # such a row is finer than is typical
-    dual_sizes = terms.dual + (floors.dual + 2 * noise) / usual_rtol
+    usual_rtol, gradient_terms = default_rtol(x), jnp.abs(gradient) + dense.magnitudes.adjoint(jnp.abs(y))
+    dual_sizes = terms.dual + (settling - 1) * gradient_terms + (floors.dual + 2 * noise) / usual_rtol
     primal_sizes = terms.primal + (floors.primal + of_prox / pairing) / usual_rtol
     # The noise of the step's y reaches the dual residual directly, and the rows through the pairing.
     shift = ROUNDINGS * jnp.maximum(step.noise - ROUNDINGS * epsilon * jnp.abs(y), 0) / pairing

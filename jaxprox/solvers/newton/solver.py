@@ -33,7 +33,10 @@ from jaxprox.stepping import start
 from jaxprox.stepping.state import State
 from jaxprox.termination.progress import Progress
 from jaxprox.termination.rays import is_ray_of_descent, proves_infeasible
-from jaxprox.termination.tolerance import SETTLING, Tolerance, default_rtol
+from jaxprox.termination.thresholds import default_rtol
+from jaxprox.termination.tolerance import Tolerance
+from jaxprox.termination.underflow import is_faint
+from jaxprox.termination.verdict import Findings, verdict
 
 _POLISH = 200  # the most steps from a loose solution to one that is accurate enough for a derivative
 _STRIDE = 4  # the most steps between two checks. A check costs about two
@@ -95,7 +98,7 @@ class NewtonSolver(Innermost[Run]):
         )
         on, step = on._replace(steps=on.steps + taken), refined(dense, step, on)
         state = state.replace(iterate=step.x, subproblem=on, num_steps=count + taken)
-        at = measured(dense, state, step, default_rtol(step.x) * self._slack(state))
+        at = measured(dense, state, step, self._slack(state))
         state = state.replace(
             x=dense.coordinates.tree(at.x), residual=at.backward, certificate=at.certificate
         )
@@ -135,32 +138,27 @@ class NewtonSolver(Innermost[Run]):
 
     def _slack(self, state: NewtonState) -> Array:
         """The factor by which the default tolerance is looser once the steps have stalled."""
-        return state.number(
-            jnp.where(self.job.tolerance.rtol is None and state.progress.mark >= _PATIENCE, SETTLING, 1)
-        )
+        return self.job.tolerance.settling(state, state.progress.mark >= _PATIENCE)
 
     def _rtol(self, state: NewtonState) -> Array:
-        return self.job.tolerance.relative(state) * self._slack(state)
+        return self.job.tolerance.relative(state)
 
     def _verdict(self, state: NewtonState, step: Step, at: Measured, ray: Array) -> Array:
         """x has converged if its backward error is small, and further corrections would not change it."""
-        on, rtol, atol = state.subproblem, self._rtol(state), state.number(self.job.tolerance.atol)
-        limits, scale = jnp.finfo(rtol.dtype), at.certificate.scale
+        on, rtol, tolerance, found = state.subproblem, self._rtol(state), self.job.tolerance, at.certificate
+        atol, underflow = state.number(tolerance.atol), is_faint(found.scale)
         settled = at.correction <= rtol * at.size + at.excused
-        absolute = (atol > 0) & (jnp.maximum(at.certificate.residual, at.certificate.infeasibility) <= atol)
-        xtol = self.job.tolerance.xtol
-        accurate = xtol is None or at.certificate.error <= state.number(xtol)
-        return first_status(
-            (on.anchored & (at.primal <= default_rtol(rtol)), Status.UNBOUNDED.value),
-            ((scale > 0) & (scale < limits.tiny / limits.eps), Status.PRECISION_LIMIT.value),  # underflow
-            ((((at.backward <= rtol) & settled) | absolute) & accurate, Status.CONVERGED.value),
-            (ray == Status.INFEASIBLE.value, ray),
-            (
-                ~trees.all_finite((step.gradient, step.system.diagonal, on.y, on.penalties)),
-                Status.NON_FINITE.value,
-            ),
-            (state.progress.mark >= _PATIENCE + _LAST_STEPS, Status.PRECISION_LIMIT.value),
+        settled &= found.error <= tolerance.most_error(state) / 2  # it is an estimate, and no bound
+        absolute = (atol > 0) & (jnp.maximum(found.residual, found.infeasibility) <= atol)
+        accurate = tolerance.xtol is None or found.error <= state.number(tolerance.xtol)
+        unbounded = on.anchored & (at.primal <= default_rtol(rtol))
+        findings = Findings(
+            passes=(((at.backward <= rtol) & settled) | absolute) & accurate & ~underflow & ~unbounded,
+            finite=trees.all_finite((step.gradient, step.system.diagonal, on.y, on.penalties)),
+            stalled=underflow | (state.progress.mark >= _PATIENCE + _LAST_STEPS),
+            proof=first_status((unbounded, Status.UNBOUNDED.value), (ray == Status.INFEASIBLE.value, ray)),
         )
+        return verdict(findings, state)
 
     def observed(self, state: NewtonState) -> tuple[Point, Array, Array]:
         return self.job.problem.point(state.x), state.certificate.residual, state.number(jnp.nan)

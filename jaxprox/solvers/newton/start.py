@@ -16,7 +16,7 @@ from jaxprox.solvers.newton.schedule import COLD_RHO, WARM_RHO, subproblem_at, w
 from jaxprox.solvers.newton.state import Certificate, NewtonState
 from jaxprox.stepping.start import first_point
 from jaxprox.termination.progress import Progress
-from jaxprox.termination.split_tests import hvp_at
+from jaxprox.termination.underflow import has_underflowed
 
 
 def _first_positive(*values: Array) -> Array:
@@ -49,7 +49,10 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
         (~is_valid((job.problem, job.tolerance)), Status.NON_FINITE.value),
         (jnp.asarray(job.problem.h.is_empty(tree)), Status.INFEASIBLE.value),
         (~trees.all_finite((z, gradient, hessian, way)), Status.NON_FINITE.value),
-        (hvp_at(job.problem, tree, dense.coordinates.tree(gradient))[1], Status.PRECISION_LIMIT.value),
+        (
+            has_underflowed(job.problem, tree, gradient, jnp.abs(hessian) @ jnp.abs(x)),
+            Status.PRECISION_LIMIT.value,
+        ),
     )
     return NewtonState(
         x=tree,

@@ -18,7 +18,7 @@ from jaxprox.solvers.working_sets.state import COUNTS
 from jaxprox.sparsity import costs
 from jaxprox.sparsity.selection import least_certificate
 from jaxprox.stepping.state import State
-from jaxprox.termination.tolerance import STALLED_ROUNDINGS
+from jaxprox.termination.thresholds import ROUNDINGS
 
 _MODEL_GAIN = 1e-4  # what one solve of a model in float32 can take off the residual
 _NEWTON_GAIN = 0.01  # what is worth taking off before a model that is not exact is made anew
@@ -134,7 +134,7 @@ def _newton_step(solver: FirstOrder, metric: Metric, gram: Array, goal: Goal, la
     new, extent = Point(end.x, problem.f.image(end.x)), metric.extent(old.x)
     modelled, size = sums(products(end.point.image, trees.sub(end.x, old.x)), products(extent, extent))
     fraction = _length(
-        problem, old, new, _MODEL_SLACK * modelled + (STALLED_ROUNDINGS * trees.epsilon(old.x)) ** 2 * size
+        problem, old, new, _MODEL_SLACK * modelled + (ROUNDINGS * trees.epsilon(old.x)) ** 2 * size
     )
     start = old.replace(gradient=None)
     new = trees.where(fraction > 0, trees.towards(new, start, 1 - fraction), start)

@@ -33,7 +33,7 @@ from jaxprox.solvers.working_sets.state import (
     WorkingState,
 )
 from jaxprox.sparsity import costs, selection
-from jaxprox.termination.estimate import residual_and_threshold
+from jaxprox.termination.normwise import residual_and_threshold
 from jaxprox.termination.progress import Progress
 from jaxprox.tracing.devices import on_one_cpu
 

@@ -1,0 +1,110 @@
+"""What the terms g(Kx) that are split off add to the termination test after first-order steps.
+
+The dual equations are those of a plain problem, with s + ΣKᵀy as the subgradient, and with more terms. The
+primal equations are new.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.numerics import trees
+from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import median_size, norms, products
+from jaxprox.problem.problem import Problem
+from jaxprox.splitting.augmented import times_rows
+from jaxprox.splitting.scales import FAR, Scales, columns_of, far_prox
+from jaxprox.stepping.state import State
+from jaxprox.termination.norms import Reference, least_gradient, measure, scaled_size
+from jaxprox.termination.probes import Measurement
+from jaxprox.termination.split_residuals import Certificate, Residuals, ratio
+from jaxprox.termination.thresholds import FAINTEST_IF_COUPLED, ROUNDINGS, SLACK
+
+
+def _needs_no_multipliers(problem: Problem, x: PyTree, certificate: Certificate) -> Array:
+    """Whether zero is a gradient of f and h at x, and of each g at its z, as in a feasibility problem.
+
+    A prox with a vast step then leaves each point where it is.
+    """
+    terms, points = (problem.h, *(coupling.term for coupling in problem.couplings)), (x, *certificate.nearest)
+    moves = [trees.sub(far_prox(term, point, FAR), point) for term, point in zip(terms, points, strict=True)]
+    moved, size, gradient_size = norms(moves, points, certificate.gradient)
+    return (gradient_size == 0) & (moved <= ROUNDINGS * trees.epsilon(size) * size)
+
+
+def simplest(problem: Problem, state: State, certificate: Certificate) -> tuple[State, Certificate]:
+    """The state and the certificate with zeros for s and each y, if those will do.
+
+    The iterates would only tend to zeros, and so would never have a residual that is small beside its terms.
+    """
+    own = state.subgradient, certificate.residual, certificate.multipliers
+    needless = _needs_no_multipliers(problem, state.x, certificate)
+    subgradient, residual, multipliers = trees.where(needless, trees.zeros_like(own), own)
+    return state.replace(subgradient=subgradient), certificate._replace(
+        residual=residual, multipliers=multipliers
+    )
+
+
+def dual_measurement(
+    problem: Problem, scales: Scales, rho: Array, state: State, certificate: Certificate, settling: Array
+) -> Measurement:
+    """The point as one of a plain problem. The curvature is that of f alone, so no penalty loosens the test.
+
+    The factor `settling` counts for the terms, except for those that a mere level in x would raise.
+    """
+    x, metric, gradient = state.x, scales.metric(rho), certificate.gradient
+    own = state.replace(
+        metric=scales.own, lipschitz=state.number(1), subgradient=trees.sub(certificate.residual, gradient)
+    )
+    parts = [trees.modulus(metric.standardise(part)) for part in (gradient, state.subgradient)]
+    for coupling, y in zip(problem.couplings, certificate.multipliers, strict=True):
+        parts.append(
+            metric.whiten(jax.tree.map(jnp.sqrt, columns_of(problem, coupling, products(y, y), x).diagonal))
+        )
+    terms = trees.scale(settling, functools.reduce(trees.add, parts))
+    first_gradient, size = norms(metric.standardise(scales.first_gradient), terms)
+    reference = Reference(metric, first_gradient, state.number(0))
+    sizes = measure(reference, own, gradient, x, True)
+
+    curved = scaled_size(reference, own, x)
+    faint = FAINTEST_IF_COUPLED * median_size(trees.flatten(trees.add(terms, curved))[0])
+
+    def with_floor(terms: Array, gradient: Array, curvature: Array) -> Array:
+        """A linear cost never tends to zero, however faint it is."""
+        return terms + jnp.where((curvature > 0) | (gradient == 0), faint, 0)
+
+    terms = jax.tree.map(with_floor, terms, gradient, scales.own.diagonal)
+    sizes = sizes._replace(scaled=sizes.scaled._replace(gradient=size))
+    return Measurement(
+        reference,
+        own,
+        gradient,
+        sizes,
+        jnp.inf,
+        x,
+        state.num_steps,
+        jnp.asarray(False),
+        terms,
+        least_gradient(reference, state),
+    )
+
+
+def primal_error(
+    problem: Problem, scales: Scales, x: PyTree, certificate: Certificate, at: Residuals, settling: Array
+) -> Array:
+    """The least `rtol` that the primal residuals would pass, as a whole and in each row of a constraint."""
+    errors = [at.primal_error]
+    for place, coupling in enumerate(problem.couplings):
+        roots = jax.tree.map(jnp.sqrt, scales.rows[place])
+        residuals = coupling.components(times_rows(roots, trees.modulus(certificate.primal_residuals[place])))
+        if residuals is not None:
+            of_x = jax.tree.map(jnp.sqrt, coupling.row_sums(products(x, x), x))
+            terms = coupling.components(
+                times_rows(roots, trees.add(of_x, trees.modulus(certificate.nearest[place])))
+            )
+            assert terms is not None
+            terms = settling * SLACK * (terms + FAINTEST_IF_COUPLED * median_size(terms))
+            errors.append(jnp.where(at.vanished[place], 0, jnp.max(ratio(residuals, terms), initial=0)))
+    return trees.largest(errors)
