@@ -4,15 +4,25 @@ import functools
 import math
 import multiprocessing
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import numpy as np
+
 from benchmarks.trust import derivatives
 from benchmarks.trust.invariance import Changed, changed
-from benchmarks.trust.problems import DERIVATIVES, Configuration, batch_of, configuration, generate
+from benchmarks.trust.problems import (
+    DERIVATIVES,
+    KINDS,
+    Configuration,
+    Data,
+    batch_of,
+    configuration,
+    generate,
+)
 from benchmarks.trust.solver import make_solver
-from benchmarks.trust.verdict import Answer, Verdict, judge
+from benchmarks.trust.verdict import Answer, Verdict, judge, solution_of
 
 
 def posed(seed: int, index: int) -> Changed:
@@ -24,11 +34,25 @@ def posed(seed: int, index: int) -> Changed:
     return problem._replace(data=problem.data.rounded(group.dtype))
 
 
+@functools.cache
+def _precise_solver(group: Configuration) -> Callable[[Data], np.ndarray]:
+    """What gives the solutions for differences. Clarabel's have too few digits, so ours in float64 serve."""
+    if group.kind in KINDS:
+        return lambda data: solution_of(group.kind, data).x
+    solve = make_solver(group._replace(dtype="float64", solver="auto", call="cold"))
+
+    def solution(data: Data) -> np.ndarray:
+        (answer,) = solve([data])
+        return np.where(answer.status == "CONVERGED", answer.x, np.nan)
+
+    return solution
+
+
 def judged(index: int, problem: Changed, answer: Answer) -> Verdict:
     """The verdict on an answer. `sol.error` is not judged if the trial has changed the variables."""
     call = configuration(index).call
     if call in DERIVATIVES:
-        return derivatives.judge(index, problem.data, answer)
+        return derivatives.judge(index, problem.data, answer, _precise_solver(configuration(index)))
     estimate = math.nan if call == "invariance" else answer.estimate
     return judge(
         index, problem.data, answer._replace(x=problem.back(answer.x), estimate=estimate), problem.twin
