@@ -22,6 +22,7 @@ from jaxprox.numerics.reductions import norms
 from jaxprox.problem.modes import Map, jvp_of_moving
 from jaxprox.problem.problem import Problem, gradient_of
 from jaxprox.results.status import Status
+from jaxprox.termination.thresholds import default_error
 
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _FAR = 1e-4  # of ‖x‖: if polishing moves x this far, it changes the derivative of whatever uses x
@@ -97,16 +98,21 @@ class Returned(NamedTuple):
     residual: Array | None
 
 
-def _returned(solved: Solved, end: Polished) -> Returned:
-    """The polished point if it is far from the solve's x and is certified, and otherwise that x."""
+def _returned(solved: Solved, end: Polished) -> tuple[Returned, Array]:
+    """The point to return, and whether it is as near the polished one as the default tolerance promises.
+
+    That is the polished point if it is far from the solve's x and is certified, and otherwise that x.
+    """
     precond, given = solved.precond, Returned(solved.x, solved.residual)
     if solved.certifies is None:
-        return given
+        return given, jnp.asarray(True)
     moved, size = norms(
         *(precond.flatten(precond.centred(z)) for z in (trees.sub(end.x, solved.x), solved.x))
     )
-    certified, residual = solved.certifies(end.x, precond.over_steps(end.subgradient), moved > _FAR * size)
-    return trees.where(certified, Returned(end.x, residual), given)
+    far = end.settled & (moved > _FAR * size)
+    certified, residual = solved.certifies(end.x, precond.over_steps(end.subgradient), far)
+    near = certified | (moved <= default_error(size) * size)
+    return trees.where(certified, Returned(end.x, residual), given), near
 
 
 class _Linearisation(NamedTuple):
@@ -139,11 +145,9 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returne
         return _Linearisation(Anchor(precond, end.x, end.u), released_u, sound, end.residual, effort), given
     discreteness = degeneracy.discreteness_of(problem, x)
     end = polish(problem, precond, x, solved.smooth_value, budget, discreteness=discreteness)
-    released_u, sound = release(problem, precond, end, budget), solved.sound & end.settled
-    around = _Linearisation(
-        Anchor(precond, end.x, end.u), released_u, sound, end.residual, None, discreteness
-    )
-    return around, _returned(solved, end)
+    (returned, near), released_u = _returned(solved, end), release(problem, precond, end, budget)
+    at, sound = Anchor(precond, end.x, end.u), solved.sound & end.settled & near
+    return _Linearisation(at, released_u, sound, end.residual, None, discreteness), returned
 
 
 def _part_from_curvature(problem: Problem, precond: Preconditioner, x: PyTree) -> PyTree:

@@ -148,9 +148,7 @@ def _measured(job: Job, run: SplitRun, scales: Scales) -> _Measured:
     headroom = trees.least([headroom_of(probes.threshold - atol, residual), primal, forward])
     stepped = state.num_steps > run.first  # there is no subgradient before a step
     passes = stepped & (residual <= threshold) & feasible & ~probes.underflow & ((forward >= 1) | (atol > 0))
-    relative = jnp.where(
-        stepped, looser * jnp.fmax(at.error, jnp.where(atol > 0, 0, rtol / headroom)), jnp.inf
-    )
+    relative = jnp.where(stepped, jnp.where(rtol > 0, looser * rtol / headroom, at.error), jnp.inf)
     balance = ratio(at.multipliers, at.primal_terms / looser)
     best = Outcome(
         x, inner.subgradient, residual, threshold, at.infeasibility, relative, *certificate[2:4], balance

@@ -140,15 +140,16 @@ def can_replace(
 ) -> tuple[Array, Array]:
     """Whether a point that Newton steps polished can stand for the result of the run, and its residual.
 
-    It must pass the termination check, and the tolerance that the solution reports. Its residual may be the
-    larger one, since both can be at the level of rounding.
+    If that has converged, it must pass the termination check, and the tolerance that the solution reports.
+    Its residual may be the larger one, since both can be at the level of rounding.
     """
     problem = job.problem.as_written
     state = run.state.common().replace(point=problem.point(x), subgradient=subgradient)
     gradient = problem.gradient_at(state.point)
     sizes = measure(run.reference, state, gradient, x, True)
+    unpromised = wanted & (run.status != Status.CONVERGED.value)
     wanted &= sizes.euclidean.residual <= jnp.maximum(run.best.tolerance, run.best.residual)
     most = euclidean_threshold(job.tolerance, state, sizes)
     at = Measurement(run.reference, state, gradient, sizes, most, x, jnp.asarray(FIRST_WINDOW), wanted)
     probes = probe(problem, gradient, job.tolerance, at, wanted, False)
-    return wanted & (sizes.euclidean.residual <= probes.threshold), sizes.euclidean.residual
+    return unpromised | (wanted & (sizes.euclidean.residual <= probes.threshold)), sizes.euclidean.residual
