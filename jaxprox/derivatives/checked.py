@@ -18,6 +18,8 @@ from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.problem.modes import Map
 from jaxprox.problem.problem import Problem
+from jaxprox.termination.backward_error import ratios
+from jaxprox.termination.thresholds import ROUNDINGS
 
 _SOLVE, _REFINE, _TEST, _DONE = range(4)
 _ZERO = 16  # in units of ε: a smaller entry of J counts as zero
@@ -82,6 +84,18 @@ def damped_solution(solver: Solver, rhs: Array) -> Array:
     limits = _limits(reduced, _finest(rhs))
     w = solve_symmetric(solver.problem, solver.at, reduced, limits).solution
     return solver.expanded(rhs, jnp.where(trees.all_finite(w), w, 0))
+
+
+def _error_of_rounding(system: System, rhs: Array, solution: Array) -> Array:
+    """The error of a solution along directions in which f is flat and h is almost flat.
+
+    J differs from the identity by the curvature of h, so it holds a small curvature to few digits. A gradient
+    with respect to f's data is then also a small difference of large terms. The residual shows neither error.
+    """
+    w = system.jacobian(solution)
+    size, extent = norms(rhs, w)
+    effect = jnp.sqrt(jnp.abs(trees.inner(w, system.curvature(w))))
+    return ratios(ROUNDINGS * trees.epsilon(rhs) * extent, size + effect)
 
 
 class _Pass(NamedTuple):
@@ -154,4 +168,6 @@ def checked_solution(
     first = jnp.where(size == 0, _DONE, _SOLVE).astype(jnp.int32)
     start = _Pass(first, jnp.zeros_like(rhs), rhs, jnp.asarray(False), 0 * size)
     end = lax.while_loop(lambda last: last.stage < _DONE, one_pass, start)
-    return end.solution, end.error
+    if solver.effort is not None:  # undetermined multipliers may be large without affecting x
+        return end.solution, end.error
+    return end.solution, end.error + _error_of_rounding(system, rhs, end.solution)

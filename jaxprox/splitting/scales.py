@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxprox.inputs.node import Node
 from jaxprox.linalg.equilibration import MOST_PASSES, equilibrate, logarithms
 from jaxprox.numerics import trees
-from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import norms, sum_of_products, sums
+from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.numerics.reductions import norms, sums
 from jaxprox.problem.coupling import Coupling
 from jaxprox.problem.layout import Layout
 from jaxprox.problem.loss import pooled
@@ -39,7 +39,7 @@ class Scales(Node):
         columns: For each coupling, the curvature of ½⟨Kx, R·Kx⟩.
         idle: A stand-in for the curvature of the variables that have none from f or from any K.
         first_gradient: ∇f(x0).
-        reach: If f has no curvature, about the weighted distance from x0 to a solution. Otherwise 0.
+        reach: Nothing reads it. It is a leaf of the stored format, and zero in a new state.
     """
 
     own: Metric
@@ -133,7 +133,7 @@ def _balanced(couplings: Sequence[Coupling], known: PyTree, gradient: PyTree, x:
     return equilibrate(rebalance, start, count < trees.size(x))
 
 
-def far_prox(term: Any, v: PyTree, step: float) -> PyTree:
+def far_prox(term: Any, v: PyTree, step: Scalar) -> PyTree:
     """The prox with a step that is `FAR`, or its inverse."""
     return term.apply_prox(v, jnp.asarray(step, trees.real_dtype(v)))
 
@@ -156,8 +156,8 @@ def _value_change(term: Any, start: PyTree, end: PyTree) -> Array:
 
 def _scale_if_flat(
     problem: Problem, rows: Sequence[PyTree], diagonal: PyTree, x0: PyTree, gradient: PyTree
-) -> tuple[Array, Array]:
-    """For an f with no curvature, a common factor for all row weights, and `Scales.reach`.
+) -> Array:
+    """For an f with no curvature, a common factor for all row weights.
 
     The factor makes the weighted squared distance to the constraints equal the change of F over that
     distance.
@@ -175,8 +175,7 @@ def _scale_if_flat(
         _value_change(problem.h, x0, end),
         *(_value_change(c.term, c.forward(x0), c.forward(end)) for c in couplings),
     ]
-    factor = _either((gradient_size + trees.total(changes) / distance) / distance, jnp.ones_like(size))
-    return factor, distance * jnp.sqrt(factor)
+    return _either((gradient_size + trees.total(changes) / distance) / distance, jnp.ones_like(size))
 
 
 def _curvature_of_f(problem: Problem, x: PyTree) -> Metric:
@@ -196,15 +195,11 @@ def measured_scales(problem: Problem, x: PyTree, x0: PyTree) -> Scales:
     """The scales near x, for a solve that began at x0."""
     problem, x, x0 = lax.stop_gradient((problem, x, x0))
     couplings, own = problem.couplings, _curvature_of_f(problem, x)
-    gradient, reach = problem.gradient_at(problem.point(x0)), jnp.zeros((), trees.real_dtype(x))
+    gradient, zero = problem.gradient_at(problem.point(x0)), jnp.zeros((), trees.real_dtype(x))
     rows = [c.natural_weights(c.forward(x0)) for c in couplings]
     columns = [
         None if R is None else columns_of(problem, c, R, x) for c, R in zip(couplings, rows, strict=True)
     ]
-    for coupling, weights in zip(couplings, rows, strict=True):
-        if weights is not None:
-            offset = coupling.centred(coupling.forward(x0))
-            reach += jnp.sqrt(sum_of_products(offset, times_rows(weights, offset)))
 
     known = _total([own, *filter(None, columns)]).diagonal
     others = [place for place, weights in enumerate(rows) if weights is None]
@@ -213,11 +208,7 @@ def measured_scales(problem: Problem, x: PyTree, x0: PyTree) -> Scales:
         diagonal = _balanced(rest.couplings, known, gradient, x)
         found = [_filled(_row_weights(c, _inverse(diagonal), x)) for c in rest.couplings]
         flat = sums(_known(known))[0] == 0
-        factor, distance = lax.cond(
-            flat,
-            lambda: _scale_if_flat(rest, found, diagonal, x0, gradient),
-            lambda: (1 + 0 * reach, 0 * reach),
-        )
+        factor = lax.cond(flat, lambda: _scale_if_flat(rest, found, diagonal, x0, gradient), lambda: 1 + zero)
         for place, weights in zip(others, found, strict=True):
             metric = columns_of(problem, couplings[place], weights, x)
             # Many rows on few variables would otherwise outweigh f.
@@ -225,9 +216,8 @@ def measured_scales(problem: Problem, x: PyTree, x0: PyTree) -> Scales:
             share = factor / jnp.maximum(load / jnp.maximum(count, 1), 1)
             rows[place] = trees.scale(share, weights)
             columns[place] = metric.replace(diagonal=trees.scale(share, metric.diagonal))
-        reach += distance
 
     measured: Any = tuple(columns)
     total = _total([own, *measured]).diagonal
     idle = jax.tree.map(lambda leaf, stand_in: jnp.where(leaf > 0, 0, stand_in), total, positive(total))
-    return Scales(own, tuple(rows), measured, idle, gradient, reach)
+    return Scales(own, tuple(rows), measured, idle, gradient, zero)

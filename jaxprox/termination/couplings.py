@@ -17,7 +17,7 @@ from jaxprox.problem.problem import Problem
 from jaxprox.splitting.augmented import times_rows
 from jaxprox.splitting.scales import FAR, Scales, columns_of, far_prox
 from jaxprox.stepping.state import State
-from jaxprox.termination.norms import Reference, least_gradient, measure, scaled_size
+from jaxprox.termination.norms import Reference, Sizes, least_gradient, measure, scaled_size
 from jaxprox.termination.probes import Measurement
 from jaxprox.termination.split_residuals import Certificate, Residuals, ratio
 from jaxprox.termination.thresholds import FAINTEST_IF_COUPLED, ROUNDINGS, SLACK
@@ -29,30 +29,37 @@ def _needs_no_multipliers(problem: Problem, x: PyTree, certificate: Certificate)
     A prox with a vast step then leaves each point where it is.
     """
     terms, points = (problem.h, *(coupling.term for coupling in problem.couplings)), (x, *certificate.nearest)
-    moves = [trees.sub(far_prox(term, point, FAR), point) for term, point in zip(terms, points, strict=True)]
-    moved, size, gradient_size = norms(moves, points, certificate.gradient)
+    size, gradient_size = norms(points, certificate.gradient)
+    step = FAR * (1 + size)
+    moved = trees.norm([trees.sub(far_prox(term, z, step), z) for term, z in zip(terms, points, strict=True)])
     return (gradient_size == 0) & (moved <= ROUNDINGS * trees.epsilon(size) * size)
 
 
-def simplest(problem: Problem, state: State, certificate: Certificate) -> tuple[State, Certificate]:
-    """The state and the certificate with zeros for s and each y, if those will do.
+def simplest(problem: Problem, state: State, certificate: Certificate) -> tuple[State, Certificate, Array]:
+    """The state and the certificate with zeros for s and each y if those will do, and whether they will.
 
     The iterates would only tend to zeros, and so would never have a residual that is small beside its terms.
     """
     own = state.subgradient, certificate.residual, certificate.multipliers
     needless = _needs_no_multipliers(problem, state.x, certificate)
     subgradient, residual, multipliers = trees.where(needless, trees.zeros_like(own), own)
-    return state.replace(subgradient=subgradient), certificate._replace(
-        residual=residual, multipliers=multipliers
-    )
+    certificate = certificate._replace(residual=residual, multipliers=multipliers)
+    return state.replace(subgradient=subgradient), certificate, needless
 
 
 def dual_measurement(
-    problem: Problem, scales: Scales, rho: Array, state: State, certificate: Certificate, settling: Array
+    problem: Problem,
+    scales: Scales,
+    rho: Array,
+    state: State,
+    certificate: Certificate,
+    settling: Array,
+    exact: Array,
 ) -> Measurement:
     """The point as one of a plain problem. The curvature is that of f alone, so no penalty loosens the test.
 
-    The factor `settling` counts for the terms, except for those that a mere level in x would raise.
+    The factor `settling` counts for the terms, except for those that a mere level in x would raise. Unless
+    the certificate is `exact`, it may hide whatever is too small to move x.
     """
     x, metric, gradient = state.x, scales.metric(rho), certificate.gradient
     own = state.replace(
@@ -76,18 +83,14 @@ def dual_measurement(
         return terms + jnp.where((curvature > 0) | (gradient == 0), faint, 0)
 
     terms = jax.tree.map(with_floor, terms, gradient, scales.own.diagonal)
-    sizes = sizes._replace(scaled=sizes.scaled._replace(gradient=size))
+    hidden = trees.scale(state.number(~exact), least_gradient(reference, state))
+    residual = sizes.euclidean.residual
+    residual = jnp.where(residual == 0, trees.norm(metric.apply(metric.unstandardise(hidden))), residual)
+    sizes = Sizes(
+        sizes.euclidean._replace(residual=residual), sizes.scaled._replace(gradient=size), sizes.travel
+    )
     return Measurement(
-        reference,
-        own,
-        gradient,
-        sizes,
-        jnp.inf,
-        x,
-        state.num_steps,
-        jnp.asarray(False),
-        terms,
-        least_gradient(reference, state),
+        reference, own, gradient, sizes, jnp.inf, x, state.num_steps, jnp.asarray(False), terms, hidden
     )
 
 

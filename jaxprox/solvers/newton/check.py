@@ -69,11 +69,10 @@ def _at_zero_if_vanished(dense: DenseProblem, state: NewtonState, step: Step) ->
     return step, jnp.where(vanished, pairing * state.first_size / zero, pairing), zero
 
 
-def measured(dense: DenseProblem, state: NewtonState, step: Step, settling: Array) -> Measured:
+def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Array) -> Measured:
     """The result of a step on the state's subproblem. Its gradient is that of f as it is written.
 
-    A residual that rounding explains counts as a backward error of at most the default `rtol`. The factor
-    `settling` counts for the terms, except for those that a mere level in x would raise.
+    A residual that rounding explains counts as a backward error of at most `usual_rtol`.
     """
     on, units, epsilon, hessian = (
         state.subproblem,
@@ -106,8 +105,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, settling: Arra
     floors = floors._replace(
         primal=floors.primal / jnp.sqrt(on.boosts)
     )  # such a row is finer than is typical
-    usual_rtol, gradient_terms = default_rtol(x), jnp.abs(gradient) + dense.magnitudes.adjoint(jnp.abs(y))
-    dual_sizes = terms.dual + (settling - 1) * gradient_terms + (floors.dual + 2 * noise) / usual_rtol
+    dual_sizes = terms.dual + (floors.dual + 2 * noise) / usual_rtol
     primal_sizes = terms.primal + (floors.primal + of_prox / pairing) / usual_rtol
     # The noise of the step's y reaches the dual residual directly, and the rows through the pairing.
     shift = ROUNDINGS * jnp.maximum(step.noise - ROUNDINGS * epsilon * jnp.abs(y), 0) / pairing

@@ -98,7 +98,7 @@ class NewtonSolver(Innermost[Run]):
         )
         on, step = on._replace(steps=on.steps + taken), refined(dense, step, on)
         state = state.replace(iterate=step.x, subproblem=on, num_steps=count + taken)
-        at = measured(dense, state, step, self._slack(state))
+        at = measured(dense, state, step, default_rtol(step.x) * self._slack(state))
         state = state.replace(
             x=dense.coordinates.tree(at.x), residual=at.backward, certificate=at.certificate
         )
@@ -141,7 +141,7 @@ class NewtonSolver(Innermost[Run]):
         return self.job.tolerance.settling(state, state.progress.mark >= _PATIENCE)
 
     def _rtol(self, state: NewtonState) -> Array:
-        return self.job.tolerance.relative(state)
+        return self.job.tolerance.relative(state) * self._slack(state)
 
     def _verdict(self, state: NewtonState, step: Step, at: Measured, ray: Array) -> Array:
         """x has converged if its backward error is small, and further corrections would not change it."""
