@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks.trust import invariance, report, trial
+from benchmarks.trust import derivatives, invariance, report, trial
 from benchmarks.trust.__main__ import main, parse, select
 from benchmarks.trust.problems import FORMS, KINDS, REGRESSIONS, configuration, generate
 from benchmarks.trust.reference import minimise, objective
@@ -176,6 +176,42 @@ def test_the_command(options, code, tmp_path, capsys):
     assert main(["--count", "10", "--out", str(tmp_path), *filters, *options]) == code
     text = (tmp_path / "trust.md").read_text("utf-8")
     assert text == capsys.readouterr().out and "| nonnegative | float32 | 10 | 10 |" in text
+
+
+@pytest.mark.parametrize("call", ["gradient", "hessian"])
+def test_a_derivative_is_judged_against_the_closed_form(call):
+    """On its support, nonnegative least squares is a linear system, whose matrix is quadratic in t."""
+    index = indices("nonnegative", 1, "--call", call)[0]
+    data = generate(0, index).data
+    x = solution_of("nonnegative", data).x
+    A, B = data.A[:, x > 0], (derivatives.moved(data, 1.0).A - data.A)[:, x > 0]
+    cross, exact = A.T @ B + B.T @ A, np.zeros_like(x)
+    first = np.linalg.solve(A.T @ A, B.T @ data.y - cross @ x[x > 0])
+    second = np.linalg.solve(A.T @ A, -2 * (cross @ first + B.T @ B @ x[x > 0]))
+    exact[x > 0] = first if call == "gradient" else second
+    right, size = derivatives.output(data, exact), np.linalg.norm(derivatives.units(data) * exact)
+    near, far, nan = (
+        trial.judged(index, trial.posed(0, index), Answer(x, "CONVERGED", 0, derivative=right + share * size))
+        for share in (0, 0.1, np.nan)
+    )
+    assert near.error < 1e-3 and not near.fault and far.fault == "derivative"
+    assert nan.status == "NaN derivative" and not nan.fault
+
+
+@pytest.mark.medium
+def test_the_default_rtol_gives_the_same_result_when_it_is_passed():
+    """Several of these problems reach the level of rounding before they reach `rtol`."""
+    chosen = indices("lasso", 40, "--dtype", "float32", "--shape", "tall", "--form", "opaque")
+    default, given = (trial.run_group(0, options, chosen) for options in ({}, {"rtol": 1e-6}))
+    assert [(v.status, v.steps) for v in given] == [(v.status, v.steps) for v in default]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [4_000_217, 4_001_092, 4_000_117, 4_004_419, 4_004_669])
+def test_a_residual_that_rounding_hides_certifies_nothing(index):
+    """An idle variable or a vast cost drives the penalty up, or a level leaves Newton's method only noise."""
+    (verdict,) = trial.run_group(0, {}, [index])
+    assert not verdict.fault
 
 
 @pytest.mark.slow

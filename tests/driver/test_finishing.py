@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxprox
+from benchmarks.layers import trial
+from benchmarks.layers.kinds import KINDS
 from jaxprox import prox
 from tests.driver.test_ties import gradients, lasso, squares
 
@@ -85,6 +87,11 @@ def test_a_loose_tolerance_gives_the_derivative_of_the_right_support(weight, rto
     """At least this `share` is finite. A solve that ends too many kinks away gives NaN."""
     found = errors((100, 100), 0.5, 40, weight, rtol=rtol)
     assert np.isfinite(found).mean() >= share and np.nanmax(found) < 0.02
+
+
+def test_a_failed_solve_is_differentiated_at_the_point_that_it_returns():
+    """One of these lanes ends at `PRECISION_LIMIT`, with an x that is 15% from the polished one."""
+    assert trial.run(KINDS["lasso"], 10_000, correlation=0.8).failures == 0
 
 
 def test_a_solve_that_ends_far_from_its_support_gives_no_wrong_number():

@@ -63,3 +63,18 @@ def test_a_large_image_at_a_high_level_is_that_at_level_zero():
     assert low.converged and shifted.converged
     assert_allclose(shifted.x - 1000, low.x, atol=0.02)
     assert "loosened a hundredfold" in repr(low) and "loosened" not in repr(shifted)
+
+
+@pytest.mark.slow
+def test_a_solve_that_has_settled_for_less_has_a_derivative():
+    """A level on the image moves the solution with it, so the gradient of its sum is 1 in each pixel."""
+    rng = np.random.default_rng(2)
+    y = np.float32(np.kron(rng.random((4, 4)), np.ones((8, 8))) + 0.1 * rng.normal(size=(32, 32)))
+
+    def total(y):
+        sol = jaxprox.solve(lambda x: jnp.sum((x - y) ** 2) / 2, prox.TV(0.3, isotropic=True), 0 * y)
+        return sol.x.sum(), sol
+
+    gradient, sol = jax.jit(jax.grad(total, has_aux=True))(y)
+    assert "loosened a hundredfold" in repr(sol)
+    assert_allclose(gradient, 1, atol=1e-3)
