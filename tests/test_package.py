@@ -58,6 +58,7 @@ MEMBERS = {
     "Moduli": ["of"],
     "Auto": ["init", "step"],
     "ProximalGradient": ["run", "init_state", "update", "optimality_fun", "l2_optimality_error"],
+    "LBFGSB": ["run", "init_state", "update", "optimality_fun", "l2_optimality_error"],
     "OSQP": ["run", "init_params", "l2_optimality_error"],
     "BoxOSQP": ["run", "init_params", "init_state", "update", "optimality_fun", "l2_optimality_error"],
     "ProjectedGradient": ["run", "init_state", "update", "optimality_fun", "l2_optimality_error"],

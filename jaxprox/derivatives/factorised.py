@@ -50,11 +50,12 @@ class SaddlePoint(NamedTuple):
     sound: Array
 
 
-def _gradient(dense: DenseProblem, x: Array) -> Array:
-    """∇f, with the gauge that picks one of the intercepts that are equally good."""
+def _gradient(dense: DenseProblem, y: Array, x: Array) -> Array:
+    """∇f + Kᵀy, with the gauge that picks one of the intercepts that are equally good."""
     problem, tree = dense.problem, dense.coordinates.tree(x)
     pinned = problem.has_gauge and problem.f.gauge(tree) is not None
-    return dense.gradient(x) + (dense.coordinates.vector(jax.grad(problem.f.gauge)(tree)) if pinned else 0)
+    gauge = dense.coordinates.vector(jax.grad(problem.f.gauge)(tree)) if pinned else 0
+    return dense.gradient(x) + gauge + dense.adjoint_at(x, y)
 
 
 def _released(dense: DenseProblem, at: SaddlePoint, u: Array, penalties: Array) -> tuple[Array, Array]:
@@ -87,9 +88,11 @@ def _solution_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents: t
     argument, roots = at.y + penalties * at.z, jnp.sqrt(penalties)
 
     frozen, point = lax.stop_gradient((problem, x))
-    small = DenseProblem.of(frozen, at.x)
+    small = DenseProblem.of(frozen, at.x).at(point)
     pinned = frozen.has_gauge and frozen.f.gauge(at.x) is not None
-    curvature = jax.jacrev(functools.partial(_gradient, small))(point) if pinned else small.hessian(point)
+    curvature = (
+        jax.jacrev(functools.partial(_gradient, small, at.y))(point) if pinned else small.hessian(point, at.y)
+    )
     system = System(small, curvature, penalties, _RHO, argument, *_released(small, at, argument, penalties))
     units = system.units
 
@@ -103,19 +106,19 @@ def _solution_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents: t
         return units * first, second
 
     def prox_argument(dense: DenseProblem, x: Array, y: Array) -> Array:
-        return trees.with_derivatives(argument, y + penalties * dense.forward(x))
+        return trees.with_derivatives(argument, y + penalties * dense.image(x))
 
     def conditions(x: Array, y: Array, problem: Problem) -> Array:
         dense = DenseProblem.of(problem.as_written, at.x)
         held = dense.multiplier(prox_argument(dense, x, y), penalties)
-        return joined(-_gradient(dense, x) - dense.adjoint(y), held / roots)
+        return joined(-_gradient(dense, y, x), held / roots)
 
     def right_side(tangents: Problem, fixed: bool) -> Array:
         *pair, own = (point, at.y, frozen) if fixed else (x, y, problem)
         return jvp_of_moving(functools.partial(conditions, *pair), own, tangents)[1]
 
-    dense = DenseProblem.of(problem.as_written, at.x)
-    hessian = symmetric_jacobian(functools.partial(_gradient, dense), x, problem.f)
+    dense = DenseProblem.of(problem.as_written, at.x).at(x)
+    hessian = symmetric_jacobian(functools.partial(_gradient, dense, y), x, (problem.f, problem.couplings))
     jacobian = dense.jacobian(prox_argument(dense, x, y), penalties)
 
     def product(change: Array) -> Array:
@@ -131,8 +134,8 @@ def _solution_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents: t
 
     image = small.forward(point)
     residual = joined(
-        -_gradient(small, point) - small.adjoint(at.y),
-        small.jacobian(argument, penalties)(image - at.z) / roots,
+        -_gradient(small, at.y, point),
+        small.jacobian(argument, penalties)(small.image(point) - at.z) / roots,
     )
     in_x, stiffness = np.arange(len(x) + len(y)) < len(x), jnp.concatenate([point / units, -roots * image])
     accuracy = Accuracy(

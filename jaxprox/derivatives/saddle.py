@@ -32,7 +32,7 @@ class Lagrangian(Loss):
 
     @property
     def quadratic(self) -> bool:
-        return self.f.quadratic
+        return self.f.quadratic and all(coupling.linear for coupling in self.couplings)
 
     def evaluate(self, pair: PyTree, image: None) -> Evaluation:
         (x, ys), f = pair, self.f

@@ -15,6 +15,7 @@ from jaxprox.methods.free_fista import FreeFISTA
 from jaxprox.methods.greedy_fista import GreedyFISTA
 from jaxprox.methods.ista import ISTA
 from jaxprox.methods.newton import Newton
+from jaxprox.methods.panoc import PANOC
 from jaxprox.methods.prox_item import ProxITEM
 from jaxprox.methods.rada_fista import RADAFISTA
 from jaxprox.methods.restart_fista import RestartFISTA
@@ -41,7 +42,7 @@ _BY_NAME: dict[str, type[Method[Any]]] = {
 }
 """The proximal gradient methods."""
 
-_ALL_BY_NAME = _BY_NAME | {"newton": Newton}
+_ALL_BY_NAME = _BY_NAME | {"newton": Newton, "panoc": PANOC}
 
 __all__ = [
     "ACGM",
@@ -51,6 +52,7 @@ __all__ = [
     "FISTA",
     "FISTACP",
     "ISTA",
+    "PANOC",
     "RADAFISTA",
     "RPFSFISTA",
     "SR2FISTA",

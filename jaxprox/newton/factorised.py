@@ -16,11 +16,12 @@ _SEARCH = Search(longest=1e3, bisections=18)
 
 
 class Factorisation(NamedTuple):
-    """∇²f unless it is constant, and the diagonal and the factor of the matrix ∇²f + KᵀJK + Δ."""
+    """∇²f, the diagonal and the factor of ∇²f + KᵀJK + Δ, and the `matrix` K. A constant one is None."""
 
     hessian: Array | None
     diagonal: Array
     factor: Array
+    matrix: Array | None
 
 
 def hessian_of(dense: DenseProblem, step: Step) -> Array:
@@ -28,14 +29,25 @@ def hessian_of(dense: DenseProblem, step: Step) -> Array:
     return dense.hessian(step.start) if dense.quadratic else step.system.hessian
 
 
+def as_stepped(dense: DenseProblem, step: Step) -> DenseProblem:
+    """The problem with K as at the start of a step."""
+    return dense if dense.linear else dense.replace(matrix=step.system.matrix)
+
+
 def factorised_step(dense: DenseProblem, x: Array, on: Subproblem) -> Step:
     """The step from x. Its `system` is a `Factorisation`."""
+    dense = dense.at(x)
 
     def solver(u: Array, right: Array) -> Direction:
-        hessian = dense.hessian(x)
+        hessian = dense.hessian(x, dense.multiplier(u, on.applied))
         matrix = hessian + dense.gram(u, on.applied)
         factor = cholesky.factorise(matrix, on.proximal)
-        system = Factorisation(None if dense.quadratic else hessian, jnp.diag(matrix) + on.proximal, factor)
+        system = Factorisation(
+            None if dense.quadratic else hessian,
+            jnp.diag(matrix) + on.proximal,
+            factor,
+            None if dense.linear else dense.matrix,
+        )
         d = cholesky.solve(factor, right)
         return Direction(d, -sum_of_products(d, right), hessian @ d, jnp.abs(hessian) @ jnp.abs(x), system)
 
@@ -44,6 +56,7 @@ def factorised_step(dense: DenseProblem, x: Array, on: Subproblem) -> Step:
 
 def refined(dense: DenseProblem, step: Step, on: Subproblem) -> Step:
     """A step that has solved its subproblem, after iterative refinement. Any other stays as it is."""
+    dense = as_stepped(dense, step)
     gradient = step.gradient + hessian_of(dense, step) @ step.move
     residual = gradient + on.proximal * (step.start - on.centre + step.move) + dense.adjoint(step.y)
     change = jnp.where(step.solved, -cholesky.solve(step.system.factor, residual), 0)

@@ -5,6 +5,9 @@
 Its gradient is ∇f + Kᵀŷ + Δ(x − centre), where ŷ is `Composite.multiplier`. With J for the Jacobian of ŷ,
 the step d solves (∇²f + KᵀJK + Δ)d = −∇φ. The caller says how: by a factorisation, or by a Krylov method.
 
+Nonlinear rows add their own Hessians, times ŷ, to ∇²f. φ then need not be convex, so the line search also
+keeps to points at which φ is no higher than at the start.
+
 A large P magnifies the rounding of Kx in ŷ. The linear prediction ŷ + JKd is free of that error, since the
 step has made up for it. So the prediction is what becomes the next multiplier.
 """
@@ -117,7 +120,7 @@ def _root(slope: Map, first: Array, search: Search, wanted: Array) -> Array:
 def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver, search: Search) -> Step:
     """The step from x, with an exact line search unless the whole step solves the subproblem."""
     epsilon, penalties, proximal = trees.epsilon(x), on.applied, on.proximal
-    gradient, z = form.gradient(x), form.forward(x)
+    gradient, z = form.gradient(x), form.image(x)
     u = on.y + penalties * z
     rough = form.multiplier(u, penalties)
     # No step makes up for the error of ŷ where g is smooth. There, a small penalty finds ŷ again: exactly
@@ -136,9 +139,14 @@ def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver,
     rounding = form.mixed(ROUNDINGS / 2 * epsilon * (blurred + jnp.abs(y)))
 
     def changes(length: Array) -> tuple[Array, Array]:
-        """The change of ∇f over this length, and the *surprise*: how far ŷ is from its prediction."""
-        own = length * curved if form.quadratic else form.gradient(x + length * d) - gradient
-        off = form.multiplier(on.y + penalties * (z + length * rows), penalties) - rough - length * predicted
+        """The change of ∇f and of Kᵀ over this length, and the *surprise*: ŷ less its prediction."""
+        end = x + length * d
+        own = length * curved if form.quadratic else form.gradient(end) - gradient
+        new = form.multiplier(
+            on.y + penalties * (z + length * rows if form.linear else form.image(end)), penalties
+        )
+        own = own if form.linear else own + (form.adjoint_at(end, new) - form.adjoint(new))
+        off = new - rough - length * predicted
         return own, off - jnp.clip(off, -rounding, rounding)
 
     of_gradient, surprise = changes(jnp.ones_like(on.rho))
@@ -152,10 +160,21 @@ def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver,
     missed_in_f = jnp.maximum(jnp.abs(missed_in_f) - ROUNDINGS * epsilon * terms, 0)
     solved = missed_in_g + missed_in_f <= _FAITHFUL * jnp.abs(first)
 
+    def merit(end: Array) -> tuple[Array, Array]:
+        value, size = form.augmented(end, on.y, penalties)
+        return value + sums(proximal * (end - on.centre) ** 2)[0] / 2, size
+
+    start = None if form.linear else merit(x)
+
     def slope(length: Array) -> Array:
         of_gradient, surprise = changes(length)
         of_y = length * predicted + surprise
-        return first + sums((d * (of_gradient + length * proximal * d), rows * of_y))[0]
+        found = first + sums((d * (of_gradient + length * proximal * d), rows * of_y))[0]
+        if start is None:
+            return found
+        return jnp.where(
+            merit(x + length * d)[0] <= start[0] + epsilon**0.75 * (start[1] + terms), found, jnp.inf
+        )
 
     length = jnp.where(solved, 1, _root(slope, first, search, ~solved))
     return Step(

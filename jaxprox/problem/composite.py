@@ -15,10 +15,16 @@ from jax import Array, lax
 from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
-from jaxprox.numerics.reductions import largest_size, median_size
+from jaxprox.numerics.reductions import largest_size, median_size, sums
 from jaxprox.problem.coordinates import Coordinates
 from jaxprox.problem.modes import Map, symmetric_jacobian
 from jaxprox.problem.problem import Problem
+from jaxprox.tracing.staging import needs_positives
+
+
+def _no_step(like: Array) -> Array:
+    """A step with which a prox only projects on its domain."""
+    return jnp.asarray(jnp.finfo(like.dtype).tiny ** 0.75, like.dtype)
 
 
 class Block(Node):
@@ -65,7 +71,7 @@ class Composite(Node):
     Attributes:
         problem: The problem that this stands for.
         blocks: h, and then the term of each coupling.
-        quadratic: Whether f is known to be quadratic, even if it is not written in a form that says so.
+        quadratic: Whether K is linear, and f is known to be quadratic even if its form does not say so.
     """
 
     problem: Problem
@@ -97,6 +103,54 @@ class Composite(Node):
         """Kᵀy."""
         return y
 
+    @property
+    def linear(self) -> bool:
+        """Whether K is. Otherwise `forward` and `adjoint` use its Jacobian at one point."""
+        return self.problem.linear_rows
+
+    def _rows(self, x: Array) -> Array:
+        tree, pairs = self.coordinates.tree(x), zip(self.blocks[1:], self.problem.couplings, strict=True)
+        return jnp.concatenate([block.coordinates.vector(own.forward(tree)) for block, own in pairs])
+
+    def image(self, x: Array) -> Array:
+        """The rows at a point: Kx, or the results of the functions c that it stands for.
+
+        Newton's iterates may miss a bound of h at zero, beyond which a logarithm has no value. c is then
+        continued in those entries by the odd reflection 2c(0) − c(|x|), with its derivatives at |x|.
+        """
+        if self.linear:
+            return self.forward(x)
+        if not needs_positives(self.problem.couplings):
+            return jnp.concatenate([x, self._rows(x)])
+        frozen, at = lax.stop_gradient((self, x))
+
+        def reflection() -> tuple[Array, Array]:
+            below = jnp.where(at < 0, -2 * largest_size(at), at)
+            held = (at < 0) & (frozen.blocks[0].prox(below, _no_step(at)) >= 0)
+            edge, mirrored = (frozen._rows(jnp.where(held, own, at)) for own in (0, -at))
+            return jnp.where(held, -2 * at, 0), 2 * (edge - mirrored)
+
+        rows = frozen._rows(at)
+        move, shift = lax.cond(trees.all_finite(rows), lambda: trees.zeros_like((at, rows)), reflection)
+        return jnp.concatenate([x, self._rows(x + move) + shift])
+
+    def adjoint_at(self, x: Array, y: Array) -> Array:
+        """Kᵀy, with the Jacobian at x."""
+        return self.adjoint(y) if self.linear else jax.vjp(self.image, x)[1](y)[0]
+
+    def augmented(self, x: Array, y: Array, penalties: Array) -> tuple[Array, Array]:
+        """The augmented Lagrangian at x, up to a constant, and the sum of the moduli of its terms."""
+        f, tree, rows = self.problem.f, self.coordinates.tree(x), self.image(x)
+        estimate, z = (
+            self.multiplier(y + penalties * rows, penalties),
+            self.prox(rows + y / penalties, 1 / penalties),
+        )
+        own, of_g = f.evaluate(tree, f.image(tree))[0], self.value(z)
+        of_y, terms = sums(
+            estimate**2 / penalties / 2, jnp.abs(estimate) * (jnp.abs(rows) + jnp.abs(estimate) / penalties)
+        )
+        return own + of_g + of_y, jnp.abs(own) + jnp.abs(of_g) + terms
+
     def by_blocks(self, *vectors: Array) -> Iterator[Any]:
         """Each block, with its part of each of these vectors of rows. A scalar goes to every block."""
         sizes = [block.coordinates.size for block in self.blocks]
@@ -118,7 +172,7 @@ class Composite(Node):
 
     def projection(self, v: Array) -> Array:
         """The nearest point in the domain of g."""
-        return self.prox(v, jnp.asarray(jnp.finfo(v.dtype).tiny ** 0.75, v.dtype))
+        return self.prox(v, _no_step(v))
 
     def value(self, z: Array) -> Array:
         """g(z)."""

@@ -32,6 +32,8 @@ def require_convex(term: Proximable) -> None:
 class Coupling(Node):
     """g(Kx), for a bound convex term g. K applies the `links` in turn, and is the identity without any.
 
+    Unless it is `linear`, Kx stands for the result of a smooth function, and K for its Jacobian at x.
+
     Attributes:
         term: g.
         links: K.
@@ -52,6 +54,11 @@ class Coupling(Node):
 
     def rules(self) -> Iterator[Rule]:
         yield Rule("term", _CONVEX, (self.term.convexity,))
+
+    @property
+    def linear(self) -> bool:
+        """Whether every link is."""
+        return all(link.linear for link in self.links)
 
     def behind(self, *links: Link) -> Self:
         """This term of the result of further links."""

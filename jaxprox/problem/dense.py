@@ -32,8 +32,8 @@ class DenseProblem(Composite):
     """f(x) + g(Kx), where K is stored.
 
     Attributes:
-        matrix: K below its identity.
-        constant_hessian: ∇²f, if f is quadratic.
+        matrix: K below its identity. For nonlinear rows it is their Jacobian at the point given to `at`.
+        constant_hessian: ∇²f, if the problem is `quadratic`.
     """
 
     matrix: Array
@@ -52,6 +52,8 @@ class DenseProblem(Composite):
             )
 
         real = trees.real_dtype(x)
+        if not problem.linear_rows:
+            return cls(problem, blocks, False, jnp.zeros((rows - own.size, own.size), real), None)
         pairs = zip(blocks[1:], couplings, strict=True)
         matrices = [
             jnp.zeros((0, own.size), real),
@@ -61,6 +63,10 @@ class DenseProblem(Composite):
         # At ones, since a quadratic that is written as a squared norm has no derivatives at zero.
         ones = jnp.ones(own.size, real)
         return dense.replace(constant_hessian=dense.hessian(ones)) if problem.f.quadratic else dense
+
+    def at(self, x: Array) -> Self:
+        """The problem with the Jacobian of its rows at x."""
+        return self if self.linear else self.replace(matrix=jax.jacrev(lambda x: self.image(x)[len(x) :])(x))
 
     @property
     def magnitudes(self) -> Self:
@@ -72,9 +78,13 @@ class DenseProblem(Composite):
         """The problem with the squares of the entries of K."""
         return self.replace(matrix=self.matrix**2)
 
-    def hessian(self, x: Array) -> Array:
-        """∇²f(x). Reverse mode serves functions with a `custom_vjp` too."""
-        return jax.jacrev(self.gradient)(x) if self.constant_hessian is None else self.constant_hessian
+    def hessian(self, x: Array, y: Array | None = None) -> Array:
+        """∇²f(x), plus the Hessians of the rows times y. Reverse mode serves a `custom_vjp` too."""
+        if self.constant_hessian is not None:
+            return self.constant_hessian
+        if self.linear or y is None:
+            return jax.jacrev(self.gradient)(x)
+        return jax.jacrev(lambda x: self.gradient(x) + self.adjoint_at(x, y))(x)
 
     def forward(self, x: Array) -> Array:
         """Kx."""

@@ -140,6 +140,11 @@ class Problem(Node):
         return self.replace(f=f, h=h, couplings=(*own, *others) or (Coupling(Zero(), finite=True),))
 
     @property
+    def linear_rows(self) -> bool:
+        """Whether the K of every coupling is linear."""
+        return all(coupling.linear for coupling in self.couplings)
+
+    @property
     def free_intercept(self) -> bool:
         """Whether f has an intercept, on which h does not depend."""
         layout = self.f.model_layout

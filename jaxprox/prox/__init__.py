@@ -6,9 +6,11 @@ from jaxprox.prox.composed import Composed, LinearConstraint
 from jaxprox.prox.concave import MCP, SCAD
 from jaxprox.prox.counting import L0, KSparse
 from jaxprox.prox.custom import Custom
+from jaxprox.prox.entropy import Entropy
 from jaxprox.prox.euclidean import L2, L2Ball
 from jaxprox.prox.groups import GroupL1, GroupL2Ball, SparseGroupL1
 from jaxprox.prox.lasso import L1, ElasticNet, SquaredL2
+from jaxprox.prox.nonlinear import NonlinearConstraint
 from jaxprox.prox.scalar import Hinge, Huber, LogBarrier
 from jaxprox.prox.simplex import L1Ball, LInf, Simplex
 from jaxprox.prox.structured import (
@@ -18,6 +20,7 @@ from jaxprox.prox.structured import (
     Halfspace,
     Hyperplane,
     Isotonic,
+    LogDet,
     Nuclear,
     NuclearBall,
     PSDCone,
@@ -46,6 +49,7 @@ __all__ = [
     "Conjugate",
     "Custom",
     "ElasticNet",
+    "Entropy",
     "GroupL1",
     "GroupL2Ball",
     "Halfspace",
@@ -60,7 +64,9 @@ __all__ = [
     "LInfBall",
     "LinearConstraint",
     "LogBarrier",
+    "LogDet",
     "NonNegative",
+    "NonlinearConstraint",
     "Nuclear",
     "NuclearBall",
     "PSDCone",

@@ -18,6 +18,7 @@ from jaxprox.linops.matrix import Matrix
 from jaxprox.linops.operator import Dense, Operator, as_operator
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.reductions import products
 from jaxprox.problem.coupling import Coupling, require_convex
 from jaxprox.problem.links import Apply, Flatten, Link
 from jaxprox.problem.sum_rules import Trait
@@ -29,13 +30,23 @@ from jaxprox.prox.pieces import at_most, indicator
 _MARGIN = {32: 1e-3, 64: 1e-5}  # of the size of a row: more than a converged solve leaves
 
 
+def value_within_margin(coupling: Coupling, x: PyTree) -> Array:
+    """The value of a constraint on rows, which may miss their bounds by as much as a converged solve does."""
+    image = coupling.forward(x)
+    sizes = jnp.sqrt(coupling.row_sums(products(x, x), x)) + jnp.abs(image)
+    nearest = coupling.term.apply_prox(image, jnp.zeros((), image.dtype))
+    margin = _MARGIN[jnp.finfo(image.dtype).bits]
+    held = (image == nearest) | (jnp.abs(image - nearest) <= margin * jnp.maximum(sizes, jnp.mean(sizes)))
+    return indicator(jnp.all(held), image) + coupling.term.value(nearest)
+
+
 def _read_operator(K: Any, name: str) -> Any:
     """`as_operator`, which also takes a matrix with no rows: a term of that has no effect."""
     if callable(K) and not isinstance(K, Operator):
         raise TypeError(
             f"`{name}` must be a matrix or an operator from `jaxprox.linops`; got {type(K).__name__}. If the "
-            "function is linear, wrap it in `linops.FromFunction`. A nonlinear function cannot be a "
-            "constraint: add a smooth penalty on its violation to `f`, or linearise it and solve repeatedly."
+            "function is linear, wrap it in `linops.FromFunction`. To bound a nonlinear function, use "
+            "`prox.NonlinearConstraint`."
         )
     shape: Any = getattr(K, "shape", ())
     if not isinstance(K, Operator) and len(shape) == 2 and shape[0] == 0 < shape[1]:
@@ -109,7 +120,9 @@ class Composed(WithoutProx):
         exact, inner = self.term.split(self._image(x))
         couplings = inner if inner and is_zero(exact) else [split_off(exact), *inner]
         return Zero(), [
-            coupling.replace(cached=True, reported=0, shares_dual=place > 0).behind(*self._links(x))
+            coupling.replace(cached=coupling.linear, reported=0, shares_dual=place > 0).behind(
+                *self._links(x)
+            )
             for place, coupling in enumerate(couplings)
         ]
 
@@ -191,9 +204,4 @@ class LinearConstraint(Composed):
         return Composed.bind(self.replace(term=box), x)
 
     def value(self, x: PyTree) -> Array:
-        image, coupling = self._image(x), Coupling(Zero(), self._links(x))
-        sizes = jnp.sqrt(coupling.row_sums(trees.multiply(x, x), x)) + jnp.abs(image)
-        nearest = self.term.apply_prox(image, jnp.zeros((), image.dtype))
-        margin = _MARGIN[jnp.finfo(image.dtype).bits]
-        held = jnp.abs(image - nearest) <= margin * jnp.maximum(sizes, jnp.mean(sizes))
-        return indicator(jnp.all(held), image) + self.term.value(nearest)
+        return value_within_margin(Coupling(self.term, self._links(x)), x)

@@ -30,6 +30,17 @@ def adjoint_sum(couplings: tuple[Coupling, ...], ys: tuple[PyTree, ...], x: PyTr
     return functools.reduce(trees.add, [c.adjoint(y, x) for c, y in zip(couplings, ys, strict=True)])
 
 
+class WeightedRows(Loss):
+    """Σ⟨y, Kx⟩. Its Hessian is what nonlinear rows add to that of f."""
+
+    couplings: tuple[Coupling, ...]
+    multipliers: tuple[PyTree, ...]
+
+    def evaluate(self, x: PyTree, image: None) -> Evaluation:
+        value = trees.inner(self.multipliers, tuple(coupling.forward(x) for coupling in self.couplings))
+        return value, lambda: adjoint_sum(self.couplings, self.multipliers, x)
+
+
 class Augmented(Loss):
     """f(x) + Σ min over z of g(z) + (P/2)‖Kx + y/P − z‖², with a multiplier y and a diagonal penalty P each.
 
@@ -44,7 +55,6 @@ class Augmented(Loss):
     penalties: tuple[PyTree, ...]
 
     convexity = forwarded("f.convexity")
-    finite_everywhere = forwarded("f.quadratic")
     has_intercept = forwarded("f.has_intercept")
     model_layout = forwarded("f.model_layout")
     lipschitz_bound = forwarded("f.lipschitz_bound")  # the penalties' part is added whenever they change
@@ -52,7 +62,11 @@ class Augmented(Loss):
     @property
     def convex(self) -> bool:
         """A quadratic f counts as convex, since the line search's test on gradients holds for it too."""
-        return self.f.convex or self.f.quadratic
+        return (self.f.convex or self.f.quadratic) and all(c.linear for c in self.couplings)
+
+    @property
+    def finite_everywhere(self) -> bool:
+        return self.f.quadratic and all(c.linear for c in self.couplings)
 
     def image(self, x: PyTree) -> tuple[PyTree, tuple[PyTree, ...]]:
         return self.f.image(x), tuple(c.forward(x) if c.cached else None for c in self.couplings)
@@ -82,11 +96,21 @@ class Augmented(Loss):
         estimates = self.estimates(x, image)
         for c, z, y, P in zip(self.couplings, self.nearest(x, image), estimates, self.penalties, strict=True):
             value += c.term.value(z) + reductions.sum_of_products(y, over_rows(y, P)) / 2
-        return value, lambda: (slope_of(), estimates)
+
+        def slope() -> Any:
+            """A nonlinear coupling gives its whole gradient, since its K depends on x."""
+            pairs = zip(self.couplings, estimates, strict=True)
+            return slope_of(), tuple(y if c.linear else c.adjoint(y, x) for c, y in pairs)
+
+        return value, slope
 
     def gradient_from(self, slope: Any, x: PyTree) -> PyTree:
-        return trees.add(self.f.gradient_from(slope[0], x), adjoint_sum(self.couplings, slope[1], x))
+        parts = [
+            c.adjoint(own, x) if c.linear else own for c, own in zip(self.couplings, slope[1], strict=True)
+        ]
+        return trees.add(self.f.gradient_from(slope[0], x), functools.reduce(trees.add, parts))
 
     def pair(self, slope: Any, step: PyTree, step_image: Any) -> Array:
-        coupled = reductions.sum_of_products(list(slope[1]), self.products(step, step_image))
+        pairs = zip(self.couplings, self.products(step, step_image), strict=True)
+        coupled = reductions.sum_of_products(list(slope[1]), [own if c.linear else step for c, own in pairs])
         return self.f.pair(slope[0], step, step_image[0]) + coupled

@@ -25,7 +25,7 @@ from jaxprox.problem.problem import Problem
 from jaxprox.problem.smooth import Curvature
 from jaxprox.scaling.curvature import measured_metric, positive
 from jaxprox.scaling.metric import Metric
-from jaxprox.splitting.augmented import times_rows
+from jaxprox.splitting.augmented import WeightedRows, times_rows
 
 FAR = 1e15  # a point, or a step, beyond the scale of any problem that float32 can hold
 
@@ -34,7 +34,7 @@ class Scales(Node):
     """The measured scales of a split problem.
 
     Attributes:
-        own: The curvature of f, which is zero where it has none.
+        own: The curvature of f and of the nonlinear rows times their multipliers. It may be zero.
         rows: For each coupling, the weight R of each row, or one for all. Its penalty is P = ρR.
         columns: For each coupling, the curvature of ½⟨Kx, R·Kx⟩.
         idle: A stand-in for the curvature of the variables that have none from f or from any K.
@@ -191,10 +191,12 @@ def columns_of(problem: Problem, coupling: Coupling, weights: PyTree, x: PyTree)
     return metric if problem.free_intercept else metric.uncentred()
 
 
-def measured_scales(problem: Problem, x: PyTree, x0: PyTree) -> Scales:
-    """The scales near x, for a solve that began at x0."""
-    problem, x, x0 = lax.stop_gradient((problem, x, x0))
+def measured_scales(problem: Problem, x: PyTree, x0: PyTree, multipliers: tuple[PyTree, ...] = ()) -> Scales:
+    """The scales near x and any `multipliers`, for a solve that began at x0."""
+    problem, x, x0, multipliers = lax.stop_gradient((problem, x, x0, multipliers))
     couplings, own = problem.couplings, _curvature_of_f(problem, x)
+    if multipliers and not problem.linear_rows:
+        own = _total([own, _curvature_of_f(problem.replace(f=WeightedRows(couplings, multipliers)), x)])
     gradient, zero = problem.gradient_at(problem.point(x0)), jnp.zeros((), trees.real_dtype(x))
     rows = [c.natural_weights(c.forward(x0)) for c in couplings]
     columns = [

@@ -18,7 +18,7 @@ from jaxprox.stepping.state import S, State
 
 def may_be_singular(problem: Problem) -> bool:
     """Whether this can happen. The search already sees the slope of a convex loss at each trial."""
-    return not (problem.f.convex or problem.f.quadratic)
+    return not ((problem.f.convex or problem.f.quadratic) and problem.linear_rows)
 
 
 def is_singular(problem: Problem, state: State, gradient: PyTree) -> Array:

@@ -23,7 +23,7 @@ _LEAST_RADIUS = 10  # times ‖x‖: the radius within which the proof must rule
 
 def _of_empty_rows(coupling: Coupling, violation: PyTree, x: PyTree) -> PyTree:
     """The part of a constraint violation that lies in zero rows of K, if g bounds each row by itself."""
-    if not coupling.term.separable:
+    if not (coupling.term.separable and coupling.linear):
         return trees.zeros_like(violation)
     # The sums of a matrix-free row come from probes, which may cancel by chance. So one more must vanish too.
     noise = jax.tree.map(lambda entry, leaf: entry.astype(leaf.dtype), trees.scrambled(x), x)

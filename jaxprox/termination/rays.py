@@ -45,7 +45,7 @@ def proves_infeasible(dense: DenseProblem, x: Array, change_of_y: Array, units: 
     the tolerance to profit from it. Last, a row of zeros that misses its bounds is a proof by itself.
     """
     sizes, tolerance, row_units = dense.magnitudes, _tolerance(x), dense.row_units(units)
-    z, size, empty = dense.forward(x), largest_size(x / units), sizes.forward(units) == 0
+    z, size, empty = dense.image(x), largest_size(x / units), sizes.forward(units) == 0
     terms = jnp.where(empty, size * row_units, sizes.forward(jnp.abs(x)))
 
     def proves(direction: Array) -> Array:

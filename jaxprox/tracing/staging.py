@@ -122,6 +122,11 @@ def is_reverse_only(tree: PyTree) -> bool:
     return any(node.program.reverse_only for node in _functions(tree))
 
 
+def needs_positives(tree: PyTree) -> bool:
+    """Whether some function in this tree takes a logarithm, a root or a real power."""
+    return any(node.program.needs_positives for node in _functions(tree))
+
+
 def separate_axes(tree: PyTree) -> Axes:
     """The axes of `shard_map` along which each device has a problem of its own."""
     return varying_axes(tree) - collective_axes(tree)

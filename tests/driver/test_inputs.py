@@ -146,7 +146,7 @@ MISTAKES = [
         "`y` must be labels.*or proportions",
     ),
     (lambda: losses.SquaredHinge(A, CLASSES / 2), "`y` must be labels"),
-    (lambda: prox.LinearConstraint(jnp.linalg.norm, upper=1), "`A`.*nonlinear function cannot be.*penalty"),
+    (lambda: prox.LinearConstraint(jnp.linalg.norm, upper=1), "`A`.*nonlinear function.*NonlinearConstraint"),
     (lambda: losses.SquaredHinge(A, CLASSES - 1), "`y` must be labels"),
     (lambda: losses.SmoothedHinge(A, Y[:, None]), "`y` has shape .40, 1.*ravel"),
     (lambda: losses.SmoothedHinge(A, Y, -1), "`delta` must be positive"),

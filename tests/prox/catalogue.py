@@ -124,6 +124,20 @@ PENALTIES = [
     Entry(
         "LogBarrier", prox.LogBarrier, cvxpy=lambda x, t: -t * cp.sum(cp.log(x)), pytree=True, degenerate=(0,)
     ),
+    Entry(
+        "Entropy",
+        lambda t: prox.Entropy(t, 1 + t),
+        cvxpy=lambda x, t: t * cp.sum(cp.kl_div(x, 1 + t)),
+        pytree=True,
+        degenerate=(0,),
+    ),
+    Entry(
+        "Entropy-simplex",
+        lambda t: t * prox.Entropy(0.5, 1 + t) + prox.Simplex(1 + t),
+        cvxpy=lambda x, t: (t / 2 * cp.sum(cp.kl_div(x, 1 + t)), [cp.sum(x) == 1 + t]),
+        pytree=True,
+        degenerate=(0,),
+    ),
     Entry("Custom", custom, cvxpy=lambda x, t: 2 * t * t * ridge(x), complex=True),
     searched("MCP", lambda t: prox.MCP(t, 2 + t), mcp, complex=True, pytree=True, degenerate=(0,)),
     searched("MCP-nonnegative", lambda t: prox.MCP(t, 2 + t, nonnegative=True), mcp, nonnegative=True),

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import scipy.linalg
+from scipy.linalg import sqrtm
 from sklearn.isotonic import isotonic_regression
 
 from jaxprox import prox
@@ -38,6 +39,12 @@ def on_singular_values(function):
 def capped(values, step, radius):
     thresholds = (np.cumsum(values) - radius) / np.arange(1, len(values) + 1)
     return np.maximum(values - max(thresholds.max(), 0), 0)
+
+
+def stationary_matrix(v, step, t):
+    """The positive definite X with X − step·t·X⁻¹ = V, by SciPy's square root of a matrix."""
+    v = (v + v.conj().T) / 2
+    return (v + sqrtm(v @ v + 4 * step * t * np.eye(len(v)))) / 2
 
 
 def nearest_semidefinite(v, step, theta):
@@ -81,6 +88,14 @@ STRUCTURED = [
         (3, 3),
         brute=nearest_semidefinite,
         value=lambda *_: 0,
+        complex=True,
+    ),
+    Entry(
+        "LogDet",
+        prox.LogDet,
+        (3, 3),
+        brute=stationary_matrix,
+        value=lambda x, t: -t * np.linalg.slogdet(x)[1],
         complex=True,
     ),
     Entry(

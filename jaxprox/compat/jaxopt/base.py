@@ -30,7 +30,7 @@ from jaxprox.tracing.staging import stage
 
 _COUNT = Range(lambda v: (v >= 0) & (v == np.floor(v)), "a whole number, zero or more")
 _RANGES = {"maxiter": _COUNT, "maxls": _COUNT, "tol": NOT_NAN, "decrease_factor": PROPER_FRACTION}
-_FAILURES = {
+FAILURES = {
     Status.NON_FINITE: "The result is NaN. Check the data, `init_params` and the hyperparameters, and that "
     "`stepsize`, if given, is positive and small enough.",
     Status.LINE_SEARCH_FAILED: "The line search found no step, so the run ended early. Check that `fun` is "
@@ -117,7 +117,7 @@ class Solver:
         problem = self._problem(x, hyperparams, args, kwargs)
         job = read_job(read_options(self._method(), {}, tolerance, self.maxiter, adjoint), problem, x)
         result, status = interruptibly(whole_run, with_best_method(job).replace(last_iterate=True))
-        if not is_traced(status) and (message := _FAILURES.get(Status(int(status)))):
+        if not is_traced(status) and (message := FAILURES.get(Status(int(status)))):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result
 

@@ -5,6 +5,7 @@ from jaxprox.prox.structured.box_hyperplane import BoxHyperplane
 from jaxprox.prox.structured.chains import TV1D, Isotonic, Slope
 from jaxprox.prox.structured.cones import PSDCone, SecondOrderCone
 from jaxprox.prox.structured.hyperplane import Halfspace, Hyperplane
+from jaxprox.prox.structured.log_det import LogDet
 from jaxprox.prox.structured.nuclear import Nuclear, NuclearBall
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Halfspace",
     "Hyperplane",
     "Isotonic",
+    "LogDet",
     "Nuclear",
     "NuclearBall",
     "PSDCone",

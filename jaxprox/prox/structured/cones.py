@@ -11,14 +11,14 @@ from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, indicator, norms, peak
 from jaxprox.prox.structured.derivatives import (
     adjoint,
-    change,
     derived_as,
-    diagonal,
     factorised,
+    hermitian_part,
+    in_eigenbasis,
     matrix_positive_part,
     product,
 )
-from jaxprox.prox.structured.layout import require_axes
+from jaxprox.prox.structured.layout import require_square
 
 
 class SecondOrderCone(Term):
@@ -46,14 +46,8 @@ class SecondOrderCone(Term):
         return restore(jnp.where(radius <= -t, 0, jnp.where(radius <= t, flat, edge)))
 
 
-def _hermitian_part(matrix: Array) -> Array:
-    return (matrix + adjoint(matrix)) / 2
-
-
 def _projection(frozen: tuple[Array, Array], v: Array) -> Array:
-    values, vectors = frozen
-    rotated = diagonal(values, v) + _hermitian_part(product(adjoint(vectors), change(v), vectors))
-    return product(vectors, matrix_positive_part(rotated), adjoint(vectors))
+    return product(frozen[1], matrix_positive_part(in_eigenbasis(*frozen, v)), adjoint(frozen[1]))
 
 
 class PSDCone(Term):
@@ -66,9 +60,7 @@ class PSDCone(Term):
     """
 
     def bind(self, x: PyTree) -> Self:
-        require_axes(x, 2, "PSDCone")
-        if x.shape[0] != x.shape[1]:
-            raise ValueError(f"PSDCone needs x to be a square matrix; got shape {x.shape}.")
+        require_square(x, "PSDCone")
         return self
 
     def value(self, x: Array) -> Array:
@@ -79,4 +71,4 @@ class PSDCone(Term):
     def apply_prox(self, v: Array, step: Array) -> Array:
         values, vectors = factorised(jnp.linalg.eigh, v)  # of the Hermitian part
         x = product(vectors * jnp.maximum(values, 0).astype(v.dtype)[None, :], adjoint(vectors))
-        return derived_as(_projection, _hermitian_part(x), (values, vectors), (v,))
+        return derived_as(_projection, hermitian_part(x), (values, vectors), (v,))

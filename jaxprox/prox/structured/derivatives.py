@@ -55,6 +55,16 @@ def diagonal(entries: Array, like: Array) -> Array:
     return jnp.diag(entries).astype(like.dtype)
 
 
+def hermitian_part(matrix: Array) -> Array:
+    """(M + Mᴴ)/2."""
+    return (matrix + adjoint(matrix)) / 2
+
+
+def in_eigenbasis(values: Array, vectors: Array, matrix: Array) -> Array:
+    """The diagonal matrix of the eigenvalues, with the derivatives of the Hermitian part in that basis."""
+    return diagonal(values, matrix) + hermitian_part(product(adjoint(vectors), change(matrix), vectors))
+
+
 # The matrix functions below take a Hermitian matrix whose value is diagonal, as it is in its own
 # eigenbasis, but whose derivatives are not. Their rules divide by sums of eigenvalues and never by
 # differences, so repeated eigenvalues need no special case.

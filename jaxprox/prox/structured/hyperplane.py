@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.inputs.node import entrywise, scalar
+from jaxprox.inputs.arrays import as_flag
+from jaxprox.inputs.node import entrywise, scalar, static
 from jaxprox.inputs.ranges import FINITE, FINITE_COMPLEX, Range, Rule
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
-from jaxprox.problem.term import Term
+from jaxprox.problem.coupling import Coupling
+from jaxprox.problem.links import Inner
+from jaxprox.problem.term import Term, Zero
 from jaxprox.prox.bounds import Box, NonNegative
 from jaxprox.prox.pieces import at_most, indicator, like, norms, split_infinite
 from jaxprox.prox.structured.box_hyperplane import CutBox
@@ -38,7 +41,24 @@ class _Linear(Term):
 
     a: PyTree = entrywise(FINITE_COMPLEX)
     b: Scalar = scalar(FINITE)
+    dual: bool = static(default=False, kw_only=True)
     _with_zero_normal: ClassVar[Range]
+    _is_equation: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        self.dual = as_flag(self.dual, "dual")
+        super().__post_init__()
+
+    @property
+    def splits(self) -> bool:  # type: ignore[override]
+        return self.dual
+
+    def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
+        if not self.dual:
+            return self, []
+        b = like(self.b, x)
+        bounds = Box(0.0, 0.0).replace(lower=b if self._is_equation else jnp.full_like(b, -jnp.inf), upper=b)
+        return Zero(), [Coupling(bounds, (Inner(point_like(self.a, x, "a")),), rowwise=True, reported=1)]
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -75,6 +95,7 @@ class Hyperplane(_Linear):
     Args:
         a: The normal: a scalar, an array or a pytree like x.
         b: A real scalar.
+        dual: Whether a solve splits the constraint off, so that its multiplier is an entry of `sol.dual`.
 
     Examples:
         >>> from jaxprox import prox
@@ -82,6 +103,7 @@ class Hyperplane(_Linear):
         [ 1.5 -0.5]
     """
 
+    _is_equation: ClassVar[bool] = True
     _with_zero_normal: ClassVar[Range] = Range(
         lambda b, nonzero: (b == 0) | nonzero, "0 when `a` is all zeros, or the set is empty"
     )
@@ -105,6 +127,7 @@ class Halfspace(_Linear):
     Args:
         a: The outward normal: a scalar, an array or a pytree like x.
         b: A real scalar. It may be ∞.
+        dual: Whether a solve splits the constraint off, so that its multiplier is an entry of `sol.dual`.
 
     Examples:
         >>> from jaxprox import prox
@@ -113,6 +136,7 @@ class Halfspace(_Linear):
     """
 
     b: Scalar = scalar(Range(lambda b: b > -float("inf"), "a number or inf"))
+    _is_equation: ClassVar[bool] = False
     _with_zero_normal: ClassVar[Range] = Range(
         lambda b, nonzero: (b >= 0) | nonzero, "zero or positive when `a` is all zeros, or the set is empty"
     )

@@ -16,6 +16,13 @@ def require_axes(x: PyTree, count: int, owner: str) -> None:
         )
 
 
+def require_square(x: PyTree, owner: str) -> None:
+    """Raises an error unless `x` is one square matrix."""
+    require_axes(x, 2, owner)
+    if x.shape[0] != x.shape[1]:
+        raise ValueError(f"{owner} needs x to be a square matrix; got shape {x.shape}.")
+
+
 def point_like(value: PyTree, x: PyTree, name: str) -> PyTree:
     """A parameter that lives in the space of `x`, with its structure, shapes and dtypes."""
     return jax.tree.map(lambda item, leaf: item.astype(leaf.dtype), spread(value, x, name), x)

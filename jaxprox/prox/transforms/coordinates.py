@@ -17,6 +17,7 @@ from jaxprox.linops.operator import as_operator
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, is_complex, precision_of
 from jaxprox.problem.coupling import Coupling
+from jaxprox.problem.links import Shift
 from jaxprox.problem.sum_rules import Summand, Trait
 from jaxprox.problem.term import Term, Transform
 from jaxprox.prox.structured.derivatives import pinned_to
@@ -62,7 +63,12 @@ class Translated(Transform):
     def split(self, x: PyTree) -> tuple[Term, list[Coupling]]:
         exact, couplings = self.term.split(x)
         shift = point_like(self.shift, x, "shift")
-        moved = [c.replace(term=self.replace(term=c.term, shift=c.forward(shift))) for c in couplings]
+        moved = [
+            c.replace(term=self.replace(term=c.term, shift=c.forward(shift)))
+            if c.linear
+            else c.behind(Shift(shift))
+            for c in couplings
+        ]
         return self.replace(term=exact), moved
 
     def bind(self, x: PyTree) -> Self:

@@ -153,14 +153,16 @@ def _measured(job: Job, run: SplitRun, scales: Scales) -> _Measured:
     best = Outcome(
         x, inner.subgradient, residual, threshold, at.infeasibility, relative, *certificate[2:4], balance
     )
-    return _Measured(best, at, inner, certificate.gradient, passes, headroom, probes.underflow)
+    gradient = trees.sub(certificate.residual, inner.subgradient)
+    return _Measured(best, at, inner, gradient, passes, headroom, probes.underflow)
 
 
 def checked(job: Job, run: SplitRun) -> SplitRun:
     """The run with a verdict, or with its next target and deadline."""
     state, written = run.state, job.problem.as_written
-    steps, remeasures = state.num_steps, not job.problem.f.constant_hessian
-    scales = measured_scales(job.problem, state.x, state.inner.origin.x) if remeasures else state.scales
+    steps, remeasures = state.num_steps, not (job.problem.f.constant_hessian and job.problem.linear_rows)
+    x0, multipliers = state.inner.origin.x, state.multipliers.x
+    scales = measured_scales(job.problem, state.x, x0, multipliers) if remeasures else state.scales
     best, at, inner, gradient, passes, headroom, underflow = _measured(job, run, scales)
     x, stepped, rtol = best.x, steps > run.first, settling(job, state) * job.tolerance.relative(state)
     finite = trees.all_finite((at.residual, at.infeasibility, written.smooth_value(written.point(x))))

@@ -55,6 +55,11 @@ def check_method(method: Method[Any], problem: Problem) -> None:
             f"`method` {type(method).__name__} compares values of F, and a term that is split off "
             'has none. Give `Custom` a `value`, or use a method that needs none, such as "auto".'
         )
+    if not (method.searches or problem.linear_rows):
+        raise ValueError(
+            "A NonlinearConstraint adds a curvature that is not known beforehand, so the method must search "
+            'for its step size. Leave out `lipschitz`, and use a method that searches, such as "auto".'
+        )
     method.check(problem.replace(couplings=()))
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprox.linalg import cholesky
 from jaxprox.newton.corrections import series_factor
-from jaxprox.newton.factorised import hessian_of
+from jaxprox.newton.factorised import as_stepped, hessian_of
 from jaxprox.newton.step import Step
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_sizes, norms
@@ -81,19 +81,21 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
         hessian_of(dense, step),
     )
     step, pairing, zero = _at_zero_if_vanished(dense, state, step)
-    rows = dense.forward(step.x)
+    rows = dense.image(step.x)
     y, width = dense.multiplier(step.y + pairing * rows, pairing), len(step.x)
     # A prox gives x its exact zeros. The other rows go without, since it would add the rounding of an offset.
     x = dense.blocks[0].prox(step.x + (step.y / pairing)[:width], 1 / pairing[:width])
     z = jnp.concatenate([x, (rows + (step.y - y) / pairing)[width:]])
     gradient = dense.as_written.gradient(x)
-    rows, stiff = dense.forward(x), pairing / epsilon**0.5
-    dual, primal = gradient + dense.adjoint(y), rows - z
+    rows, stiff = dense.image(x), pairing / epsilon**0.5
+    dual, primal = gradient + dense.adjoint_at(x, y), rows - z
     move, last = x - step.start, step.move / units
     peak, size, moved, last_size = largest_sizes(x, x / units, move / units, last)
 
     # Over a short enough move f is quadratic, so what its model misses is the rounding error of its gradient.
-    noise = jnp.where(moved <= epsilon**0.5 * size, jnp.abs(gradient - step.gradient - hessian @ move), 0)
+    before, short = as_stepped(dense, step), moved <= epsilon**0.5 * size
+    change = gradient - step.gradient if dense.linear else dual - before.adjoint(y) - step.gradient
+    noise = jnp.where(short, jnp.abs(change - hessian @ move), 0)
     terms = terms_at(dense, x, y, gradient, hessian)
     # The rounding of its gradient terms moves a variable by this much, even if a penalty holds it at zero.
     # It counts as for the largest ρ, since a solve must not pass by lowering that.
@@ -105,6 +107,9 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
     floors = floors._replace(
         primal=floors.primal / jnp.sqrt(on.boosts)
     )  # such a row is finer than is typical
+    if not dense.linear:  # a function's own terms are hidden, so their rounding is measured in the same way
+        missed = jnp.where(short, jnp.abs(rows - dense.image(step.start) - before.forward(move)), 0)
+        floors = floors._replace(primal=floors.primal + 2 * (missed + epsilon * jnp.abs(rows)))
     dual_sizes = terms.dual + (floors.dual + 2 * noise) / usual_rtol
     primal_sizes = terms.primal + (floors.primal + of_prox / pairing) / usual_rtol
     # The noise of the step's y reaches the dual residual directly, and the rows through the pairing.

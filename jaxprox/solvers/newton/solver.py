@@ -98,11 +98,12 @@ class NewtonSolver(Innermost[Run]):
         )
         on, step = on._replace(steps=on.steps + taken), refined(dense, step, on)
         state = state.replace(iterate=step.x, subproblem=on, num_steps=count + taken)
+        dense = dense.at(step.x)
         at = measured(dense, state, step, default_rtol(step.x) * self._slack(state))
         state = state.replace(
             x=dense.coordinates.tree(at.x), residual=at.backward, certificate=at.certificate
         )
-        return trees.where(_ends_stride(step, on), self._decided(state, step, at), state)
+        return trees.where(_ends_stride(step, on), self.replace(dense=dense)._decided(state, step, at), state)
 
     def _decided(self, state: NewtonState, step: Step, at: Measured) -> NewtonState:
         """The state with a verdict, or with its next subproblem."""
@@ -175,7 +176,9 @@ class NewtonSolver(Innermost[Run]):
     def _metric(self, state: NewtonState) -> Metric:
         """The curvature of the augmented Lagrangian for ρ = 1."""
         return Metric(
-            self.dense.coordinates.weight_tree(self.dense.squares.adjoint(state.subproblem.penalties))
+            self.dense.coordinates.weight_tree(
+                self.dense.at(state.iterate).squares.adjoint(state.subproblem.penalties)
+            )
         )
 
     def subproblem(self, state: NewtonState) -> tuple[Problem, State]:

@@ -25,7 +25,8 @@ def _first_positive(*values: Array) -> Array:
 
 
 def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: float) -> NewtonState:
-    gradient, hessian, z = dense.gradient(x), dense.hessian(x), dense.forward(x)
+    dense = dense.at(x)
+    gradient, hessian, z = dense.gradient(x), dense.hessian(x, y), dense.image(x)
     curvatures = jnp.abs(jnp.diag(hessian))
     curvatures = jnp.where(curvatures > 0, curvatures, _first_positive(median_size(curvatures)))
     units = column_scales(dense.matrix, jax.lax.rsqrt(curvatures))
@@ -48,7 +49,7 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
     status = first_status(
         (~is_valid((job.problem, job.tolerance)), Status.NON_FINITE.value),
         (jnp.asarray(job.problem.h.is_empty(tree)), Status.INFEASIBLE.value),
-        (~trees.all_finite((z, gradient, hessian, way)), Status.NON_FINITE.value),
+        (~trees.all_finite((z, gradient, hessian, way, dense.matrix)), Status.NON_FINITE.value),
         (
             has_underflowed(job.problem, tree, gradient, jnp.abs(hessian) @ jnp.abs(x)),
             Status.PRECISION_LIMIT.value,

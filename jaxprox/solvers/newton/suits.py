@@ -14,7 +14,7 @@ from jaxprox.linops.matrix import Matrix
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.coordinates import Coordinates
-from jaxprox.problem.problem import Problem
+from jaxprox.problem.problem import Problem, gradient_of
 from jaxprox.tracing.staging import Staged, collective_axes
 
 # Costs are in the multiplications of a product of two matrices. A CPU does about 5e10 in a second.
@@ -34,13 +34,27 @@ def _nodes(tree: PyTree) -> list[Any]:
     return found + [inner for node in found for inner in _nodes(list(vars(node).values()))]
 
 
-def _is_transparent(problem: Problem) -> bool:
+def _has_second_derivatives(problem: Problem, x: PyTree) -> bool:
+    """Whether JAX has them for f and the rows. With nonlinear rows, any such f is worth Newton steps."""
+
+    def gradients(x: PyTree) -> PyTree:
+        return gradient_of(problem, x), [c.adjoint(c.forward(x), x) for c in problem.couplings]
+
+    try:
+        jax.eval_shape(lambda x: jax.vjp(gradients, x)[1](gradients(x)), x)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _is_transparent(problem: Problem, x: PyTree) -> bool:
     """Whether f is known to have a Hessian, and the terms to be convex and to have differentiable proxes."""
     f, terms = problem.f, (problem.h, *(coupling.term for coupling in problem.couplings))
     own = all(map(is_built_in, _nodes(problem))) and not any(
         isinstance(node, Staged) for node in _nodes(terms)
     )
-    return own and problem.h.is_convex and has_known_hessian(f) and not collective_axes(problem)
+    smooth = has_known_hessian(f) if problem.linear_rows else _has_second_derivatives(problem, x)
+    return own and problem.h.is_convex and smooth and not collective_axes(problem)
 
 
 def suits(problem: Problem, x: PyTree) -> bool:
@@ -48,7 +62,7 @@ def suits(problem: Problem, x: PyTree) -> bool:
 
     A sparse matrix counts as a dense one here: its products are cheap, but it may be as ill-conditioned.
     """
-    if not (problem.couplings and _is_transparent(problem)):
+    if not (problem.couplings and _is_transparent(problem, x)):
         return False
     width = Coordinates.of(x).size
     rows = Coordinates.of(
@@ -60,4 +74,5 @@ def suits(problem: Problem, x: PyTree) -> bool:
     entries = max(
         trees.size(used), sum(own.shape[0] * own.shape[1] for own in _nodes(used) if isinstance(own, Matrix))
     )
+    entries = entries if problem.linear_rows else max(entries, rows * width)
     return cost <= min(_MOST_COST, _STEPS_SAVED * (_FIXED + _PER_ENTRY * (entries + rows)))

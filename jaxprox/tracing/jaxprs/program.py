@@ -23,10 +23,10 @@ from jaxprox.tracing.jaxprs.forms import (
 )
 
 
-def _calls_custom_vjp(program: Any) -> bool:
+def _calls(names: tuple[str, ...], program: Any) -> bool:
     return any(
-        equation.primitive.name == "custom_vjp_call"
-        or any(map(_calls_custom_vjp, subprograms(list(equation.params.values()))))
+        equation.primitive.name in names
+        or any(_calls(names, inner) for inner in subprograms(list(equation.params.values())))
         for equation in opened(program).eqns
     )
 
@@ -53,7 +53,12 @@ class Program:
     @functools.cached_property
     def reverse_only(self) -> bool:
         """Whether it calls a function with a `custom_vjp`."""
-        return _calls_custom_vjp(self.jaxpr)
+        return _calls(("custom_vjp_call",), self.jaxpr)
+
+    @functools.cached_property
+    def needs_positives(self) -> bool:
+        """Whether it takes a logarithm, a root or a real power, which a negative number does not have."""
+        return _calls(("log", "sqrt", "rsqrt", "pow"), self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash

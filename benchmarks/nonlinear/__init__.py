@@ -1,0 +1,1 @@
+"""Benchmarks with nonlinear constraints, and on smooth problems that are hard."""
