@@ -61,6 +61,15 @@ def proves_infeasible(dense: DenseProblem, x: Array, change_of_y: Array, units: 
     return jnp.any(jax.vmap(proves)(jnp.stack(forms)))
 
 
+def has_diverged(y: Array, primal_error: Array) -> Array:
+    """Whether the multipliers of nonlinear rows have run off, while those rows are still missed.
+
+    x then minimises the misses among the points near it (Birgin and Martínez, 2014). Farkas's lemma cannot
+    show that, since the Jacobian of the rows may vanish there.
+    """
+    return (largest_size(y) > float(jnp.finfo(y.dtype).max) ** 0.5) & (primal_error > trees.epsilon(y) ** 0.5)
+
+
 def is_ray_of_descent(dense: DenseProblem, change: Array, units: Array) -> Array:
     """Whether F falls without end along the change, from any feasible x. Only a quadratic f can show that.
 

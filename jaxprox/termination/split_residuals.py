@@ -128,9 +128,10 @@ def measure(
     # Without its multipliers, Kx would move by about their weighted norm. A target in z may be an outlier.
     cancelled = jnp.clip(settling * multipliers, CANCELLED * terms, settling * CANCELLED * terms)
     primal_terms = jnp.maximum(settling * jnp.minimum(z_size, terms), cancelled)
-    # A Kx that tends to a z of zero never has a small relative residual.
+    # A linear Kx that tends to a z of zero never has a small relative residual.
     zero = _VANISHED * epsilon * (multipliers + size) + vanishing(x) * first_terms
-    vanished = (active_size == 0) & (terms <= zero)
+    linear = jnp.asarray([coupling.linear for coupling in augmented.couplings])
+    vanished = linear & (active_size == 0) & (terms <= zero)
     primal_rounding = jnp.where(vanished, jnp.inf, epsilon / 2 * terms)
     rounding = ROUNDINGS * epsilon * curved + vanishing(x) * first_curved
     beyond = (

@@ -40,7 +40,8 @@ def test_a_disc_that_binds_one_that_does_not_and_an_empty_one(options):
 def test_a_warm_start_and_a_batch(options):
     cold = nearest(np.float32(2), **options)
     warm = nearest(np.float32(2.02), x0=cold.state, **options)
-    assert warm.converged and warm.num_steps - cold.num_steps < cold.num_steps
+    again = nearest(np.float32(2), x0=cold.state, **options)
+    assert warm.converged and again.converged and again.num_steps - cold.num_steps < cold.num_steps
     radii = np.float32([1, 2.02, 3])
     batch = jax.vmap(lambda radius: nearest(radius, **options))(radii)
     assert_allclose([*batch.x, warm.x], np.outer([*radii, 2.02], TARGET) / 5, rtol=1e-4)

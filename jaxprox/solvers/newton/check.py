@@ -87,6 +87,8 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
     x = dense.blocks[0].prox(step.x + (step.y / pairing)[:width], 1 / pairing[:width])
     z = jnp.concatenate([x, (rows + (step.y - y) / pairing)[width:]])
     gradient = dense.as_written.gradient(x)
+    if not dense.linear:  # if f is constant, y only tends to zero, and the Hessian of the rows with it
+        y = jnp.where(jnp.any(gradient != 0) | jnp.any(dense.multiplier(pairing * z, pairing) != 0), y, 0)
     rows, stiff = dense.image(x), pairing / epsilon**0.5
     dual, primal = gradient + dense.adjoint_at(x, y), rows - z
     move, last = x - step.start, step.move / units

@@ -17,10 +17,12 @@ from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.state import NewtonState
 
 COLD_RHO = 3.0
+NONLINEAR_RHO = 10 * COLD_RHO  # with less, a concave f often outweighs the penalties on the way
 WARM_RHO = 1e3  # near a solution few rows change their state, so a subproblem is easy with a larger ρ
 _FACTOR = 10  # by which ρ changes
 _FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 10, 3  # as in IPOPT, but the first is of the curvature
 _BOOST, _MOST_BOOST = 3, 1e3  # on the penalty of one row: at one update, and in all
+_HELD = 0.1  # of the change of Kᵀy: a damping force that still leaves its first digit right
 _EASY, _HARD = 10, 32  # steps on a subproblem: after fewer ρ rises, and after more it falls
 
 
@@ -95,4 +97,22 @@ def following(dense: DenseProblem, state: NewtonState, step: Step, noisy: Array)
     more = jnp.maximum(_DAMPING_RISE * last.damping, _FIRST_DAMPING * (jnp.abs(jnp.diag(hessian)) + weights))
     less = last.damping / jnp.where(step.solved & ~last.anchored, _DAMPING_FALL, 1).astype(x.dtype)
     damping = jnp.where(step.failed, more, less)
-    return trees.where(step.solved | lower, new, last)._replace(damping=damping)
+    new = trees.where(step.solved | lower, new, last)._replace(damping=damping)
+    return new if dense.linear else _unless_held_back(dense, last, step, new, units)
+
+
+def _unless_held_back(
+    dense: DenseProblem, last: Subproblem, step: Step, new: Subproblem, units: Array
+) -> Subproblem:
+    """The `new` subproblem, or the last with a new centre if the damping has kept x from its minimiser.
+
+    The Hessian of nonlinear rows grows with y, and the damping with it. So y and ρ must wait for x, or all
+    three would grow without end. No more damping is kept than makes that Hessian diagonally dominant.
+    """
+    held, pulled = largest_sizes(
+        units * last.damping * (step.x - last.centre), units * dense.adjoint(step.y - last.y)
+    )
+    waiting = last._replace(centre=step.x, steps=jnp.zeros_like(last.steps), damping=new.damping)
+    new = trees.where(step.solved & (held > _HELD * pulled), waiting, new)
+    enough = jnp.abs(hessian_of(dense, step)) @ units / units
+    return new._replace(damping=jnp.where(step.solved, jnp.minimum(new.damping, enough), new.damping))

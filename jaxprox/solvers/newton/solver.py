@@ -32,7 +32,7 @@ from jaxprox.splitting.augmented import Augmented
 from jaxprox.stepping import start
 from jaxprox.stepping.state import State
 from jaxprox.termination.progress import Progress
-from jaxprox.termination.rays import is_ray_of_descent, proves_infeasible
+from jaxprox.termination.rays import has_diverged, is_ray_of_descent, proves_infeasible
 from jaxprox.termination.thresholds import default_rtol
 from jaxprox.termination.tolerance import Tolerance
 from jaxprox.termination.underflow import is_faint
@@ -153,11 +153,14 @@ class NewtonSolver(Innermost[Run]):
         absolute = (atol > 0) & (jnp.maximum(found.residual, found.infeasibility) <= atol)
         accurate = tolerance.xtol is None or found.error <= state.number(tolerance.xtol)
         unbounded = on.anchored & (at.primal <= default_rtol(rtol))
+        infeasible = (ray == Status.INFEASIBLE.value) | (
+            not self.dense.linear and has_diverged(on.y, at.primal)
+        )
         findings = Findings(
             passes=(((at.backward <= rtol) & settled) | absolute) & accurate & ~underflow & ~unbounded,
             finite=trees.all_finite((step.gradient, step.system.diagonal, on.y, on.penalties)),
             stalled=underflow | (state.progress.mark >= _PATIENCE + _LAST_STEPS),
-            proof=first_status((unbounded, Status.UNBOUNDED.value), (ray == Status.INFEASIBLE.value, ray)),
+            proof=first_status((unbounded, Status.UNBOUNDED.value), (infeasible, Status.INFEASIBLE.value)),
         )
         return verdict(findings, state)
 

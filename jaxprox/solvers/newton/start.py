@@ -12,7 +12,7 @@ from jaxprox.problem.dense import DenseProblem
 from jaxprox.results.status import Status, first_status
 from jaxprox.solvers import resume
 from jaxprox.solvers.job import Job
-from jaxprox.solvers.newton.schedule import COLD_RHO, WARM_RHO, subproblem_at, weights_for
+from jaxprox.solvers.newton.schedule import COLD_RHO, NONLINEAR_RHO, WARM_RHO, subproblem_at, weights_for
 from jaxprox.solvers.newton.state import Certificate, NewtonState
 from jaxprox.stepping.start import first_point
 from jaxprox.termination.progress import Progress
@@ -74,7 +74,11 @@ def first_state(job: Job, dense: DenseProblem) -> NewtonState:
     """A state that was cut short goes on as it is. One that has stopped gives its x and multipliers."""
     if not job.resumed:
         return _state_at(
-            job, dense, dense.coordinates.vector(first_point(job.problem, job.x0).x), None, COLD_RHO
+            job,
+            dense,
+            dense.coordinates.vector(first_point(job.problem, job.x0).x),
+            None,
+            COLD_RHO if dense.linear else NONLINEAR_RHO,
         )
     old = job.start
     resume.check_fit(old, jax.eval_shape(first_state, job.replace(start=job.x0, resumed=False), dense))
