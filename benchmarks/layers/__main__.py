@@ -1,4 +1,4 @@
-"""Runs the trial of derivatives: `python -m benchmarks.layers [NAME ...] [--count LANES]`."""
+"""Runs the trial of layers: `python -m benchmarks.layers [NAME ...] [--count LANES]`."""
 
 import argparse
 import sys
