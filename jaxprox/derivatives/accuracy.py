@@ -17,9 +17,7 @@ from jaxprox.numerics.reductions import norms, sums
 from jaxprox.problem.modes import Map
 
 MOST_ERROR = 0.02  # of a derivative, as in the trial of layers. With a larger estimate it is NaN
-_FORWARD_SHARE = (
-    1 / 4
-)  # of that. Forward mode sees only the norm of the change of x, and not its small entries
+_FORWARD_SHARE = 1 / 4  # of that: forward mode sees only the norm of the change of x, not its small entries
 CONSISTENT = 2 / 3  # a right side within ε to this power of the range of a singular matrix lies in it
 
 

@@ -21,9 +21,7 @@ from jaxprox.termination.stall import idle_travel
 from jaxprox.termination.thresholds import FAINTEST, FEW_ROUNDINGS, ROUNDINGS, SETTLING, SLACK, default_rtol
 from jaxprox.termination.tolerance import component_rtol, headroom_of
 
-_MOST_ROUNDING_IF_LINEAR = (
-    0.1  # of the terms. Where f has no curvature, only the sign of the gradient matters
-)
+_MOST_ROUNDING_IF_LINEAR = 0.1  # of the terms: where f has no curvature, only the sign of ∇f matters
 
 
 class Entries(NamedTuple):

@@ -15,7 +15,7 @@ F = losses.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0])
 
 def test_every_name_has_a_public_class():
     assert len(KINDS) == 15
-    assert {kind.__name__ for kind in KINDS.values()} | {"Auto", "Newton"} == set(methods.__all__)
+    assert {kind.__name__ for kind in KINDS.values()} | {"Auto", "Newton", "PANOC"} == set(methods.__all__)
 
 
 @pytest.mark.parametrize("name", FIXED_STEP)

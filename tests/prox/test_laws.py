@@ -52,7 +52,7 @@ def test_every_exported_term_has_an_entry():
     terms = {
         name for name, item in exported.items() if isinstance(item, type) and issubclass(item, prox.Term)
     }
-    without_prox = {"Composed", "LinearConstraint", "TV"}  # these have their cases in tests/split
+    without_prox = {"Composed", "LinearConstraint", "NonlinearConstraint", "TV"}  # see tests/split
     assert terms - {entry.name.split("-")[0] for entry in CATALOGUE} <= {"Term", "Separable", *without_prox}
     assert len({entry.name for entry in CATALOGUE}) == len(CATALOGUE)
 
