@@ -124,26 +124,37 @@ class EntropyOnSimplex(Term):
         return f"{self.entropy!r} + {self.simplex!r}"
 
 
-def _shifted(v: Array, steps: Array, push: Array, reference: Array, total: Array) -> tuple[Array, Array]:
-    """The Newton step on τ from τ = 0, and the prox that it predicts, whose total is right."""
+def _newton(
+    v: Array, steps: Array, push: Array, reference: Array, total: Array
+) -> tuple[Array, Array, Array]:
+    """The Newton step on τ from τ = 0, the prox that it predicts, and the excess of the total at τ = 0."""
     x = _root(v, push, reference)
     slopes = steps * x / jnp.where(x > 0, x + push, 1)
     excess, room = jnp.sum(x) - total, jnp.sum(slopes)
-    return excess / room, x - excess * (slopes / room)
+    return excess / room, x - excess * (slopes / room), excess
 
 
 def _on_simplex(v: Array, steps: Array, push: Array, reference: Array, total: Array) -> Array:
-    own, *others = lax.stop_gradient((v, steps, push, reference, total))
+    """Each step is taken off v at once, so that a large v keeps the digits of a small result."""
+    own, scale, *others = lax.stop_gradient((v, steps, push, reference, total))
+    alone = lax.stop_gradient(
+        total + push * (jnp.log(total) - jnp.log(reference))
+    )  # gives one entry the total
 
-    def rise(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        level, _, count = carry
-        new = level + _shifted(own - level * others[0], *others)[0]
-        return jnp.fmax(new, level), new > level, count + 1
+    def shifted(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, level, _, count = carry
+        rise, _, excess = _newton(rest, scale, *others)
+        rise = jnp.fmax(jnp.where(rise < jnp.inf, rise, jnp.nan), jnp.max((rest - alone) / scale))
+        return (
+            rest - rise * scale,
+            level + rise,
+            jnp.abs(excess) > trees.epsilon(v) ** 0.5 * others[2],
+            count + 1,
+        )
 
-    # At this τ one entry alone has the total. The margin keeps rounding from taking that entry to zero.
-    alone = own - total - push * (jnp.log(total) - jnp.log(reference)) - 4 * trees.epsilon(v) * jnp.abs(own)
-    start = lax.stop_gradient(jnp.max(alone / steps)), jnp.asarray(True), jnp.int32(0)
-    level = lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_SHIFTS), rise, start)[0]
-    level += change(_shifted(v - level * steps, steps, push, reference, total)[0])
-    x = _shifted(v - level * steps, steps, push, reference, total)[1]
+    start: tuple[Array, ...] = own, jnp.zeros((), v.dtype), jnp.asarray(True), jnp.int32(0)
+    rest, level, *_ = lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_SHIFTS), shifted, start)
+    rest += change(v) - level * change(steps)
+    rest -= change(_newton(rest, steps, push, reference, total)[0]) * steps
+    x = _newton(rest, steps, push, reference, total)[1]
     return jnp.where(x < 0, 0, x)

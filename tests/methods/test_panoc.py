@@ -57,14 +57,18 @@ def listing(x, L, lower, upper):
 
 @pytest.mark.x64
 def test_the_iterates_match_the_listing():
-    f, h, x0, bounds = rosenbrock(6, 0.8)
+    f, h, x0, bounds = rosenbrock(6, 0.3)
     problem, method = jaxprox.Problem(f, h), methods.PANOC(initial_lipschitz=50.0)
     state, step = method.init(problem, x0), jax.jit(lambda state: method.step(problem, state))
+    at_bound = []
     for _, (x, L) in zip(range(30), listing(x0, 50.0, *bounds), strict=False):
         state = step(state)
         assert_allclose(state.x, x, atol=1e-7)
         assert state.lipschitz == L
-    assert state.num_trials > state.num_steps and (x == 0.8).any()
+        at_bound.append(x[0] == 0.3)
+    assert (
+        state.num_trials > state.num_steps and (np.convolve(at_bound, [1, 1]) == 2).any()
+    )  # held for a step
 
 
 def scipy_solution(x0, bounds):
