@@ -117,7 +117,7 @@ class PANOC(Method[PANOCState]):
             envelope = value + problem.h.value(proposal.point.x)
             rise = envelope - state.envelope
             # Where rounding may hide the fall of φ, its slopes at both ends show it (Hager and Zhang, 2005).
-            hidden = (slopes > 0) & (rise <= trees.epsilon(p) ** 0.5 * jnp.abs(state.envelope))
+            hidden = (slopes > 0) & (jnp.abs(rise) <= trees.epsilon(p) ** 0.5 * jnp.abs(state.envelope))
             passed = ((rise <= -_SHARE * (1 - _STEP) * weight / 2 * square) | hidden) & jnp.isfinite(envelope)
             return proposal._replace(aux=_Trial(tau, gap, envelope, passed | (tau == 0), count + 1))
 
