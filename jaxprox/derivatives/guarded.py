@@ -71,8 +71,8 @@ def guarded_solution(
 
     It is NaN unless the point is `sound`, and its estimated error is within `MOST_ERROR`. That error comes
     from the solver, and from the error of x through `accuracy`. A direction that is exactly zero gives zero.
-    With True, `right_side` serves `Accuracy.change`. It must then
-    have no further derivatives, and may leave out what does not depend on x.
+    With True, `right_side` serves `Accuracy.change`. It must then have no further derivatives, and may leave
+    out what does not depend on x.
 
     The system has two more equations, which reverse mode takes back to each parameter. One is for
     `Accuracy.change`, since the cancellation shows only in the gradients, after the solve. The other is for

@@ -105,7 +105,7 @@ class Composite(Node):
 
     @property
     def linear(self) -> bool:
-        """Whether K is. Otherwise `forward` and `adjoint` use its Jacobian at one point."""
+        """Whether all rows are linear in x. If not, `forward` and `adjoint` use a Jacobian of the rows."""
         return self.problem.linear_rows
 
     def _rows(self, x: Array) -> Array:

@@ -57,7 +57,7 @@ class Coupling(Node):
 
     @property
     def linear(self) -> bool:
-        """Whether every link is."""
+        """Whether Kx is linear in x."""
         return all(link.linear for link in self.links)
 
     def behind(self, *links: Link) -> Self:

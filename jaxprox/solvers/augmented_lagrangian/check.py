@@ -115,7 +115,17 @@ def _for_other_data(job: Job, run: SplitRun) -> SplitRun:
 
 
 class _Measured(NamedTuple):
-    """The point that a solve would return, whether it `passes`, and by what `headroom` if `atol` is zero."""
+    """What the termination test finds at the point that a solve would return.
+
+    Attributes:
+        best: That point, with its multipliers and residuals.
+        at: The norms of its certificate.
+        inner: The state of the method there.
+        gradient: ∇f(x) + ΣKᵀy.
+        passes: Whether it meets the tolerance.
+        headroom: The factor by which its residuals could grow and still pass, if `atol` were zero.
+        underflow: Whether the gradient is too near underflow to certify anything.
+    """
 
     best: Outcome
     at: Residuals

@@ -35,7 +35,7 @@ def _nodes(tree: PyTree) -> list[Any]:
 
 
 def _has_second_derivatives(problem: Problem, x: PyTree) -> bool:
-    """Whether JAX has them for f and the rows. With nonlinear rows, any such f is worth Newton steps."""
+    """Whether JAX can differentiate f and each constraint function twice."""
 
     def gradients(x: PyTree) -> PyTree:
         return gradient_of(problem, x), [c.adjoint(c.forward(x), x) for c in problem.couplings]
