@@ -16,15 +16,13 @@ from jaxprox.linalg.krylov import Limits
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
+from jaxprox.numerics.rounding import PROX_ROUNDINGS, ROUNDINGS
 from jaxprox.problem.modes import Map
 from jaxprox.problem.problem import Problem
 from jaxprox.termination.backward_error import ratios
-from jaxprox.termination.thresholds import ROUNDINGS
 
 _SOLVE, _REFINE, _TEST, _DONE = range(4)
-_ZERO = 16  # in units of ε: a smaller entry of J counts as zero
 _STEPS_PER_ENTRY, _SMALL, _MOST_STEPS = 20, 10, 100_000  # rounding can need many times the n steps of theory
-_STEPS_PER_STEP, _LEAST_STEPS = 4, 2000  # at a saddle point: per step of the solve, and at least
 _LAG, _LOOSEST = 30, 1e-3  # `Effort.enough` is this many times the solve's residual, and at most this
 _FINEST = 1e-12  # x itself is never more accurate
 
@@ -41,9 +39,9 @@ class Effort(NamedTuple):
 
     @classmethod
     def of_saddle(cls, steps: Array, error: Array) -> "Effort":
-        """The limits for a saddle point that was found in `steps` steps, to the relative residual `error`."""
+        """The limits for a saddle point with the relative residual `error`, and a budget of `steps`."""
         enough = jnp.clip(_LAG * error, trees.epsilon(error) ** 0.5, _LOOSEST)
-        return cls(jnp.maximum(_STEPS_PER_STEP * steps, _LEAST_STEPS), enough)
+        return cls(steps, enough)
 
 
 class Solver(NamedTuple):
@@ -61,7 +59,9 @@ class Solver(NamedTuple):
 
     def reduced(self, rhs: Array, jacobian: Map) -> Array:
         """The right side of the symmetric system. It is zero if J is zero to within rounding."""
-        vanishes = trees.norm(jacobian(trees.scrambled(rhs))) <= _ZERO * trees.epsilon(rhs) * rhs.size**0.5
+        vanishes = (
+            trees.norm(jacobian(trees.scrambled(rhs))) <= PROX_ROUNDINGS * trees.epsilon(rhs) * rhs.size**0.5
+        )
         return jnp.where(vanishes, 0, jacobian(rhs if self.reverse else self.system.descent(rhs)))
 
     def expanded(self, rhs: Array, w: Array) -> Array:
@@ -134,7 +134,7 @@ def checked_solution(
         wanted = jnp.where(stage == _SOLVE, _finest(rhs), epsilon**CONSISTENT)
         limits = _limits(reduced, wanted.astype(rhs.dtype))
         if solver.reverse:  # the rounding error of J·rhs is outside the range of a singular matrix
-            floor = jnp.where(stage == _SOLVE, 0, _ZERO * epsilon * size)
+            floor = jnp.where(stage == _SOLVE, 0, PROX_ROUNDINGS * epsilon * size)
             limits = limits._replace(residual=jnp.maximum(limits.residual, floor))
         if solver.effort is not None:
             limits = limits._replace(steps=jnp.minimum(limits.steps, solver.effort.steps))

@@ -13,7 +13,7 @@ from jaxprox.derivatives.accuracy import Accuracy
 from jaxprox.derivatives.checked import Effort, Solver, checked_solution, damped_solution
 from jaxprox.derivatives.guarded import guarded_solution
 from jaxprox.derivatives.linearise import Anchor, System, linearise
-from jaxprox.derivatives.polish import Polished, krylov_budget, polish
+from jaxprox.derivatives.polish import CLOSE, Polished, krylov_budget, polish
 from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.derivatives.release import release, release_at_saddle
 from jaxprox.numerics import trees
@@ -25,7 +25,6 @@ from jaxprox.results.status import Status
 from jaxprox.termination.thresholds import default_error
 
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
-_FAR = 1e-4  # of ‖x‖: if polishing moves x this far, it changes the derivative of whatever uses x
 _SHIFT = 128  # in units of ε: a difference over so short a way has two digits, and stays in the domain of f
 _NEAR_SADDLE = 1e-4  # a relative residual that needs no polishing: the loosest that a default allows
 
@@ -109,7 +108,7 @@ def _returned(solved: Solved, end: Polished) -> tuple[Returned, Array]:
     moved, size = norms(
         *(precond.flatten(precond.centred(z)) for z in (trees.sub(end.x, solved.x), solved.x))
     )
-    far = end.settled & (moved > _FAR * size)
+    far = end.settled & (moved > CLOSE * size)
     certified, residual = solved.certifies(end.x, precond.over_steps(end.subgradient), far)
     near = certified | (moved <= default_error(size) * size)
     return trees.where(certified, Returned(end.x, residual), given), near
@@ -141,7 +140,7 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returne
         released_u = release_at_saddle(problem, precond, end)
         # Where many multipliers are barely determined, as in total variation, the steps rarely settle.
         sound = solved.sound & (end.settled | (solved.error <= _NEAR_SADDLE))
-        effort = Effort.of_saddle(solved.num_steps, solved.error)
+        effort = Effort.of_saddle(budget, solved.error)
         return _Linearisation(Anchor(precond, end.x, end.u), released_u, sound, end.residual, effort), given
     discreteness = degeneracy.discreteness_of(problem, x)
     end = polish(problem, precond, x, solved.smooth_value, budget, discreteness=discreteness)

@@ -19,12 +19,12 @@ from jaxprox.linalg.conjugate_gradients import conjugate_gradients
 from jaxprox.linalg.krylov import Limits
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import norms
+from jaxprox.numerics.rounding import PROX_ROUNDINGS
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.problem.modes import Map
 
 Pair = tuple[Array, Array]
 
-_ROUNDINGS = 16  # of the whole solution: the residual at which conjugate gradients have only rounding left
 _STEPS_PER_ROW, _SMALL = 4, 10  # rounding can need several times the steps of theory
 _LEAST_GAIN = 0.7  # refinement goes on while each correction is below this share of the last
 
@@ -101,7 +101,7 @@ class System(NamedTuple):
         epsilon, weight = trees.epsilon(a), self.rho**0.5
 
         def refine(last: _Refinement) -> _Refinement:
-            dx, dy = system.solved(*last.residual, _ROUNDINGS * epsilon * last.size / weight)
+            dx, dy = system.solved(*last.residual, PROX_ROUNDINGS * epsilon * last.size / weight)
             x, y = trees.add(last.solution, (dx, dy))
             residual = a - system.hessian @ x - system.columns(y), b - y + system.held(y + system.rows(x))
             change, size, left = norms(

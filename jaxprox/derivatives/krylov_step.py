@@ -23,13 +23,13 @@ from jaxprox.newton.subproblem import Subproblem
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms, sums
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.composite import Block, Composite
 from jaxprox.problem.coordinates import Coordinates
 from jaxprox.problem.problem import Problem
 
 # The length is right to 6e-7, so that a long move does not jump over the threshold of a tiny weight.
 _SEARCH = Search(longest=1, bisections=26)
-_DAMPING = 8  # in units of ε: about the least curvature that a Hessian-vector product can show
 _DAMPING_SHARE = 0.75  # if the damping is this share of the curvature along a move, F has none there
 _FAR = 2  # times ‖u‖: how far a null direction is searched for a kink
 _PROBE_ACCURACY = 1e-4  # a random right side has more than this share along a null direction
@@ -112,7 +112,8 @@ def krylov_step(
         """The normal map is ∇φ here, and has more of its digits right."""
         probe_size, size = norms(probe, start.residual)
         probing, saddle = probe_size > 0, precond.signs(start.u) is not None
-        damping = jnp.maximum(_DAMPING * epsilon, size / limits.reach if saddle else 0 * size)
+        # A Hessian-vector product can show no curvature below a few roundings.
+        damping = jnp.maximum(ROUNDINGS * epsilon, size / limits.reach if saddle else 0 * size)
         right = jnp.where(probing, probe * (limits.residual / probe_size), -start.residual)
         own = limits._replace(residual=jnp.where(probing, _PROBE_ACCURACY, 1) * limits.residual)
         at = Anchor(precond, start.x, start.u, damping)

@@ -9,9 +9,9 @@ from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
+from jaxprox.numerics.rounding import PROX_ROUNDINGS
 from jaxprox.problem.problem import Problem, gradient_of
 
-PROX_ROUNDINGS = 16  # in units of ε‖u‖: the error of a prox that sorts or factorises
 _LONGEST_PROX = 1e3  # the longest step of a prox in `evaluated`, in units of γ
 
 

@@ -13,23 +13,23 @@ from jax import Array, lax
 from jaxprox.derivatives import degeneracy
 from jaxprox.derivatives.krylov_step import krylov_step
 from jaxprox.derivatives.linearise import Anchor, kink_between, prox_jacobian
-from jaxprox.derivatives.normal_map import PROX_ROUNDINGS, Iterate, evaluated
+from jaxprox.derivatives.normal_map import Iterate, evaluated
 from jaxprox.derivatives.preconditioner import Preconditioner
-from jaxprox.linalg.krylov import Limits
+from jaxprox.linalg.krylov import REFINEMENT, Limits
 from jaxprox.newton.corrections import Corrections
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
+from jaxprox.numerics.rounding import PROX_ROUNDINGS
 from jaxprox.problem.problem import Problem, gradient_of
 from jaxprox.termination.progress import Progress
 
 _MOST_STEPS = 50  # a solution is rarely more than two kinks away, unless F is almost flat
 _LEAST_BUDGET = 1000  # steps of a solve: four times as many Krylov steps suffice for a small problem
-_GAIN = 1e-3  # the factor by which the steps reduce the residual, unless rounding stops them sooner
 _SUBGRADIENT_RTOL = 2e-6  # of the subgradient, which decides the active set: the most residual left
 _SADDLE_ERROR = 1e-6  # the most relative residual left at a saddle point
 _ROUGH = 0.1  # of the right side: a solve that leaves less still shows the size of the correction
-_CLOSE = 1e-4  # of ‖u‖: a step over which the curvature of F does not change
+CLOSE = 1e-4  # of ‖u‖: a step that changes neither the curvature of F nor the derivative of what uses x
 _SHORT = 3e-3  # of ‖u‖: a step that rounding alone can cause
 _PROBES = 2  # a random vector can be too near to orthogonal to the null direction for one to find it
 _MOST_IDLE = 3  # short steps that do not halve the residual. Rounding can make them cycle over a kink
@@ -115,7 +115,7 @@ def _step(task: _Task, last: _State) -> _State:
     if task.xtol is not None:
         # The error of x may show only in a small part of the residual, even if that is all rounding errors.
         # No solve may use up the steps, since the estimate needs another.
-        limits = Limits(jnp.minimum(task.target, _GAIN * before), limits.steps // 2, size)
+        limits = Limits(jnp.minimum(task.target, REFINEMENT * before), limits.steps // 2, size)
     step, u = krylov_step(problem, precond, last.iterate, limits, jnp.where(probing, last.probe, 0))
     iterate, found = evaluated(problem, precond, u), step.system
     old, new = (prox_jacobian(problem, precond, own) for own in (last.iterate.u, u))
@@ -132,7 +132,7 @@ def _step(task: _Task, last: _State) -> _State:
     counts = (distance <= _SHORT * size) & (step.solved | ~crossed)
     idle = jnp.where(short, last.progress.mark + counts.astype(jnp.int32), 0)
     progress = Progress(last.progress.record, idle).noted(after, 0, 1 / 2)
-    close = (distance <= _CLOSE * size) | (before <= task.target)
+    close = (distance <= CLOSE * size) | (before <= task.target)
     failed, corrections = step.failed, last.corrections
     if task.xtol is not None:
         failed |= ~found.reached & ~(found.left <= _ROUGH)
@@ -188,10 +188,11 @@ def polish(
         # In these variables √(2|f|) is the size of the terms that cancel in each entry of the gradient.
         noise = epsilon * (gradient_size + jnp.sqrt(jnp.abs(value) * first.residual.size / 2))
         target = jnp.minimum(
-            _GAIN * before, jnp.where(subgradient_size > 0, _SUBGRADIENT_RTOL * subgradient_size, jnp.inf)
+            REFINEMENT * before,
+            jnp.where(subgradient_size > 0, _SUBGRADIENT_RTOL * subgradient_size, jnp.inf),
         )
     else:  # most of u belongs to rows that are not active
-        noise, target = epsilon * size / 4, jnp.fmin(_GAIN, _SADDLE_ERROR / error) * before
+        noise, target = epsilon * size / 4, jnp.fmin(REFINEMENT, _SADDLE_ERROR / error) * before
     task = _Task(problem, precond, jnp.maximum(noise, target), size, discreteness, xtol)
     done, unknown = (before <= noise) & (xtol is None), Corrections.none(first.residual)
     progress, steps = Progress(before, jnp.zeros_like(budget)), jnp.full_like(budget, _MOST_STEPS)

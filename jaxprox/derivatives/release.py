@@ -12,7 +12,7 @@ from jaxprox.derivatives.linearise import Anchor, kink_between, linearise, prox_
 from jaxprox.derivatives.polish import Polished
 from jaxprox.derivatives.preconditioner import Preconditioner
 from jaxprox.derivatives.symmetric import solve_on_all
-from jaxprox.linalg.krylov import Limits
+from jaxprox.linalg.krylov import REFINEMENT, Limits
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
@@ -20,7 +20,6 @@ from jaxprox.problem.problem import Problem
 
 _MOST_STRETCH = 1e-5  # of the subgradient: a variable that is farther from its kink stays at zero
 _MOST_ERROR = 0.1  # the same, before u is refined
-_GAIN = 1e-3  # the factor by which refinement reduces the residual
 _OVERSHOOT = 4  # times the distance by which a variable would leave its bound
 
 
@@ -37,7 +36,7 @@ def _refinement(
     system, rhs = linearise(problem, at), jnp.where(wanted, -end.residual, 0)
     size, subgradient_size = norms(rhs, precond.flatten(end.subgradient))
     limits = Limits(
-        jnp.maximum(_GAIN * size, trees.epsilon(rhs) * subgradient_size), budget, jnp.zeros_like(size)
+        jnp.maximum(REFINEMENT * size, trees.epsilon(rhs) * subgradient_size), budget, jnp.zeros_like(size)
     )
     result = solve_on_all(problem, at, system.jacobian(rhs), limits)
     move = system.newton_move(rhs, result.solution)

@@ -11,11 +11,10 @@ from jaxprox.derivatives.implicit import Solved, argument, argument_as_returned
 from jaxprox.derivatives.saddle import Lagrangian, as_taken, saddle_problem
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision
+from jaxprox.numerics.rounding import MOST_ROUNDINGS
 from jaxprox.problem.modes import jvp_of_moving
 from jaxprox.problem.problem import Point, Problem, gradient_of
 from jaxprox.splitting.augmented import over_rows
-
-_OFF_THE_KINK = 32  # the relative shortening of a subgradient, in units of ε
 
 
 def _moved_value(term: Any, u: PyTree, steps: PyTree, gradient: PyTree) -> Array:
@@ -26,7 +25,7 @@ def _moved_value(term: Any, u: PyTree, steps: PyTree, gradient: PyTree) -> Array
     """
     # Exactly at a threshold, p would have a derivative at a kink where the term's value has none.
     subgradient = lax.stop_gradient(trees.sub(u, term.apply_prox(u, steps)))
-    moved = term.apply_prox(trees.axpy(-_OFF_THE_KINK * trees.epsilon(u), subgradient, u), steps)
+    moved = term.apply_prox(trees.axpy(-MOST_ROUNDINGS * trees.epsilon(u), subgradient, u), steps)
     return term.value(moved) + trees.inner(gradient, moved)
 
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.tracing.devices import without_deadlock
 
 # Up to this order, elimination in plain JAX is quicker on a CPU than LAPACK, which is called for one matrix
 # of a batch at a time: 10 times at the order 4, twice at 50, and equally quick at 100.
 _SMALL = 80
-_ROUNDINGS = 8  # of each diagonal entry: what is added to it, to outweigh the errors of the elimination
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -37,7 +37,8 @@ def _inverse_factor(matrix: Array) -> Array:
 
 def factorise(matrix: Array, shift: Array) -> Array:
     """A factor of the symmetric matrix + diag(shift). It is not finite unless that is positive definite."""
-    matrix += jnp.diag(shift + _ROUNDINGS * float(jnp.finfo(matrix.dtype).eps) * jnp.diag(matrix))
+    # A few roundings more on the diagonal outweigh the errors of the elimination.
+    matrix += jnp.diag(shift + ROUNDINGS * float(jnp.finfo(matrix.dtype).eps) * jnp.diag(matrix))
     return _inverse_factor(matrix) if len(matrix) <= _SMALL else without_deadlock(jnp.linalg.cholesky)(matrix)
 
 

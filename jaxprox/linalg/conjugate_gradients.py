@@ -8,8 +8,7 @@ from jax import Array, lax
 from jaxprox.linalg.krylov import Task, solver
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
-
-_FLAT = 4  # a curvature below this many times ε times the largest so far counts as zero
+from jaxprox.numerics.rounding import ROUNDINGS
 
 
 class _Iterate(NamedTuple):
@@ -35,7 +34,7 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     image = task.system.symmetric(direction)
     curvature, direction_square = sums(products(direction, image), products(direction, direction))
     rayleigh = jnp.abs(curvature) / direction_square
-    flat, damping = _FLAT * trees.epsilon(image) * last.top_curvature, task.system.damping
+    flat, damping = ROUNDINGS / 2 * trees.epsilon(image) * last.top_curvature, task.system.damping
     usable = last.going & (rayleigh > (flat if damping is None else jnp.minimum(flat, damping / 2)))
     length = jnp.where(usable, last.square / curvature, 0)
     null_length = jnp.where(last.going & ~usable, limits.reach * lax.rsqrt(direction_square), 0)

@@ -10,6 +10,7 @@ from jaxprox.batching.compaction import compacted_loop
 from jaxprox.batching.lanes import Lanes, with_rule
 from jaxprox.numerics import trees
 
+REFINEMENT = 1e-3  # the factor by which the linear solve of a correction reduces its residual
 _SHARE = 1 / 4  # of a batch is worked on at a time. Its systems all need about as many steps
 
 

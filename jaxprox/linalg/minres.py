@@ -8,8 +8,7 @@ from jax import Array
 from jaxprox.linalg.krylov import Task, solver
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, sums
-
-_FLAT = 4  # in units of ε‖A‖: a unit residual that A maps to less lies in its null space
+from jaxprox.numerics.rounding import ROUNDINGS
 
 
 class _Iterate(NamedTuple):
@@ -53,8 +52,8 @@ def _step(task: Task, last: _Iterate) -> _Iterate:
     # Without a solution, the iterates grow along the null space until their rounding hides the right side.
     usable = (
         last.going
-        & (jnp.hypot(diagonal, near) > _FLAT * epsilon)
-        & (solution_square * (_FLAT * epsilon) ** 2 < 1)
+        & (jnp.hypot(diagonal, near) > ROUNDINGS / 2 * epsilon)
+        & (solution_square * (ROUNDINGS / 2 * epsilon) ** 2 < 1)
     )
     gamma = jnp.where(usable, gamma, 1)
     cosine, sine = jnp.where(usable, diagonal / gamma, 0), jnp.where(usable, beta / gamma, 1)

@@ -8,6 +8,7 @@ from jaxprox.inputs.node import scalar, static
 from jaxprox.inputs.ranges import ABOVE_ONE, FINITE, FRACTION, POSITIVE, Range
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import Scalar
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.stepping.restart import Restart
 from jaxprox.stepping.step import Gradient
 from jaxprox.stepping.vertex import vertex_weight
@@ -15,7 +16,6 @@ from jaxprox.stepping.vertex import vertex_weight
 _CONVEX = Range(
     lambda v: (v >= 0) & (v < jnp.inf), 'zero or positive (for a weakly convex f, use "acgm" or "sr2_fista")'
 )
-_ROUNDINGS = 4  # the error allowed to a difference of two gradients
 
 
 class AMGSState(State):
@@ -101,7 +101,7 @@ def _passes(oracle: Oracle, at: Gradient, step: Step) -> Array:
     change = f.gradient_from(trees.sub(slope_of(), at.slope), x)
     change = trees.scale(1 / L, trees.axpy(-mu_f, metric.apply(move), change))
     size = trees.norm(metric.standardise(at.vector)) / L + trees.norm(metric.extent(at.y.x))
-    slack = _ROUNDINGS * trees.epsilon(move) * size * jnp.sqrt(step.distance)
+    slack = ROUNDINGS / 2 * trees.epsilon(move) * size * jnp.sqrt(step.distance)
     allowed = (1 - mu_f / L) * (trees.inner(change, move) + slack)
     square = trees.squared_norm(metric.standardise(change))
     return jnp.isfinite(value) & jnp.isfinite(allowed) & (square <= allowed)

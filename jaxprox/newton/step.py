@@ -23,9 +23,9 @@ from jaxprox.batching.lanes import in_any_lane
 from jaxprox.newton.subproblem import Subproblem
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import sums
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.composite import Composite
 from jaxprox.problem.modes import Map
-from jaxprox.termination.thresholds import ROUNDINGS
 
 _FAITHFUL = 0.01  # of the first slope: a whole step whose model is off by less has solved the subproblem
 _SHORTEST = 1e-16  # the penalty of a row that the step runs into can exceed Δ about this many times

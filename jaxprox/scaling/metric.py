@@ -11,6 +11,7 @@ from jaxprox.problem.layout import Layout
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import Term
 
+WORTH_A_RESTART = 4  # the factor by which new scales must differ: it can cost twice the steps
 BADLY_SCALED = 100  # a ratio of curvatures that can cost an accelerated method ten times the steps
 
 

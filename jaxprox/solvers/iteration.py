@@ -14,6 +14,7 @@ from jaxprox.solvers.protocol import BaseSolver, R
 from jaxprox.termination.movement import Trail
 
 SMALL_WORK = 30_000  # entries: the product that a rejected trial repeats then costs less than a nested loop
+CAUTION = 0.9  # on the target of the steps, so that the next check is likely to be the last
 SETTLED = 0.25  # of the threshold: where unrolled steps stop, so that their one check is sure to pass
 
 

@@ -15,14 +15,11 @@ from jax import Array, lax
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
+from jaxprox.numerics.rounding import MOST_ROUNDINGS, ROUNDINGS
 from jaxprox.problem.problem import Point, Problem, is_point
 from jaxprox.results.status import RUNNING, Status
-from jaxprox.stepping.line_search import STEP_ROUNDINGS
 from jaxprox.stepping.start import unless_empty
 from jaxprox.stepping.state import S, State
-
-_SAME_CACHE = 32  # roundings: one product, summed in two orders, differs by less
-_SAME_METRIC = 64  # roundings: pooling a metric again that is already pooled changes it by less
 
 
 def with_caches(point_at: Callable[[PyTree], Point], like: PyTree, state: PyTree) -> PyTree:
@@ -58,7 +55,7 @@ def _refitted(problem: Problem, state: S) -> S:
         state = state.replace(metric=state.metric.replace(means=trees.zeros_like(state.metric.means)))
     new = problem.h.fit_metric(old)
     shifts = jax.tree.map(lambda before, after: jnp.max(jnp.abs(after / before - 1)), old, new)
-    same = trees.total(shifts) <= _SAME_METRIC * trees.epsilon(old)
+    same = trees.total(shifts) <= 2 * MOST_ROUNDINGS * trees.epsilon(old)
     return state.replace(metric=state.metric.replace(diagonal=trees.where(same, old, new)))
 
 
@@ -72,7 +69,7 @@ def _confirmed(state: State, fresh: Point) -> Point:
     for old, new, more in ((stored.image, fresh.image, None), (stored.gradient, fresh.gradient, terms)):
         if jax.tree.leaves(new):
             change, size = norms(trees.sub(old, new), (new, more))
-            same &= change <= _SAME_CACHE * trees.epsilon(size) * size
+            same &= change <= MOST_ROUNDINGS * trees.epsilon(size) * size
     return trees.with_derivatives(trees.where(same, stored, fresh), fresh)
 
 
@@ -100,4 +97,4 @@ def has_same_term(problem: Problem, state: State) -> Array:
     held, _ = metric.descend(problem.h, x, trees.scale(-1, subgradient), L)
     argument = metric.extent(x), trees.scale(1 / L, metric.whiten(subgradient))
     moved, size = norms(metric.extent(trees.sub(held, x)), argument)
-    return moved <= STEP_ROUNDINGS * trees.epsilon(size) * size
+    return moved <= ROUNDINGS / 2 * trees.epsilon(size) * size

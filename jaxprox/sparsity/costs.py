@@ -33,6 +33,11 @@ _SPACING = 2.5  # between two sizes: each takes half a second to compile, so the
 _ALIGNMENT = 8  # a multiple of the vector width
 
 
+def aligned(size: float) -> int:
+    """The least size of working set from this one on that fills whole vectors."""
+    return _ALIGNMENT * math.ceil(size / _ALIGNMENT)
+
+
 def _gram(problem: Problem) -> float:
     samples, columns = problem.f.stored_matrix.shape
     return samples * columns * (columns / _GRAM_SPEED + _GRAM_PASSES)
@@ -72,8 +77,7 @@ def working_set_sizes(problem: Problem) -> list[int]:
         sizes.append(min(most, _GROUP_ROOM * usual))
     if sizes[0] >= 3 * _MODEST:
         sizes.insert(0, _MODEST)
-    aligned = [_ALIGNMENT * math.ceil(size / _ALIGNMENT) for size in sizes]
-    return [size for size in aligned if problem.f.stored_matrix.saves(size)]
+    return [size for size in map(aligned, sizes) if problem.f.stored_matrix.saves(size)]
 
 
 def on_working_sets(problem: Problem, x: PyTree) -> list[Problem]:

@@ -9,14 +9,13 @@ from jax import Array, lax
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import Scalar
+from jaxprox.numerics.rounding import MOST_ROUNDINGS, ROUNDINGS
 from jaxprox.problem.problem import Problem
 from jaxprox.stepping.state import State
 from jaxprox.stepping.step import Gradient, Proposal, Step, measured
 
 _MOST_TRIALS = 1000  # ends a search whose `increase` is barely above 1
 _MOST_GROWTH = 1e36  # of L in one search: nearly the range of float32
-VALUE_ROUNDINGS = 32  # two values of f that are closer than this cannot be told apart
-STEP_ROUNDINGS = 4  # a step shorter than this is lost in the rounding of y
 _NEGLIGIBLE_SIZE = 0.01  # of the first step's length: a y this small is no reason for a step to be short
 
 Test = Callable[[Gradient, Step], Array]
@@ -57,7 +56,7 @@ def _descends(
 
     if at.value is None:
         return bend() <= 2 * limit, None
-    resolved = limit > VALUE_ROUNDINGS * trees.epsilon(move) * (jnp.abs(value) + jnp.abs(at.value))
+    resolved = limit > MOST_ROUNDINGS * trees.epsilon(move) * (jnp.abs(value) + jnp.abs(at.value))
     tangent = f.pair(at.slope, move, move_image)
     passed = resolved & (value - at.value - tangent <= limit)
     # Values can be noisier than their size suggests, so a rejection by them needs the gradients to agree.
@@ -68,7 +67,7 @@ def _descends(
         # Slopes cannot see a ridge between y and x⁺, so they do not overrule a rise that is beyond any noise.
         # The terms of f may be as large as its first fall or as L‖y‖², and may cancel half of their digits.
         epsilon, fall = trees.epsilon(move), state.origin.dual_gradient**2 / step.lipschitz
-        noise = epsilon**0.5 * (jnp.abs(at.value) + fall) + VALUE_ROUNDINGS * epsilon * step.lipschitz * size
+        noise = epsilon**0.5 * (jnp.abs(at.value) + fall) + MOST_ROUNDINGS * epsilon * step.lipschitz * size
         by_slopes &= value - at.value <= jnp.maximum(tangent + limit, 0) + noise
     passed |= by_slopes
     value = jnp.where(state.checks_gradient & ~jnp.isfinite(change), jnp.inf, value)
@@ -85,7 +84,7 @@ def tested(
     else:
         passed, value = test(proposal.gradient, step), None
     # A step within the rounding of y cannot be judged. It is taken, and L falls on only if that may help.
-    rounded = (step.distance <= (STEP_ROUNDINGS * trees.epsilon(size)) ** 2 * size) & jnp.isfinite(size)
+    rounded = (step.distance <= (ROUNDINGS / 2 * trees.epsilon(size)) ** 2 * size) & jnp.isfinite(size)
     small = size <= (_NEGLIGIBLE_SIZE * state.origin.dual_gradient / lipschitz) ** 2
     below_rounding = rounded & (small | (~passed & (step.distance > 0)))
     if value is not None:

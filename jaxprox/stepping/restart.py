@@ -5,7 +5,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.stepping.line_search import VALUE_ROUNDINGS
+from jaxprox.numerics.rounding import MOST_ROUNDINGS
 from jaxprox.stepping.step import Step
 
 Restart = Literal["gradient", "function"] | None
@@ -19,7 +19,7 @@ def check_restart(restart: object) -> None:
 
 def resolved(first: Array, second: Array) -> Array:
     """Whether two values of F differ by more than their rounding."""
-    noise = VALUE_ROUNDINGS * jnp.finfo(first.dtype).eps * (jnp.abs(first) + jnp.abs(second))
+    noise = MOST_ROUNDINGS * jnp.finfo(first.dtype).eps * (jnp.abs(first) + jnp.abs(second))
     return (jnp.abs(first - second) > noise) | (jnp.isinf(first) != jnp.isinf(second))
 
 

@@ -19,8 +19,8 @@ from jax import Array
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size, median_size
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.dense import DenseProblem
-from jaxprox.termination.thresholds import ROUNDINGS
 
 _FINEST = float(np.finfo(np.float64).eps)  # of the largest entry. Most entries may be rounding errors
 

@@ -17,8 +17,9 @@ from jaxprox.flattening.slices import slice_sums
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import peaks
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.termination.stall import idle_travel
-from jaxprox.termination.thresholds import FAINTEST, FEW_ROUNDINGS, ROUNDINGS, SETTLING, SLACK, default_rtol
+from jaxprox.termination.thresholds import FAINTEST, FEW_ROUNDINGS, SETTLING, SLACK, default_rtol
 from jaxprox.termination.tolerance import component_rtol, headroom_of
 
 _MOST_ROUNDING_IF_LINEAR = 0.1  # of the terms: where f has no curvature, only the sign of ∇f matters

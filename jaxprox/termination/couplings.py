@@ -13,6 +13,7 @@ from jax import Array
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import median_size, norms, products
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.problem import Problem
 from jaxprox.splitting.augmented import times_rows
 from jaxprox.splitting.scales import FAR, Scales, columns_of, far_prox
@@ -20,7 +21,7 @@ from jaxprox.stepping.state import State
 from jaxprox.termination.norms import Reference, Sizes, least_gradient, measure, scaled_size
 from jaxprox.termination.probes import Measurement
 from jaxprox.termination.split_residuals import Certificate, Residuals, ratio
-from jaxprox.termination.thresholds import FAINTEST_IF_COUPLED, ROUNDINGS, SLACK
+from jaxprox.termination.thresholds import FAINTEST_IF_COUPLED, SLACK
 
 
 def _needs_no_multipliers(problem: Problem, x: PyTree, certificate: Certificate) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.coupling import Coupling
 from jaxprox.problem.problem import Problem
 from jaxprox.problem.term import Scaled
@@ -17,7 +18,6 @@ from jaxprox.splitting.augmented import times_rows
 from jaxprox.splitting.scales import Scales
 
 _LEAST_SINGULAR_VALUE = {32: 1e-5, 64: 1e-9}  # of the scaled K: a smaller one counts as zero
-_ROUNDINGS = 4  # the gradient, in units of ε‖x‖, that rounding accounts for
 _LEAST_RADIUS = 10  # times ‖x‖: the radius within which the proof must rule out a feasible point
 
 
@@ -63,6 +63,6 @@ def is_infeasible(problem: Problem, scales: Scales, rho: Array, x: PyTree) -> Ar
         _LEAST_SINGULAR_VALUE[jnp.finfo(weight.dtype).bits],
     )
     distance, unavoidable, gradient_size, size = norms(violations, fixed, gradient, metric.extent(x))
-    stationary = gradient_size <= least * distance + _ROUNDINGS * epsilon * size
+    stationary = gradient_size <= least * distance + ROUNDINGS / 2 * epsilon * size
     radius = distance * (distance / jnp.maximum(gradient_size, epsilon * size))
     return (stationary & (distance > 0) & (radius >= _LEAST_RADIUS * size)) | (unavoidable > least * size)

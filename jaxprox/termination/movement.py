@@ -21,8 +21,8 @@ from jax import Array, lax
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import peaks
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.stepping.state import State
-from jaxprox.termination.thresholds import ROUNDINGS
 
 # The factors on the estimates from one step and from a window. On 3,000 float32 problems of the trial of
 # trust, a third of either lets some errors above 1% pass. Larger ones fail more of the right answers.

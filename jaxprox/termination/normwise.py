@@ -10,9 +10,10 @@ from jax import Array
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.numerics.reductions import quick_norms
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.stepping.state import State
 from jaxprox.termination.norms import Reference, Sizes, measure
-from jaxprox.termination.thresholds import FEW_ROUNDINGS, ROUNDINGS, SETTLING, default_rtol, vanishing
+from jaxprox.termination.thresholds import FEW_ROUNDINGS, SETTLING, default_rtol, vanishing
 from jaxprox.termination.tolerance import Tolerance, headroom_of
 
 _NEAR_START = 4  # an x within this many times the size of x0 is not running off to infinity

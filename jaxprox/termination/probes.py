@@ -21,12 +21,12 @@ from jax import Array, lax
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.numerics.reductions import norms, sums
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.problem import Problem
 from jaxprox.stepping.state import State
 from jaxprox.termination import componentwise
 from jaxprox.termination.norms import Reference, Sizes, least_gradient, scaled_size, scaled_travel
 from jaxprox.termination.normwise import scaled_threshold, zero_floor
-from jaxprox.termination.thresholds import ROUNDINGS
 from jaxprox.termination.tolerance import Tolerance, component_rtol, headroom_of
 from jaxprox.termination.underflow import far_shift, is_faint, is_lost, near_underflow
 

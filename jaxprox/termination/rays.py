@@ -10,15 +10,14 @@ from jax import Array
 
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size
+from jaxprox.numerics.rounding import MOST_ROUNDINGS
 from jaxprox.problem.dense import DenseProblem
-from jaxprox.termination.thresholds import ROUNDINGS
 
-_CANCELLED = 4 * ROUNDINGS  # in units of ε: a sum this far below its terms counts as zero
 _MARGIN = 4  # times that: what a sum must exceed to count as nonzero
 
 
 def _tolerance(like: Array) -> float:
-    return _CANCELLED * trees.epsilon(like)
+    return MOST_ROUNDINGS * trees.epsilon(like)
 
 
 def _distance(like: Array) -> float:

@@ -13,11 +13,12 @@ from jax import Array
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import Norms, sums
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.problem import Point
 from jaxprox.splitting.augmented import Augmented, adjoint_sum, over_rows, times_rows
 from jaxprox.splitting.scales import Scales
 from jaxprox.stepping.state import State
-from jaxprox.termination.thresholds import CANCELLED, ROUNDINGS, vanishing
+from jaxprox.termination.thresholds import CANCELLED, vanishing
 
 _VANISHED = 0.01  # in units of ε times the terms of the gradient: an x this small counts as zero
 

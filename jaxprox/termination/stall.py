@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics import trees
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.termination.norms import Sizes
 from jaxprox.termination.progress import is_progress
-from jaxprox.termination.thresholds import ROUNDINGS
 
 _IDLE_SPEED = 0.25  # in residuals for each step: noise cancels, so it moves x more slowly than progress does
 _NOISE_RANGE = 1e4  # a residual this many times the rounding, or the best so far, is not noise

@@ -10,7 +10,6 @@ _RTOL = {32: 1e-6, 64: 1e-9}
 # Of x, at that `rtol`: what CONVERGED promises. It leaves room for condition numbers of 1e4 and 1e5.
 _MOST_ERROR = {32: 1e-2, 64: 1e-4}
 
-ROUNDINGS = 8  # errors of one rounding each add up to about this in a sum of 64 terms
 FEW_ROUNDINGS = 2  # what is put down to rounding while the residual still falls, since it may get that low
 # The most by which the default `rtol` is ever loosened, for rounding or because the last digits of a split
 # problem come too slowly. In float32 that leaves the square of the bound on the error of x, which stays.

@@ -11,11 +11,13 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.results.status import RUNNING, Status
+from jaxprox.scaling.metric import WORTH_A_RESTART
 from jaxprox.solvers import late_scaling
 from jaxprox.solvers.augmented_lagrangian import restarts
 from jaxprox.solvers.augmented_lagrangian.state import SplitState
 from jaxprox.solvers.augmented_lagrangian.subproblems import subproblem, with_scales
 from jaxprox.solvers.augmented_lagrangian.zeros import without_remnants
+from jaxprox.solvers.iteration import CAUTION
 from jaxprox.solvers.job import Job
 from jaxprox.solvers.protocol import Run
 from jaxprox.splitting.augmented import Augmented
@@ -36,9 +38,7 @@ FIRST_WINDOW = 64  # the least number of steps between two checks that no small 
 _SLOW, _SLOW_SHARE = 128, 1 / 4
 _STALLED = 500  # the least number of steps without halving that can show a stall
 _NOISE_RANGE, _NOISE_SHARE = 100, 0.1  # it needs a residual of so few roundings, or with this share of noise
-_CAUTION = 0.9  # on the target, so that the next check is likely to be the last
-_WORTH_A_RESTART = 4.0  # the factor by which new scales must differ. A fixed step needs any new ones
-_ANY_CHANGE = 1.001
+_ANY_CHANGE = 1.001  # of the scales: a fixed step is safe only in the latest
 
 
 class Outcome(NamedTuple):
@@ -100,7 +100,7 @@ def _adopted(job: Job, state: SplitState, fresh: Scales, wanted: Array) -> Split
     """The state in the fresh scales, if they differ enough from its own or its steps should now be scaled."""
     new, old = ((scales.metric(state.factors).diagonal, scales.rows) for scales in (fresh, state.scales))
     change = trees.largest(jax.tree.map(lambda a, b: jnp.maximum(a / b, b / a), new, old))
-    differs = change > (_WORTH_A_RESTART if job.method.searches else _ANY_CHANGE)
+    differs = change > (WORTH_A_RESTART if job.method.searches else _ANY_CHANGE)
     if job.scales_late and state.inner.metric.diagonal is not None:
         late = wanted & late_scaling.is_due(job, state.inner, fresh.metric(state.factors))
         state, differs = trees.where(late, restarts.scaled(job, state, fresh), state), differs | late
@@ -193,7 +193,7 @@ def checked(job: Job, run: SplitRun) -> SplitRun:
     status = jnp.where(retreats, RUNNING, verdict(found, state, run.limit))
 
     hopeful = state.residual <= run.target  # the estimate passed, and the check did not
-    caution = _CAUTION * jnp.fmin(run.caution, state.residual / rtol * jnp.fmin(headroom, 1))
+    caution = CAUTION * jnp.fmin(run.caution, state.residual / rtol * jnp.fmin(headroom, 1))
     caution = jnp.where(hopeful, caution, run.caution)
     deadline = jnp.minimum(steps + jnp.maximum(FIRST_WINDOW, steps // 4), run.limit)
     going = status == RUNNING

@@ -15,9 +15,8 @@ _INEXACT_STEPS = 512
 # A subproblem is solved once its relative residual is within this many times the infeasibility.
 _LEAD, _INEXACT_LEAD = 1.0, 2.5
 _MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
-_SLOW, _SLOW_RAISE = 0.8, 1.5  # the largest infeasibility also raises its own, if it falls no further
-# It is cut if the infeasibility has fallen, and the residual lags far behind.
-_LAG, _INEXACT_LAG, _FALL, _CUT = 4.0, 10.0, 0.3, 0.5
+# It is cut if the infeasibility has fallen, and the residual is this many times too large.
+_LAG, _FALL, _CUT = 4.0, 0.3, 0.5
 # Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
 _FURTHER_FALL, _FIRST_PRIMAL = 0.8, 3.0
 _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, so the errors have a finite sum
@@ -69,20 +68,16 @@ def is_inexact(steps: Array) -> Array:
 
 def planned(last: Schedule, at: Residuals, steps: Array) -> Schedule:
     """The schedule after a measurement of the residuals."""
-    lead, lag = (
-        jnp.where(is_inexact(steps), _INEXACT_LEAD, _LEAD),
-        jnp.where(is_inexact(steps), _INEXACT_LAG, _LAG),
-    )
+    lead = jnp.where(is_inexact(steps), _INEXACT_LEAD, _LEAD)
     worst, size = jnp.max(at.primal), jnp.sum(at.multipliers)
     # Proving that there is no common point takes accurate subproblems, though the infeasibility stays large.
     growth = jnp.where(last.multipliers > 0, size / (_SUSPECT_GROWTH * last.multipliers), 1)
     goal = jnp.minimum(lead * worst, _SAFEGUARD / (last.updates + 1) ** _DECAY) / jnp.maximum(growth, 1)
     solved = (worst > 0) & (at.dual <= jnp.maximum(goal, jnp.sum(at.noise)))
 
-    slow = jnp.where((at.primal > _SLOW * last.primal) & (at.primal == worst), _SLOW_RAISE, 1)
     ease = jnp.where(at.primal > 0, jnp.minimum(lead * at.primal / at.dual, _MOST_RAISE), 1)
-    lagging = (at.dual > lag * at.primal) & (at.primal > 0) & (at.primal < _FALL * last.primal)
-    change = jnp.where(solved, jnp.maximum(ease, slow), jnp.where(lagging, _CUT, 1))
+    lagging = (at.dual > _LAG * lead * at.primal) & (at.primal > 0) & (at.primal < _FALL * last.primal)
+    change = jnp.where(solved, jnp.maximum(ease, 1), jnp.where(lagging, _CUT, 1))
     # A penalty magnifies the rounding of x, which must stay below the residuals.
     change = jnp.fmin(change, jnp.maximum(jnp.maximum(worst, at.dual) / at.noise, _CUT))
     progress = Progress(last.record, last.multipliers).noted(jnp.where(solved, worst, jnp.inf), size, 1 / 2)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics import trees
+from jaxprox.numerics.rounding import MOST_ROUNDINGS
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.problem.term import is_zero
 from jaxprox.scaling.metric import Metric
@@ -16,7 +17,6 @@ from jaxprox.stepping.state import State
 
 _REMNANT = 10  # times the relative residual, of the typical entry: what may be left of a zero
 _KINK = 100  # the subgradient of such an entry would move it this many times its size in one step
-_INSIDE = 32  # roundings of that subgradient, by which it is taken back from its limit
 
 
 def without_remnants(problem: Problem, state: State, scales: Metric, error: Array) -> State:
@@ -29,7 +29,7 @@ def without_remnants(problem: Problem, state: State, scales: Metric, error: Arra
     left = jax.tree.map(
         lambda size, strength: (size > 0) & (size <= most) & (_KINK * size <= strength), sizes, strengths
     )
-    inside = 1 - _INSIDE * trees.epsilon(x)
+    inside = 1 - MOST_ROUNDINGS * trees.epsilon(x)  # takes the subgradient back from its limit
     zeroed = jax.tree.map(lambda gone, leaf: jnp.where(gone, 0, leaf), left, x)
     gradient = jax.tree.map(lambda gone, leaf: -jnp.where(gone, inside * leaf, leaf), left, subgradient)
     cleaned = state.metric.descend(problem.h, zeroed, gradient, state.lipschitz)

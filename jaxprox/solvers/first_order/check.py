@@ -11,6 +11,7 @@ from jaxprox.results.status import RUNNING, Status
 from jaxprox.solvers import late_scaling
 from jaxprox.solvers.first_order import recovery, watchdog
 from jaxprox.solvers.first_order.run import FIRST_WINDOW, Candidate, FirstOrderRun, Mark
+from jaxprox.solvers.iteration import CAUTION
 from jaxprox.solvers.job import Job
 from jaxprox.stepping.state import State
 from jaxprox.termination.movement import movement
@@ -21,7 +22,6 @@ from jaxprox.termination.stall import has_stalled
 from jaxprox.termination.underflow import near_underflow
 from jaxprox.termination.verdict import Findings, verdict
 
-_CAUTION = 0.9  # on the target, so that the next check is likely to be the last
 _KINK_REJECTIONS = 8  # a search that has rejected fewer trials did not choose its own large L
 
 
@@ -79,7 +79,7 @@ def _findings(latest: Candidate, stalled: Array, kinked: Array) -> Findings:
 
 def _next_target(estimate: Array, residual: Array, tolerance: Array) -> Array:
     """The tolerance, or less if the estimate was too hopeful. Near underflow, every step gets a check."""
-    target = tolerance * jnp.where(estimate < residual, _CAUTION * estimate / residual, 1)
+    target = tolerance * jnp.where(estimate < residual, CAUTION * estimate / residual, 1)
     return jnp.fmax(target, near_underflow(tolerance))
 
 

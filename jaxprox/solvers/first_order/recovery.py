@@ -17,7 +17,7 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import norms
 from jaxprox.scaling.curvature import lipschitz_in
-from jaxprox.scaling.metric import Metric, conformed, fitted_metric, mismatch
+from jaxprox.scaling.metric import WORTH_A_RESTART, Metric, conformed, fitted_metric, mismatch
 from jaxprox.solvers import late_scaling
 from jaxprox.solvers.first_order.run import FirstOrderRun
 from jaxprox.solvers.job import Job
@@ -26,7 +26,6 @@ from jaxprox.stepping.state import State, origin_at
 from jaxprox.termination.probes import Measurement, ProbeResult
 
 _FIRST_REMEASURE = 64  # most well-scaled solves end sooner, and a measurement costs about four steps
-_WORTH_A_RESTART = 4  # the factor by which a new metric must change the ratios of the step sizes
 _LEAST_RATIO = 0.1  # of the curvature at x to L: below this, L is too large by more than chance
 _HOPELESS_RATIO = 1e-3  # a search would need a hundred steps to lower L this far by itself
 
@@ -90,7 +89,7 @@ def rescaled(job: Job, state: State, measured: Metric, first_gradient: PyTree) -
     if state.metric.diagonal is None or not (method.searches or job.scales_late):
         return state
     metric = fitted_metric(problem, conformed(measured, state.metric))
-    due = method.searches & (mismatch(metric, state.metric) > _WORTH_A_RESTART)
+    due = method.searches & (mismatch(metric, state.metric) > WORTH_A_RESTART)
     if job.scales_late:
         due = late_scaling.is_due(job, state, measured) | (due & late_scaling.has_happened(job, state))
 

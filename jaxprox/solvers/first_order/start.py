@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxprox.inputs.node import is_valid
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import norms
+from jaxprox.numerics.rounding import MOST_ROUNDINGS
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.scaling.curvature import measured_metric
@@ -21,8 +22,6 @@ from jaxprox.stepping.state import State
 from jaxprox.termination.movement import Trail
 from jaxprox.termination.norms import Reference
 from jaxprox.termination.underflow import near_underflow
-
-_ROUNDINGS = 32  # two norms that differ by no more than this are those of the same vector
 
 
 def _continued(job: Job) -> State:
@@ -46,7 +45,7 @@ def has_same_data(problem: Problem, state: State) -> Array:
     origin, gradient = state.origin, problem.gradient_at(problem.point(state.origin.x))
     slope, way, size = norms(gradient, trees.sub(origin.x, state.x), state.metric.weigh(state.x))
     # A state of format 1 has lost its x0. It has x in its place, and still the size of the true one.
-    lost = (way == 0) & (jnp.abs(size - origin.size) > _ROUNDINGS * trees.epsilon(size) * size)
+    lost = (way == 0) & (jnp.abs(size - origin.size) > MOST_ROUNDINGS * trees.epsilon(size) * size)
     return (jnp.abs(slope - origin.gradient) <= trees.epsilon(slope) ** 0.5 * slope) | lost
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics import trees
+from jaxprox.numerics.rounding import MOST_ROUNDINGS
 from jaxprox.results.status import Status
 from jaxprox.solvers.adapter import Adapter
 from jaxprox.solvers.first_order.run import Candidate, FirstOrderRun, Lowest
 from jaxprox.solvers.job import Job
-from jaxprox.stepping.line_search import VALUE_ROUNDINGS
 from jaxprox.stepping.state import State
 from jaxprox.termination.norms import Reference
 
@@ -44,7 +44,7 @@ def _with_ceiling(lowest: Lowest, reference: Reference) -> Lowest:
     """
     least, size = lowest.objective, reference.metric.squared_norm(lowest.x)
     allowed = _LOST_SHARE * jnp.abs(lowest.first - least)
-    allowed += VALUE_ROUNDINGS * trees.epsilon(least) * (jnp.abs(least) + size)
+    allowed += MOST_ROUNDINGS * trees.epsilon(least) * (jnp.abs(least) + size)
     return lowest._replace(ceiling=least + allowed)
 
 

@@ -12,11 +12,12 @@ from jaxprox.newton.factorised import as_stepped, hessian_of
 from jaxprox.newton.step import Step
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_sizes, norms
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.solvers.newton.schedule import most_rho
 from jaxprox.solvers.newton.state import Certificate, NewtonState
 from jaxprox.termination.backward_error import ratios, terms_at, uncertainties
-from jaxprox.termination.thresholds import ROUNDINGS, default_rtol
+from jaxprox.termination.thresholds import default_rtol
 
 # Of the penalties for ρ = 1: those that pair y with a z. Larger ones would add rounding errors to y, and
 # smaller ones to z.

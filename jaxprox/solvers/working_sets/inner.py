@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxprox.methods.auto import Auto, AutoState, at_start
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import products, quick_norms, sums
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.scaling.metric import Metric
 from jaxprox.solvers.first_order.solver import FirstOrder
@@ -18,7 +19,6 @@ from jaxprox.solvers.working_sets.state import COUNTS
 from jaxprox.sparsity import costs
 from jaxprox.sparsity.selection import least_certificate
 from jaxprox.stepping.state import State
-from jaxprox.termination.thresholds import ROUNDINGS
 
 _MODEL_GAIN = 1e-4  # what one solve of a model in float32 can take off the residual
 _NEWTON_GAIN = 0.01  # what is worth taking off before a model that is not exact is made anew

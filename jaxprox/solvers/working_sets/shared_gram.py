@@ -4,7 +4,6 @@ Each lane picks its own columns, and steps on their part of the Gram matrix that
 stays in the cache.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,13 +17,14 @@ from jaxprox.problem.problem import Problem
 from jaxprox.scaling.curvature import measured_metric
 from jaxprox.scaling.metric import Metric
 from jaxprox.solvers.working_sets import model
+from jaxprox.sparsity.costs import aligned
 from jaxprox.sparsity.selection import Subset
 
 WIDTH = 32  # lanes in a round: their Gram matrices then fit in the second-level cache
 _MOST_SAMPLES, _LEAST_COLUMNS = 128, 96  # beyond these, a working set saves too little
 _MOST_COLUMNS = 2048  # the Gram matrix of more would cost more than the solves
 # The sizes, as shares of the samples. A step on a larger set is slower than a lane's share of two products.
-_SHARES, _SMALLEST, _ALIGNMENT = (0.375, 0.7), 16, 8
+_SHARES, _SMALLEST = (0.375, 0.7), 16
 # From the `coding` benchmark: the room for violators, and the gain of a round that leaves some of them out.
 _LEAST_GROWTH, _GROWTH, _LOOSE_GAIN = 4, 0.3, 0.02
 _ROWS = 16  # of a table of scores: XLA takes the maxima of such short columns with vector instructions
@@ -42,7 +42,7 @@ def sizes(problem: Problem) -> list[int]:
     """The sizes of working set."""
     samples, columns = problem.f.stored_matrix.shape
     wanted = (min(max(share * samples, _SMALLEST), columns / 2) for share in _SHARES)
-    return sorted({_ALIGNMENT * math.ceil(size / _ALIGNMENT) for size in wanted})
+    return sorted(set(map(aligned, wanted)))
 
 
 def choose(sizes: list[int], support: Array, wanted: Array) -> tuple[Array, Array]:
