@@ -63,8 +63,16 @@ class Proximable(Node):
     @property
     def is_convex(self) -> bool:
         """Whether h is of a convex kind. Unlike `convexity`, this is known under `jit`."""
+        return not self.nonconvex and all(part.is_convex for part in self._parts())
+
+    @property
+    def has_equation(self) -> bool:
+        """Whether h is known to tie several entries of x by a linear equation."""
+        return any(part.has_equation for part in self._parts())
+
+    def _parts(self) -> list["Proximable"]:
         parts = nodes([getattr(self, field.name) for field in self._fields])
-        return not self.nonconvex and all(part.is_convex for part in parts if isinstance(part, Proximable))
+        return [part for part in parts if isinstance(part, Proximable)]
 
     def is_empty(self, x: PyTree) -> Array | bool:
         """Whether the constraints that were added up in h have no common point like x."""

@@ -100,6 +100,7 @@ class Simplex(Term):
     """
 
     traits = Trait.CONFINES
+    has_equation = True
     real_only: ClassVar[bool] = True
     total: Scalar = scalar(FINITE_NONNEGATIVE, default=1.0)
 

@@ -25,6 +25,7 @@ from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.problem import Problem
 from jaxprox.stepping.state import State
 from jaxprox.termination import componentwise
+from jaxprox.termination.equations import tangent_gradient, tangent_move
 from jaxprox.termination.norms import Reference, Sizes, least_gradient, scaled_size, scaled_travel
 from jaxprox.termination.normwise import scaled_threshold, zero_floor
 from jaxprox.termination.tolerance import Tolerance, component_rtol, headroom_of
@@ -61,6 +62,18 @@ class Measurement(NamedTuple):
     stalled: Array
     terms: PyTree = None
     hidden: PyTree = None
+
+
+class Form(NamedTuple):
+    """Which probes suit the problem and its method.
+
+    Attributes:
+        exact: The reference metric is the diagonal of the Hessian, and a line search has found L.
+        tangent: h has an equation, and a line search can lower L to the curvature within it.
+    """
+
+    exact: bool = False
+    tangent: bool = False
 
 
 class ProbeResult(NamedTuple):
@@ -174,12 +187,13 @@ def _headrooms(
 
 
 def _probe_once(
-    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, exact: bool, last: _Probes
+    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, form: Form, last: _Probes
 ) -> _Probes:
     # XLA would hoist what the probes share out of their loop, as many small kernels that run at each check.
     at, stage = lax.optimization_barrier((at, last.stage))
     state, euclidean = at.state, at.sizes.euclidean
     length, direction = trees.epsilon(state.x) ** 0.5, _hvp_direction(tolerance, at)
+    direction = tangent_move(problem.h, state, direction) if form.tangent else direction
     shift = _shift(at, last, trees.scale(length, direction))
 
     def measured() -> PyTree:
@@ -187,15 +201,18 @@ def _probe_once(
 
     change = (
         lax.cond(stage == _DIAGONAL, lambda: at.reference.metric.apply(shift), measured)
-        if exact
+        if form.exact
         else measured()
     )
     hvp = trees.where(stage <= _HVP, trees.scale(1 / length, change), last.hvp)
     noise = trees.where(stage == _NOISE, change, last.noise)
 
     entries, distance = _entries(at, hvp, noise), scaled_size(at.reference, state, direction)
-    hvp_size, *sizes, noise_size = norms(hvp, at.reference.metric.standardise(hvp), distance, entries.noise)
-    ratio = jnp.where(stage == _DIAGONAL, 1, _curvature_ratio(at, *sizes))
+    felt = tangent_gradient(problem.h, state, change) if form.tangent else change
+    hvp_size, felt_size, distance = norms(hvp, at.reference.metric.standardise(felt), distance)
+    ratio = _curvature_ratio(at, felt_size / length, distance)
+    ratio = jnp.where(stage == _HVP, ratio, last.result.curvature_ratio)
+    noise_size = jnp.where((stage == _NOISE) & (felt_size < jnp.inf), felt_size, 0)
     headroom, normwise, scale, moving = _headrooms(tolerance, at, ratio, entries, noise_size)
     magnitude = jnp.fmax(jnp.maximum(euclidean.gradient, euclidean.residual * ratio), hvp_size)
     lost = jax.tree.map(lambda unseen, own: unseen & is_lost(own), _vanished(at, last.hvp), change)
@@ -212,22 +229,21 @@ def _probe_once(
 
 
 def probe(
-    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, wanted: Array, exact: bool
+    problem: Problem, base: PyTree, tolerance: Tolerance, at: Measurement, wanted: Array, form: Form
 ) -> ProbeResult:
     """The threshold for a point. If `wanted`, it probes one that has stalled, or would pass if L were right.
 
-    `base` is this problem's gradient at the point. `exact` says that the reference metric is the diagonal of
-    the Hessian, and that a line search has found L.
+    `base` is this problem's gradient at the point.
     """
     state, residual, no = at.state, at.sizes.euclidean.residual, jnp.asarray(False)
     headroom, scale = _normwise_headroom(tolerance, at, state.number(1), state.number(0))
     threshold, atol = tolerance.threshold(state, residual, headroom, at.most), state.number(tolerance.atol)
     wanted &= ~((residual <= atol) & (atol > 0))
     wanted &= (residual <= threshold) | at.stalled | (residual < near_underflow(state.x))
-    stage = jnp.where(wanted, _DIAGONAL if exact else _HVP, _DONE).astype(jnp.int32)
+    stage = jnp.where(wanted, _DIAGONAL if form.exact else _HVP, _DONE).astype(jnp.int32)
     zeros = trees.zeros_like(at.gradient)
     return lax.while_loop(
         lambda last: last.stage < _DONE,
-        lambda last: _probe_once(problem, base, tolerance, at, exact, last),
+        lambda last: _probe_once(problem, base, tolerance, at, form, last),
         _Probes(stage, zeros, zeros, ProbeResult(threshold, scale, state.number(1), no, no)),
     ).result

@@ -48,3 +48,21 @@ def test_a_converged_lasso_on_nearly_equal_columns_is_within_a_percent(call):
         errors += [distance(np.append(*sol.x), best)] if sol.converged else []
     assert max(errors) <= 0.01
     assert len(errors) >= (57 if call == "xtol" else 30)  # rounding keeps the steps wandering by about 0.1%
+
+
+@pytest.mark.medium
+def test_a_level_that_the_simplex_takes_up_excuses_no_error():
+    """Weights that sum to 1 fit data at any common level alike. That level makes f stiff across the sum."""
+    rng = np.random.default_rng(0)
+    x0, errors = np.full(10, 0.1), []
+    weights = jax.jit(lambda A, y: jaxprox.solve(lambda x: jnp.mean((A @ x - y) ** 2), prox.Simplex(), x0))
+    for level in (3, 300, 1000, 3000):
+        for _ in range(5):
+            A = rng.normal(size=(40, 10))
+            A, y = np.float32(A + level), np.float32(A[:, :3].mean(1) + 0.3 * rng.normal(size=40) + level)
+            sol = weights(A, y)
+            centred = Data(A.astype(float) - level, y.astype(float) - level, 1.0, 0.0, x0, *[None] * 4)
+            if sol.converged:
+                errors.append(distance(np.float64(sol.x), minimise("simplex", centred).x))
+    assert len(errors) >= 10
+    assert max(errors) <= 1e-2

@@ -71,6 +71,7 @@ class AffineSet(Term):
         [0.5 0.5 2. ]
     """
 
+    has_equation = True
     A: Any
     b: Any
     inverse: Any = dataclasses.field(default=None, init=False)  # set by `bind`, so that it cannot go stale

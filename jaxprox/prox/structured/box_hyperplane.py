@@ -43,6 +43,7 @@ class BoxHyperplane(Term):
     """
 
     traits = Trait.CONFINES
+    has_equation = True
     real_only: ClassVar[bool] = True
     lower: PyTree = entrywise(NOT_NAN)
     upper: PyTree = entrywise(NOT_NAN)

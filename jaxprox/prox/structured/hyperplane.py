@@ -43,7 +43,6 @@ class _Linear(Term):
     b: Scalar = scalar(FINITE)
     dual: bool = static(default=False, kw_only=True)
     _with_zero_normal: ClassVar[Range]
-    _is_equation: ClassVar[bool]
 
     def __post_init__(self) -> None:
         self.dual = as_flag(self.dual, "dual")
@@ -57,7 +56,7 @@ class _Linear(Term):
         if not self.dual:
             return self, []
         b = like(self.b, x)
-        bounds = Box(0.0, 0.0).replace(lower=b if self._is_equation else jnp.full_like(b, -jnp.inf), upper=b)
+        bounds = Box(0.0, 0.0).replace(lower=b if self.has_equation else jnp.full_like(b, -jnp.inf), upper=b)
         return Zero(), [Coupling(bounds, (Inner(point_like(self.a, x, "a")),), rowwise=True, reported=1)]
 
     def rules(self) -> Iterator[Rule]:
@@ -103,7 +102,7 @@ class Hyperplane(_Linear):
         [ 1.5 -0.5]
     """
 
-    _is_equation: ClassVar[bool] = True
+    has_equation = True
     _with_zero_normal: ClassVar[Range] = Range(
         lambda b, nonzero: (b == 0) | nonzero, "0 when `a` is all zeros, or the set is empty"
     )
@@ -136,7 +135,6 @@ class Halfspace(_Linear):
     """
 
     b: Scalar = scalar(Range(lambda b: b > -float("inf"), "a number or inf"))
-    _is_equation: ClassVar[bool] = False
     _with_zero_normal: ClassVar[Range] = Range(
         lambda b, nonzero: (b >= 0) | nonzero, "zero or positive when `a` is all zeros, or the set is empty"
     )

@@ -27,7 +27,7 @@ from jaxprox.stepping.state import State
 from jaxprox.termination.couplings import dual_measurement, primal_error, simplest
 from jaxprox.termination.infeasibility import is_infeasible
 from jaxprox.termination.movement import Trail, movement
-from jaxprox.termination.probes import probe
+from jaxprox.termination.probes import Form, probe
 from jaxprox.termination.progress import is_progress
 from jaxprox.termination.split_residuals import Residuals, certificate_at, measure, ratio
 from jaxprox.termination.tolerance import headroom_of
@@ -147,7 +147,7 @@ def _measured(job: Job, run: SplitRun, scales: Scales) -> _Measured:
     inner, certificate, exact = simplest(written, inner, certificate)
     at = measure(augmented, scales, rho, inner, certificate, norms, looser)
     dual = dual_measurement(written, scales, rho, inner, certificate, looser, exact)
-    probes = probe(written, certificate.gradient, tolerance, dual, jnp.asarray(True), False)
+    probes = probe(written, certificate.gradient, tolerance, dual, jnp.asarray(True), Form())
     moving = movement(run.trail, inner, at.residual, certificate.residual, certificate.gradient)
     forward = jnp.where(moving.error > 0, tolerance.most_movement(state) / moving.error, jnp.inf)
     primal = headroom_of(rtol, primal_error(written, scales, x, certificate, at, looser))

@@ -17,7 +17,7 @@ from jaxprox.stepping.state import State
 from jaxprox.termination.movement import movement
 from jaxprox.termination.norms import measure
 from jaxprox.termination.normwise import euclidean_threshold
-from jaxprox.termination.probes import Measurement, ProbeResult, probe
+from jaxprox.termination.probes import Form, Measurement, ProbeResult, probe
 from jaxprox.termination.stall import has_stalled
 from jaxprox.termination.underflow import near_underflow
 from jaxprox.termination.verdict import Findings, verdict
@@ -106,8 +106,9 @@ def checked(
     problem, state, (at, value) = job.problem, run.state, _measurement(job, run, given and given.written)
     exact = given is not None and problem.f.quadratic and (problem.written is None or problem.f.has_gram)
     exact &= not job.batched  # under `vmap` that branch would save nothing, and would copy the matrix
+    tangent = job.method.searches and problem.h.has_equation
     probed, base = (problem.as_written, at.gradient) if given is None else (problem, given.detected)
-    probes = probe(probed, base, job.tolerance, at, jnp.asarray(wanted), exact)
+    probes = probe(probed, base, job.tolerance, at, jnp.asarray(wanted), Form(exact, tangent))
     latest, kinked = _candidate(at, value, probes), _is_kink(job, state, probes)
     best = trees.where(latest.scaled > run.best.scaled, run.best, latest)
 
@@ -151,5 +152,5 @@ def can_replace(
     wanted &= sizes.euclidean.residual <= jnp.maximum(run.best.tolerance, run.best.residual)
     most = euclidean_threshold(job.tolerance, state, sizes)
     at = Measurement(run.reference, state, gradient, sizes, most, x, jnp.asarray(FIRST_WINDOW), wanted)
-    probes = probe(problem, gradient, job.tolerance, at, wanted, False)
+    probes = probe(problem, gradient, job.tolerance, at, wanted, Form())
     return unpromised | (wanted & (sizes.euclidean.residual <= probes.threshold)), sizes.euclidean.residual
