@@ -136,8 +136,7 @@ def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver,
 
     # Rounding excuses a surprise only in a row that hardly moves. Otherwise it could hide a whole kink.
     blurred = jnp.where(jnp.abs(rows) <= _FAITHFUL * jnp.abs(z), penalties * jnp.abs(z), 0)
-    units = jnp.sqrt(penalties)  # in which a prox that mixes rows spreads their errors
-    rounding = ROUNDINGS / 2 * epsilon * units * form.mixed((blurred + jnp.abs(y)) / units)
+    rounding = form.mixed(ROUNDINGS / 2 * epsilon * (blurred + jnp.abs(y)), jnp.sqrt(penalties))
 
     def changes(length: Array) -> tuple[Array, Array]:
         """The change of ∇f and of Kᵀ over this length, and the *surprise*: ŷ less its prediction."""

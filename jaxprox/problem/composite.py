@@ -161,10 +161,15 @@ class Composite(Node):
         """The nearest weights for the rows that g allows."""
         return jnp.concatenate([block.fitted(own) for block, own in self.by_blocks(weights)])
 
-    def mixed(self, errors: Array) -> Array:
-        """The rounding errors of the rows after a prox, which spreads the largest unless it is separable."""
-        parts = self.by_blocks(errors)
-        return jnp.concatenate([own if b.term.separable else 0 * own + largest_size(own) for b, own in parts])
+    def mixed(self, errors: Array, units: Array) -> Array:
+        """The rounding errors of the rows after a prox. Unless it is separable, it spreads the largest.
+
+        Rows are compared in the `units` in which that prox has equal steps.
+        """
+        parts = self.by_blocks(errors, units)
+        return jnp.concatenate(
+            [own if block.term.separable else unit * largest_size(own / unit) for block, own, unit in parts]
+        )
 
     def prox(self, v: Array, steps: Array) -> Array:
         """The prox of g."""

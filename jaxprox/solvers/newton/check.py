@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.linalg import cholesky
 from jaxprox.newton.corrections import series_factor
@@ -105,7 +105,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
     leak = jnp.fmin(terms.dual / step.system.diagonal, size * units) * (on.rho / most_rho(x))
     resolution = ROUNDINGS * epsilon * leak + zero * units
     # An exact prox would give y back from the pair (y, z). What it misses is its own rounding error.
-    of_prox = 2 * dense.mixed(jnp.abs(dense.multiplier(y + pairing * z, pairing) - y))
+    of_prox = 2 * dense.mixed(jnp.abs(dense.multiplier(y + pairing * z, pairing) - y), jnp.sqrt(pairing))
     floors = uncertainties(dense, terms, y, hessian, units, resolution + (of_prox / pairing)[:width], of_prox)
     floors = floors._replace(
         primal=floors.primal / jnp.sqrt(on.boosts)
@@ -120,7 +120,7 @@ def measured(dense: DenseProblem, state: NewtonState, step: Step, usual_rtol: Ar
     in_rows = jnp.minimum(jnp.abs(primal), dense.magnitudes.forward(shift[:width]) + shift)
     # A row's miss can be lost in the rounding of a large y. A stiffer pairing needs no allowance for that.
     misses = (dense.multiplier(y + stiff * rows, stiff) - y) / stiff
-    missed = ratios(misses, dense.mixed(terms.primal) + floors.primal / usual_rtol)
+    missed = ratios(misses, dense.mixed(terms.primal, lax.rsqrt(pairing)) + floors.primal / usual_rtol)
     primal_error, of_rows = largest_sizes(
         jnp.maximum(ratios(primal, primal_sizes), missed), ratios(in_rows, primal_sizes)
     )
