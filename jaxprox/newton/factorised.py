@@ -12,16 +12,20 @@ from jaxprox.numerics.reductions import sum_of_products
 from jaxprox.problem.dense import DenseProblem
 
 # A model with too many active rows can be a thousand times too stiff. The length is then right to 2e-4.
-_SEARCH = Search(longest=1e3, bisections=18)
+SEARCH = Search(longest=1e3, bisections=18)
 
 
 class Factorisation(NamedTuple):
-    """∇²f, the diagonal and the factor of ∇²f + KᵀJK + Δ, and the `matrix` K. A constant one is None."""
+    """∇²f unless that is constant, and the diagonal and the factor of ∇²f + KᵀJK + Δ.
+
+    Nonlinear rows also have their Jacobian K as the `matrix`, and a `shift`.
+    """
 
     hessian: Array | None
     diagonal: Array
     factor: Array
-    matrix: Array | None
+    matrix: Array | None = None
+    shift: Array | None = None
 
 
 def hessian_of(dense: DenseProblem, step: Step) -> Array:
@@ -36,22 +40,16 @@ def as_stepped(dense: DenseProblem, step: Step) -> DenseProblem:
 
 def factorised_step(dense: DenseProblem, x: Array, on: Subproblem) -> Step:
     """The step from x. Its `system` is a `Factorisation`."""
-    dense = dense.at(x)
 
     def solver(u: Array, right: Array) -> Direction:
-        hessian = dense.hessian(x, dense.multiplier(u, on.applied))
+        hessian = dense.hessian(x)
         matrix = hessian + dense.gram(u, on.applied)
         factor = cholesky.factorise(matrix, on.proximal)
-        system = Factorisation(
-            None if dense.quadratic else hessian,
-            jnp.diag(matrix) + on.proximal,
-            factor,
-            None if dense.linear else dense.matrix,
-        )
+        system = Factorisation(None if dense.quadratic else hessian, jnp.diag(matrix) + on.proximal, factor)
         d = cholesky.solve(factor, right)
         return Direction(d, -sum_of_products(d, right), hessian @ d, jnp.abs(hessian) @ jnp.abs(x), system)
 
-    return newton_step(dense, x, on, solver, _SEARCH)
+    return newton_step(dense, x, on, solver, SEARCH)
 
 
 def refined(dense: DenseProblem, step: Step, on: Subproblem) -> Step:

@@ -5,9 +5,6 @@
 Its gradient is ∇f + Kᵀŷ + Δ(x − centre), where ŷ is `Composite.multiplier`. With J for the Jacobian of ŷ,
 the step d solves (∇²f + KᵀJK + Δ)d = −∇φ. The caller says how: by a factorisation, or by a Krylov method.
 
-Nonlinear rows add their own Hessians, times ŷ, to ∇²f. φ then need not be convex, so the line search also
-keeps to points at which φ is no higher than at the start.
-
 A large P magnifies the rounding of Kx in ŷ. The linear prediction ŷ + JKd is free of that error, since the
 step has made up for it. So the prediction is what becomes the next multiplier.
 """
@@ -27,8 +24,8 @@ from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.composite import Composite
 from jaxprox.problem.modes import Map
 
-_FAITHFUL = 0.01  # of the first slope: a whole step whose model is off by less has solved the subproblem
-_SHORTEST = 1e-16  # the penalty of a row that the step runs into can exceed Δ about this many times
+FAITHFUL = 0.01  # of the first slope: a whole step whose model is off by less has solved the subproblem
+SHORTEST = 1e-16  # the penalty of a row that the step runs into can exceed Δ about this many times
 
 
 class Search(NamedTuple):
@@ -40,7 +37,7 @@ class Search(NamedTuple):
     @property
     def error(self) -> float:
         """The most relative error in the length that it finds."""
-        return math.log(self.longest / _SHORTEST) / 2**self.bisections
+        return math.log(self.longest / SHORTEST) / 2**self.bisections
 
 
 class Direction(NamedTuple):
@@ -73,6 +70,7 @@ class Step(NamedTuple):
         move: The way from there.
         y: The multipliers at its end.
         solved: Whether that is the minimiser of the subproblem.
+        sufficient: Whether it is near enough to that for the multipliers to be updated.
         failed: Whether the matrix was not positive definite. The move is then zero.
         noise: The rounding error of the multipliers that the step has not made up for.
         argument: y + P·Kx at the start, where J is taken.
@@ -85,6 +83,7 @@ class Step(NamedTuple):
     move: Array
     y: Array
     solved: Array
+    sufficient: Array
     failed: Array
     noise: Array
     argument: Array
@@ -109,7 +108,7 @@ def _root(slope: Map, first: Array, search: Search, wanted: Array) -> Array:
         return jnp.where(side, middle, lengths), jnp.where(side, found, slopes)
 
     ends = (
-        jnp.asarray([_SHORTEST, search.longest], first.dtype),
+        jnp.asarray([SHORTEST, search.longest], first.dtype),
         jnp.stack([first, jnp.full_like(first, jnp.inf)]),
     )
     count = jnp.where(in_any_lane(wanted), search.bisections, 0)
@@ -135,17 +134,13 @@ def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver,
     predicted = form.jacobian(u, penalties)(rows)
 
     # Rounding excuses a surprise only in a row that hardly moves. Otherwise it could hide a whole kink.
-    blurred = jnp.where(jnp.abs(rows) <= _FAITHFUL * jnp.abs(z), penalties * jnp.abs(z), 0)
+    blurred = jnp.where(jnp.abs(rows) <= FAITHFUL * jnp.abs(z), penalties * jnp.abs(z), 0)
     rounding = form.mixed(ROUNDINGS / 2 * epsilon * (blurred + jnp.abs(y)), jnp.sqrt(penalties))
 
     def changes(length: Array) -> tuple[Array, Array]:
-        """The change of ∇f and of Kᵀ over this length, and the *surprise*: ŷ less its prediction."""
-        end = x + length * d
-        own = length * curved if form.quadratic else form.gradient(end) - gradient
-        new = form.multiplier(
-            on.y + penalties * (z + length * rows if form.linear else form.image(end)), penalties
-        )
-        own = own if form.linear else own + (form.adjoint_at(end, new) - form.adjoint(new))
+        """The change of ∇f over this length, and the *surprise*: ŷ less its prediction."""
+        own = length * curved if form.quadratic else form.gradient(x + length * d) - gradient
+        new = form.multiplier(on.y + penalties * (z + length * rows), penalties)
         off = new - rough - length * predicted
         return own, off - jnp.clip(off, -rounding, rounding)
 
@@ -158,23 +153,12 @@ def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver,
     )
     failed = faults > 0
     missed_in_f = jnp.maximum(jnp.abs(missed_in_f) - ROUNDINGS * epsilon * terms, 0)
-    solved = missed_in_g + missed_in_f <= _FAITHFUL * jnp.abs(first)
-
-    def merit(end: Array) -> tuple[Array, Array]:
-        value, size = form.augmented(end, on.y, penalties)
-        return value + sums(proximal * (end - on.centre) ** 2)[0] / 2, size
-
-    start = None if form.linear else merit(x)
+    solved = missed_in_g + missed_in_f <= FAITHFUL * jnp.abs(first)
 
     def slope(length: Array) -> Array:
         of_gradient, surprise = changes(length)
         of_y = length * predicted + surprise
-        found = first + sums((d * (of_gradient + length * proximal * d), rows * of_y))[0]
-        if start is None:
-            return found
-        return jnp.where(
-            merit(x + length * d)[0] <= start[0] + epsilon**0.75 * (start[1] + terms), found, jnp.inf
-        )
+        return first + sums((d * (of_gradient + length * proximal * d), rows * of_y))[0]
 
     length = jnp.where(solved, 1, _root(slope, first, search, ~solved))
     return Step(
@@ -182,6 +166,7 @@ def newton_step(form: Composite, x: Array, on: Subproblem, solver: LinearSolver,
         move=jnp.where(failed, 0, length * d),
         y=jnp.where(failed, on.y, y + length * predicted),
         solved=solved & ~failed,
+        sufficient=solved & ~failed,
         failed=failed,
         noise=jnp.abs(y - better),
         argument=u,

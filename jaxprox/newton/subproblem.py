@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 _PROXIMAL = 1e-3  # Δ over a variable's weight, at ρ = 1. From the problems of `benchmarks/programmes.py`
+# On what is added to a matrix that is not positive definite. As in IPOPT, but the first is of the curvature.
+FIRST_DAMPING, DAMPING_RISE, DAMPING_FALL = 1e-3, 10, 3
 
 
 class Subproblem(NamedTuple):
@@ -22,6 +24,7 @@ class Subproblem(NamedTuple):
         steps: The steps that were taken on it.
         anchored: Whether F was found to fall along a ray, so that all that is left is to find a feasible
             point. The proximal term then keeps its centre and a large damping, and x cannot run off.
+        shift: That of the last step, if the rows are nonlinear. Unlike the damping, it is no part of φ.
     """
 
     y: Array
@@ -33,12 +36,13 @@ class Subproblem(NamedTuple):
     damping: Array
     steps: Array
     anchored: Array
+    shift: Array
 
     @classmethod
     def without_proximal_term(cls, x: Array, y: Array, penalties: Array) -> "Subproblem":
         """The plain augmented Lagrangian with these penalties, before any step from x."""
         zeros, one, boosts = jnp.zeros_like(x), jnp.ones((), x.dtype), jnp.ones_like(penalties)
-        return cls(y, x, one, zeros, penalties, boosts, zeros, jnp.int32(0), jnp.bool(False))
+        return cls(y, x, one, zeros, penalties, boosts, zeros, jnp.int32(0), jnp.bool(False), 0 * one)
 
     @property
     def applied(self) -> Array:

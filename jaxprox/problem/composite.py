@@ -71,7 +71,7 @@ class Composite(Node):
     Attributes:
         problem: The problem that this stands for.
         blocks: h, and then the term of each coupling.
-        quadratic: Whether K is linear, and f is known to be quadratic even if its form does not say so.
+        quadratic: Whether steps take K as linear and f as quadratic, even if its form does not say so.
     """
 
     problem: Problem

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxprox.newton.factorised import hessian_of
 from jaxprox.newton.step import Step
-from jaxprox.newton.subproblem import Subproblem
+from jaxprox.newton.subproblem import DAMPING_FALL, DAMPING_RISE, FIRST_DAMPING, Subproblem
 from jaxprox.numerics import trees
 from jaxprox.numerics.reductions import largest_size, largest_sizes, median_size, sums
 from jaxprox.problem.dense import DenseProblem
@@ -20,9 +20,7 @@ COLD_RHO = 3.0
 NONLINEAR_RHO = 10 * COLD_RHO  # with less, a concave f often outweighs the penalties on the way
 WARM_RHO = 1e3  # near a solution few rows change their state, so a subproblem is easy with a larger ρ
 _FACTOR = 10  # by which ρ changes
-_FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-3, 10, 3  # as in IPOPT, but the first is of the curvature
 _BOOST, _MOST_BOOST = 3, 1e3  # on the penalty of one row: at one update, and in all
-_HELD = 0.1  # of the change of Kᵀy: a damping force that still leaves its first digit right
 _EASY, _HARD = 10, 32  # steps on a subproblem: after fewer ρ rises, and after more it falls
 
 
@@ -53,7 +51,7 @@ def subproblem_at(
     penalties = dense.fitted(1 / jnp.where(squares > 0, squares, largest_size(squares)))
     rho = jnp.clip(rho, 1 / most_rho(x), most_rho(x))
     boosts, damping, steps = jnp.ones_like(penalties), jnp.zeros_like(x), jnp.zeros((), jnp.int32)
-    return Subproblem(y, x, rho, weights, penalties, boosts, damping, steps, jnp.bool(False))
+    return Subproblem(y, x, rho, weights, penalties, boosts, damping, steps, jnp.bool(False), 0 * rho)
 
 
 def _boosts(dense: DenseProblem, last: Subproblem, step: Step, typical: Array) -> Array:
@@ -67,7 +65,8 @@ def _boosts(dense: DenseProblem, last: Subproblem, step: Step, typical: Array) -
     misses = jnp.abs(step.y - last.y) / last.applied / (own + epsilon**0.5 * typical)
     worst = misses > jnp.maximum(epsilon**0.75, largest_size(misses) / _FACTOR)
     raised = (
-        jnp.where(worst & step.solved & (last.rho > most_rho(own) / _FACTOR**2.5), _BOOST, 1) * last.boosts
+        jnp.where(worst & step.sufficient & (last.rho > most_rho(own) / _FACTOR**2.5), _BOOST, 1)
+        * last.boosts
     )
     return dense.fitted(jnp.clip(raised, 1, jnp.fmax(1, jnp.fmin(_MOST_BOOST, typical / own))))
 
@@ -83,36 +82,20 @@ def following(dense: DenseProblem, state: NewtonState, step: Step, noisy: Array)
     hessian, steps = hessian_of(dense, step), last.steps
     terms = jnp.abs(step.gradient + hessian @ step.move) + dense.magnitudes.adjoint(jnp.abs(step.y))
     moved, size, force = largest_sizes((x - step.start) / units, x / units, terms)
-    lower = jnp.where(step.solved, noisy, (moved <= 2 * epsilon * size) | (steps >= _HARD)) & ~step.failed
+    lower = jnp.where(step.sufficient, noisy, (moved <= 2 * epsilon * size) | (steps >= _HARD)) & ~step.failed
     rise = jnp.where(steps <= _EASY, _FACTOR, 1).astype(x.dtype)
 
     typical = jnp.fmax(_size_of(x, terms, units), epsilon * state.first_size)
     weights = weights_for(terms, x, units, typical)
-    weights = jnp.where(step.solved & (force > 0), jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights)
-    y = jnp.where(step.solved, step.y, last.y)
+    weights = jnp.where(
+        step.sufficient & (force > 0), jnp.sqrt(last.weights) * jnp.sqrt(weights), last.weights
+    )
+    y = jnp.where(step.sufficient, step.y, last.y)
     new = subproblem_at(dense, x, y, hessian, weights, jnp.where(lower, 1 / _FACTOR, rise) * last.rho)
     boosts = _boosts(dense, last, step, typical * dense.magnitudes.forward(units))
     new = new._replace(penalties=boosts * new.penalties, boosts=boosts)
     new = new._replace(centre=jnp.where(last.anchored, last.centre, x), anchored=last.anchored)
-    more = jnp.maximum(_DAMPING_RISE * last.damping, _FIRST_DAMPING * (jnp.abs(jnp.diag(hessian)) + weights))
-    less = last.damping / jnp.where(step.solved & ~last.anchored, _DAMPING_FALL, 1).astype(x.dtype)
+    more = jnp.maximum(DAMPING_RISE * last.damping, FIRST_DAMPING * (jnp.abs(jnp.diag(hessian)) + weights))
+    less = last.damping / jnp.where(step.sufficient & ~last.anchored, DAMPING_FALL, 1).astype(x.dtype)
     damping = jnp.where(step.failed, more, less)
-    new = trees.where(step.solved | lower, new, last)._replace(damping=damping)
-    return new if dense.linear else _unless_held_back(dense, last, step, new, units)
-
-
-def _unless_held_back(
-    dense: DenseProblem, last: Subproblem, step: Step, new: Subproblem, units: Array
-) -> Subproblem:
-    """The `new` subproblem, or the last with a new centre if the damping has kept x from its minimiser.
-
-    The Hessian of nonlinear rows grows with y, and the damping with it. So y and ρ must wait for x, or all
-    three would grow without end. No more damping is kept than makes that Hessian diagonally dominant.
-    """
-    held, pulled = largest_sizes(
-        units * last.damping * (step.x - last.centre), units * dense.adjoint(step.y - last.y)
-    )
-    waiting = last._replace(centre=step.x, steps=jnp.zeros_like(last.steps), damping=new.damping)
-    new = trees.where(step.solved & (held > _HELD * pulled), waiting, new)
-    enough = jnp.abs(hessian_of(dense, step)) @ units / units
-    return new._replace(damping=jnp.where(step.solved, jnp.minimum(new.damping, enough), new.damping))
+    return trees.where(step.sufficient | lower, new, last)._replace(damping=damping, shift=last.shift)

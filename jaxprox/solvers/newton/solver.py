@@ -1,5 +1,6 @@
 """The solver behind `method="newton"`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxprox.derivatives import implicit
 from jaxprox.derivatives.factorised import SaddlePoint
 from jaxprox.derivatives.preconditioner import Preconditioner, SaddleCentring, preconditioner_of
 from jaxprox.newton.factorised import factorised_step, refined
+from jaxprox.newton.nonlinear import nonlinear_step
 from jaxprox.newton.step import Step
 from jaxprox.newton.subproblem import Subproblem
 from jaxprox.numerics import trees
@@ -44,11 +46,17 @@ _PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this le
 _LAST_STEPS = 25  # further idle steps, in which the default `rtol` is looser
 
 
-_newton_step = jax.jit(factorised_step, inline=True)  # so that the shapes and the loop share one trace
+@functools.partial(jax.jit, inline=True)  # so that the shapes and the loop share one trace
+def _newton_step(dense: DenseProblem, x: Array, on: Subproblem) -> tuple[Step, Array]:
+    """The step from x, and the shift for the next."""
+    if dense.linear:
+        return factorised_step(dense, x, on), on.shift
+    step = nonlinear_step(dense, x, on)
+    return step, step.system.shift
 
 
 def _ends_stride(step: Step, on: Subproblem) -> Array:
-    return step.solved | step.failed | (on.steps % _STRIDE == 0)
+    return step.sufficient | step.failed | (on.steps % _STRIDE == 0)
 
 
 class NewtonSolver(Innermost[Run]):
@@ -85,18 +93,19 @@ class NewtonSolver(Innermost[Run]):
         """The state after the steps to the end of a stride or to the step `limit`, and after a check."""
         dense, on, count = self.dense, state.subproblem, state.num_steps
 
-        def going(carry: tuple[Step, Array]) -> Array:
-            step, taken = carry
+        def going(carry: tuple[Step, Array, Array]) -> Array:
+            step, _, taken = carry
             ended = _ends_stride(step, on._replace(steps=on.steps + taken)) | (count + taken >= limit)
             return (taken == 0) | ~ended
 
-        blank = trees.zeros_like(jax.eval_shape(_newton_step, dense, state.iterate, on))
-        step, taken = lax.while_loop(
-            going,
-            lambda carry: (_newton_step(dense, carry[0].x, on), carry[1] + 1),
-            (blank._replace(start=state.iterate), jnp.zeros_like(count)),
-        )
-        on, step = on._replace(steps=on.steps + taken), refined(dense, step, on)
+        def stepped(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
+            step, shift = _newton_step(dense, carry[0].x, on._replace(shift=carry[1]))
+            return step, shift, carry[2] + 1
+
+        blank = trees.zeros_like(jax.eval_shape(_newton_step, dense, state.iterate, on)[0])
+        start = blank._replace(start=state.iterate), on.shift, jnp.zeros_like(count)
+        step, shift, taken = lax.while_loop(going, stepped, start)
+        on, step = on._replace(steps=on.steps + taken, shift=shift), refined(dense, step, on)
         state = state.replace(iterate=step.x, subproblem=on, num_steps=count + taken)
         dense = dense.at(step.x)
         at = measured(dense, state, step, default_rtol(step.x) * self._slack(state))
