@@ -42,6 +42,11 @@ def factorise(matrix: Array, shift: Array) -> Array:
     return _inverse_factor(matrix) if len(matrix) <= _SMALL else without_deadlock(jnp.linalg.cholesky)(matrix)
 
 
+def is_factor(factor: Array) -> Array:
+    """Whether `factorise` has succeeded. A pivot that is not positive spoils a whole row."""
+    return jnp.isfinite(jnp.sum(factor[:, 0]))
+
+
 def solve(factor: Array, right: Array) -> Array:
     """The product of the inverse of the factorised matrix with a vector."""
     return (factor @ right) @ factor if len(factor) <= _SMALL else cho_solve((factor, True), right)

@@ -31,7 +31,7 @@ def _positive_factor(matrix: Array, proximal: Array, scale: Array, shift: Array)
         return factor, shift, jnp.maximum(DAMPING_RISE * shift, FIRST_DAMPING)
 
     def failed(last: tuple[Array, Array, Array]) -> Array:
-        return ~jnp.isfinite(jnp.trace(last[0])) & (last[1] < 1 / SHORTEST)
+        return ~cholesky.is_factor(last[0]) & (last[1] < 1 / SHORTEST)
 
     return lax.while_loop(failed, attempt, (jnp.full_like(matrix, jnp.nan), jnp.zeros_like(shift), shift))[:2]
 

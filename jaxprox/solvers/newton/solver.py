@@ -71,9 +71,12 @@ class NewtonSolver(Innermost[Run]):
 
     def stages(self) -> list[Stage]:
         def stride(run: Run) -> Run:
-            """A history needs a check after each step, but it changes nothing unless a stride has ended."""
-            watched = self.job.history or self.job.progress
-            state = self.advanced(run.state, run.state.num_steps + 1 if watched else run.limit)
+            """A check changes nothing unless a stride has ended. A history needs one after each step.
+
+            So does a batch whose steps cost more than checks, or its lanes would wait for each other.
+            """
+            single = self.job.history or self.job.progress or (self.job.batched and not self.dense.linear)
+            state = self.advanced(run.state, run.state.num_steps + 1 if single else run.limit)
             moved = monitor.moved(self, run, state).spending(state.num_steps - run.state.num_steps)
             return trees.where(run.running, self.check(trees.where(run.needs_steps, moved, run)), run)
 
