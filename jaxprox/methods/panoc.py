@@ -36,6 +36,10 @@ class PANOCState(State):
     free: Array
     memory: Memory
 
+    @property
+    def secant_condition(self) -> Array:
+        return self.memory.longest_step()
+
 
 class _Trial(NamedTuple):
     tau: Array
@@ -60,7 +64,8 @@ class PANOC(Method[PANOCState]):
     holds still, as at a bound, keeps q = p. The result is x̂. Each trial costs one gradient.
 
     Args:
-        memory: The number of pairs that L-BFGS keeps. Each is two vectors like x.
+        memory: The number of pairs that L-BFGS keeps. Each is two vectors like x. With 10, the network of
+            `benchmarks/nonlinear` takes half as many gradients again.
         lipschitz: A known L, in place of the search for one.
         initial_lipschitz: The first estimate for the search.
         scaling: Whether to run in variables scaled to the curvature of f.
@@ -73,7 +78,7 @@ class PANOC(Method[PANOCState]):
         [0.5  0.25]
     """
 
-    memory: int = static(default=10, kw_only=True)
+    memory: int = static(default=20, kw_only=True)
     initial_lipschitz: Scalar | None = scalar(POSITIVE, default=None, kw_only=True)
 
     takes_nonconvex: ClassVar[bool] = True

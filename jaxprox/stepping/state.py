@@ -70,6 +70,11 @@ class State(Node):
         """Whether a further step is possible."""
         return self.status == RUNNING
 
+    @property
+    def secant_condition(self) -> Array | None:
+        """For a quasi-Newton method, L over the least curvature that its recent steps have shown."""
+        return None
+
     def extended(self, kind: type[S], **fields: Any) -> S:
         """This state as the subclass `kind`, with its further fields."""
         return kind(**vars(self) | fields)

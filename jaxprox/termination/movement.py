@@ -7,7 +7,9 @@ curvatures down to about L/n², and in the last w of them such an error moves x 
 
 or less if the residual has fallen in those steps, since x is then slowing down. A long window w averages out
 the rounding errors, and a short one forgets sooner how x got here. So the least of three estimates counts:
-from the next step alone, and from two earlier points.
+from the next step alone, and from two earlier points. A quasi-Newton method stands still once its step is
+lost in rounding, so its windows show nothing. It has only the first estimate, or more if the curvatures that
+it has seen are below L/n².
 
 It is no bound. Newton corrections give a far better estimate, but double the time to compile: see `xtol`.
 """
@@ -107,7 +109,12 @@ def movement(trail: Trail, state: State, residual: Array, certificate: PyTree, g
         return _OF_WINDOW * jnp.maximum(moved * slowing, least) / share**2
 
     older, newer = trail.notes
-    error = jnp.minimum(_OF_STEP * steps**2 * jnp.maximum(step, least), estimate(from_older, *older))
-    # In a very short window, rounding may hold x still by chance.
-    error = jnp.minimum(error, jnp.where(steps >= _SPACING * newer[0], estimate(from_newer, *newer), jnp.inf))
-    return Movement(error / jnp.maximum(size, epsilon * first_size), from_older >= from_newer)
+    condition, step = _OF_STEP * steps**2, jnp.maximum(step, least)
+    if state.secant_condition is None:
+        # In a very short window, rounding may hold x still by chance.
+        recent = jnp.where(steps >= _SPACING * newer[0], estimate(from_newer, *newer), jnp.inf)
+        error = jnp.minimum(condition * step, jnp.minimum(estimate(from_older, *older), recent))
+    else:
+        error = jnp.maximum(condition, state.secant_condition) * step
+    advancing = (from_older >= from_newer) & (from_older > 0)
+    return Movement(error / jnp.maximum(size, epsilon * first_size), advancing)

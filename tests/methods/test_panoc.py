@@ -40,7 +40,7 @@ def listing(x, L, lower, upper):
             if value <= envelope - 0.95 * 0.05 * L / 0.95 / 2 * p @ p:
                 break
         if envelope < np.inf and (new - x) @ (p - gap) > 0:
-            pairs = [*pairs, (new - x, p - gap)][-10:]
+            pairs = [*pairs, (new - x, p - gap)][-20:]
         while not descends:
             L, pairs, new = 2 * L, [], result
             gap, value, descends = forward_backward(new)
