@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import signal
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +21,8 @@ from jaxprox import prox
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 """The most error of F relative to max(1, |F*|), and the most miss of a row relative to max(1, its terms)."""
 SOLVED, LOCAL, SADDLE, FAILED, WRONG = "solved", "another minimum", "stationary", "failed", "wrong"
+_PATIENCE = 90  # seconds, for tracing a solve. One that takes longer would compile for many minutes
+_QUICK = {"xla_backend_optimization_level": 0}  # nothing is timed here, and compilation is all the work
 
 
 class Programme(NamedTuple):
@@ -31,16 +34,6 @@ class Programme(NamedTuple):
     bounds: np.ndarray
     x0: np.ndarray
     optimum: float
-
-
-class Outcome(NamedTuple):
-    """How our solve of a problem ended, and the verdicts on its x and on that of SLSQP."""
-
-    name: str
-    status: str
-    steps: int
-    ours: str
-    slsqp: str
 
 
 @functools.cache
@@ -141,43 +134,56 @@ class Judge:
         return LOCAL
 
 
-def attempt(dtype: str, options: dict[str, Any], name: str) -> Outcome:
-    """Both solvers on one problem. SLSQP always runs in float64."""
+def _give_up(*_: Any) -> None:
+    raise TimeoutError
+
+
+def _solved(problem: Programme, dtype: str) -> tuple[np.ndarray, bool]:
+    """Our x at default options, and whether it has converged."""
+    h = prox.Box(*problem.bounds) + prox.NonlinearConstraint(problem.rows, 0.0, problem.upper)
+    signal.signal(signal.SIGALRM, _give_up)
+    with jax.enable_x64(dtype == "float64"):
+        signal.alarm(_PATIENCE)
+        try:
+            traced = jax.jit(lambda x0: jaxprox.solve(problem.f, h, x0)).lower(problem.x0)
+        except TimeoutError:
+            return problem.x0, False
+        finally:
+            signal.alarm(0)
+        sol = traced.compile(_QUICK)(problem.x0)
+    return np.asarray(sol.x, float), bool(sol.converged)
+
+
+def attempt(name: str) -> dict[str, str]:
+    """The verdict on our solve in each precision, and on that of SLSQP in float64."""
     jax.config.update("jax_enable_x64", True)
     problem = programme(name)
-    h = prox.Box(*problem.bounds) + prox.NonlinearConstraint(problem.rows, 0.0, problem.upper)
-    with jax.enable_x64(dtype == "float64"):
-        sol = jax.device_get(jax.jit(lambda x0: jaxprox.solve(problem.f, h, x0, **options))(problem.x0))
-    judge, status = Judge(problem), jaxprox.Status(sol.status).name
-    ours = judge.verdict(np.asarray(sol.x, float), status == "CONVERGED", ACCURACY[dtype])
-    return Outcome(
-        name, status, int(sol.num_steps), ours, judge.verdict(*judge.slsqp(problem.x0), ACCURACY["float64"])
-    )
+    judge = Judge(problem)
+    found = {
+        f"jaxprox, {dtype}": judge.verdict(*_solved(problem, dtype), accuracy)
+        for dtype, accuracy in ACCURACY.items()
+    }
+    jax.clear_caches()
+    return found | {"SLSQP, float64": judge.verdict(*judge.slsqp(problem.x0), ACCURACY["float64"])}
 
 
-def _names(_: None) -> list[str]:
+def _names() -> list[str]:
     jax.config.update("jax_enable_x64", True)
     return list(_collection())
 
 
-def outcomes(dtype: str, names: list[str] | None = None, **options: Any) -> list[Outcome]:
-    """The outcomes of these problems, or of all that have a known optimum."""
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:  # JAX cannot fork
-        names = names or pool.submit(_names, None).result()
-        return list(pool.map(functools.partial(attempt, dtype, options), names))
-
-
 def summary() -> str:
-    """The counts of each verdict, and the problems that we do not solve."""
-    found = {dtype: outcomes(dtype) for dtype in ACCURACY}
-    verdicts = {f"jaxprox, {dtype}": [own.ours for own in each] for dtype, each in found.items()}
-    verdicts["SLSQP, float64"] = [own.slsqp for own in found["float64"]]
+    """The counts of each verdict on all problems that have a known optimum, and those that are not solved."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:  # JAX cannot fork
+        names = pool.submit(_names).result()
+        found = list(pool.map(attempt, names))
+    verdicts = {solver: [own[solver] for own in found] for solver in found[0]}
     kinds = SOLVED, LOCAL, SADDLE, FAILED, WRONG
     rows = [[solver, len(each), *map(each.count, kinds)] for solver, each in verdicts.items()]
     lines = [
-        f"- In {dtype}, {kind}: {', '.join(names)}.\n"
-        for dtype, each in found.items()
+        f"- {solver}, {kind}: {', '.join(listed)}.\n"
+        for solver, each in verdicts.items()
         for kind in kinds[2:]
-        if (names := [own.name for own in each if own.ours == kind])
+        if (listed := [name for name, own in zip(names, each, strict=True) if own == kind])
     ]
     return table(["Solver", "Problems", *map(str.capitalize, kinds)], rows) + "\n" + "".join(lines)

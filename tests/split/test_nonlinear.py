@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import jaxprox
+from benchmarks.nonlinear import problems
 from jaxprox import prox
 from tests.driver.support import attempt, ended
 
@@ -141,3 +143,57 @@ def test_a_hyperplane_and_a_halfspace_give_their_multipliers_if_asked():
     plane, half = solve(prox.Hyperplane(1.0, 9.0, dual=True)), solve(prox.Halfspace([0, 2.0], 2.0, dual=True))
     assert_allclose([*plane.x, *plane.dual, *half.x, *half.dual], [4, 5, -1, 3, 1, 1.5], rtol=1e-4)
     assert solve(prox.Hyperplane(1.0, 9.0)).dual == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", BOTH)
+def test_the_derivatives_of_a_convex_problem_match_differences_of_cvxpy(options):
+    rng = np.random.default_rng(0)
+    A, b, G = (rng.normal(size=shape).astype("f") for shape in ((12, 6), 12, (4, 6)))
+
+    def found(data):
+        cap = prox.NonlinearConstraint(lambda x: jax.nn.logsumexp(G @ x * data[0]), upper=data[1])
+        h, x0 = prox.L1(data[2]) + cap, jnp.zeros(6, "f")
+        return jaxprox.solve(lambda x: jnp.sum((A @ x - b) ** 2), h, x0, **options).x
+
+    def reference(data):
+        x = cp.Variable(6)
+        objective = cp.Minimize(cp.sum_squares(A @ x - b) + data[2] * cp.norm1(x))
+        cp.Problem(objective, [cp.log_sum_exp(G @ x * data[0]) <= data[1]]).solve(
+            cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+        )
+        return x.value
+
+    data = np.array([1.0, 0.5, 2.0])
+    differences = np.transpose(
+        [(reference(data + d) - reference(data - d)) / 0.01 for d in 0.005 * np.eye(3)]
+    )
+    assert np.abs(differences).max(axis=0).min() > 0.01
+    assert_allclose(found(np.float32(data)), reference(data), atol=1e-4)
+    assert_allclose(jax.jacrev(found)(np.float32(data)), differences, atol=3e-3)
+
+
+@pytest.mark.medium
+def test_trajectories_from_inside_an_obstacle_take_few_steps_to_a_local_minimum():
+    x0, scenes = np.resize(np.float32([1, 0]), 2 * problems.HORIZON), np.float32(problems.scenes(16))
+
+    @jax.jit
+    def plan(scene):
+        clear = prox.NonlinearConstraint(lambda x: problems.clearances(x, scene), lower=0.0)
+        return jaxprox.solve(problems.effort, prox.Box(-1.5, 1.5) + clear, x0, args=(scene,))
+
+    solutions = [plan(scene) for scene in scenes]
+    assert all(sol.converged for sol in solutions)
+    assert np.median([sol.num_steps for sol in solutions]) <= 20
+    effort, rows = jax.jit(jax.value_and_grad(problems.effort)), jax.jit(problems.clearances)
+    jacobian = jax.jit(jax.jacrev(problems.clearances))
+    for scene, sol in zip(scenes, solutions, strict=True):
+        clear = {"type": "ineq", "fun": rows, "jac": jacobian, "args": (scene,)}
+        peer = minimize(
+            lambda x, scene=scene: [np.float64(part) for part in effort(np.float32(x), scene)],
+            np.float64(sol.x),
+            jac=True,
+            bounds=[(-1.5, 1.5)] * len(x0),
+            constraints=clear,
+        )
+        assert_allclose(sol.x, peer.x, atol=1e-2)

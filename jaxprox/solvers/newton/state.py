@@ -61,7 +61,7 @@ class NewtonState(Node):
 
     @property
     def num_trials(self) -> Array:
-        """The factorisations, of which each step has one."""
+        """The steps, since none is rejected."""
         return self.num_steps
 
     @property
