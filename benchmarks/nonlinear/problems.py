@@ -86,7 +86,7 @@ def effort(controls: Array, scene: Array) -> Array:
 
 def clearances(controls: Array, scene: Array) -> Array:
     """The squared distances from the centre of the obstacle, less its squared radius."""
-    return jnp.sum((positions(controls) - scene[1]) ** 2, axis=1) - RADIUS**2
+    return jnp.sum((positions(controls) - scene[1:]) ** 2, axis=1) - RADIUS**2
 
 
 def scenes(count: int) -> np.ndarray:

@@ -160,7 +160,7 @@ def test_the_derivatives_of_a_convex_problem_match_differences_of_cvxpy(options)
         x = cp.Variable(6)
         objective = cp.Minimize(cp.sum_squares(A @ x - b) + data[2] * cp.norm1(x))
         cp.Problem(objective, [cp.log_sum_exp(G @ x * data[0]) <= data[1]]).solve(
-            cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+            cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10
         )
         return x.value
 
