@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.batching.lanes import Lanes
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 
 SHARE = 1 / 8  # of the lanes in a round, by default
@@ -37,7 +38,8 @@ def compacted_loop(
     devices = jax.device_count()
     groups = devices if lanes.count % devices == 0 else 1
     count = lanes.count // groups
-    width = min(count, width or max(_LEAST_WIDTH, math.ceil(count * share)))
+    filling = platform.choices().capacity * lanes.count // max(trees.size(carry), 1)
+    width = min(count, max(width or max(_LEAST_WIDTH, math.ceil(count * share)), filling))
     axes = (count,) if groups == 1 else (groups, count)
     own, carry = jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), (lanes.own, carry))
 

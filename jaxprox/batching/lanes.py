@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision
-from jaxprox.tracing.devices import on_one_cpu
+from jaxprox.numerics.platform import on_one_cpu
 
 
 class Lanes(Node):

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxprox.numerics import trees
+from jaxprox.batching import blocks
+from jaxprox.numerics import platform, trees
 
 C = TypeVar("C")
 
@@ -43,15 +44,20 @@ def when(needed: Array, change: Callable[[C], C], carry: C, batched: bool = Fals
 
 
 def repeat(
-    going: Callable[[C], Array], step: Callable[[C], C], carry: C, batched: bool, stragglers: float = 0.0
+    going: Callable[[C], Array],
+    step: Callable[[C], C],
+    carry: C,
+    batched: bool,
+    stragglers: float = 0.0,
+    block: int = platform.BLOCK,
 ) -> C:
     """`lax.while_loop`. A batch stops once only a share, the `stragglers`, of its lanes is still going.
 
     A batch also takes two steps in each turn of the loop. XLA would otherwise copy each iterate into the
-    buffer of the one before it.
+    buffer of the one before it. An accelerator takes a whole `block`.
     """
     if not batched:
-        return lax.while_loop(going, step, carry)
+        return blocks.while_loop(going, step, carry, block)
 
     def count(carry: C) -> Array:
         return _total(going(carry).astype(jnp.float32))
@@ -60,4 +66,6 @@ def repeat(
         return trees.where(lax.optimization_barrier(going(carry)), step(carry), carry)
 
     left = jnp.floor(stragglers * count(carry))
-    return lax.while_loop(lambda carry: count(carry) > left, lambda carry: masked(masked(carry)), carry)
+    return blocks.while_loop(
+        lambda carry: count(carry) > left, lambda carry: masked(masked(carry)), carry, block // 2
+    )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxprox.detection.detect import has_known_structure
 from jaxprox.driver.loops import looped
 from jaxprox.driver.solution import solution_of
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import PyTree, full_precision, held_exactly
 from jaxprox.results.solution import Solution
 from jaxprox.solvers.choice import prepared, solver_for
@@ -51,4 +52,10 @@ def execute(job: Job, solver: BaseSolver[Any], run: Run | None) -> Solution:
 
 def launcher(job: Job) -> Callable[..., Any]:
     """What calls a jitted function of this job. An unfamiliar f may need XLA's default options."""
-    return compiled_quickly if has_known_structure(job.problem) else operator.call
+    run: Callable[..., Any] = compiled_quickly if has_known_structure(job.problem) else operator.call
+
+    def call(*arguments: Any) -> Any:
+        with platform.beside(job):
+            return run(*arguments)
+
+    return call

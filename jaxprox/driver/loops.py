@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxprox.batching.compaction import SHARE, compacted_loop
 from jaxprox.batching.lanes import Lanes, with_rule
 from jaxprox.numerics import trees
+from jaxprox.numerics.platform import on_one_cpu
 from jaxprox.solvers import progress_bar
 from jaxprox.solvers.protocol import BaseSolver, R, Run
-from jaxprox.tracing.devices import on_one_cpu
 from jaxprox.tracing.staging import collective_axes
 
 Passes = Literal["none", "one", "all"]

@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 from jaxprox.inputs.arrays import as_array
 from jaxprox.inputs.node import static
 from jaxprox.linops.grid import OnGrid, read_choice, read_grid
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import (
     Scalar,
     floating_dtype,
@@ -27,7 +28,7 @@ _MOST_SHIFTS = 25  # with more, the FFT is faster on a CPU: for the adjoint, for
 def _convolve_inside(kernel: Array, x: Array) -> Array:
     """The convolution at the places where the kernel lies wholly inside x."""
     shape = np.subtract(x.shape, kernel.shape) + 1
-    if kernel.size <= _MOST_SHIFTS:
+    if kernel.size <= _MOST_SHIFTS or not platform.is_native(x.dtype):
         taps = jnp.unstack(kernel.ravel()[::-1])
         shifts = [lax.slice(x, corner, corner + shape) for corner in np.ndindex(kernel.shape)]
         terms = list(map(lax.mul, taps, shifts))
@@ -89,7 +90,8 @@ class Convolution(OnGrid):
         return jax.linear_transpose(self._extend, y)(spread)[0]  # folds the margins back in
 
     def _norm(self, real: np.dtype) -> Scalar:
-        if self.boundary == "periodic":  # the eigenvalues are the spectrum of the response to an impulse
+        if self.boundary == "periodic" and platform.is_native(real):
+            # The eigenvalues are the spectrum of the response to an impulse.
             impulse = jnp.zeros(self.shape, real).at[(0,) * len(self.shape)].set(1)
             return jnp.max(jnp.abs(jnp.fft.fftn(self.forward(impulse))))
         # Schur's test, ‖A‖² ≤ (largest row sum)·(largest column sum), is exact for a symmetric blur.

@@ -10,7 +10,7 @@ from jaxprox.inputs.arrays import as_array
 from jaxprox.inputs.node import forwarded
 from jaxprox.linops.matrix import Matrix, block_gram, is_moderate, magnitudes_of, repeats_in
 from jaxprox.numerics.dtypes import HIGHEST, without_wrapping
-from jaxprox.tracing.devices import on_one_cpu
+from jaxprox.numerics.platform import on_one_cpu
 
 _LONG_ROW, _LARGE = 1024, 2**20  # from here on, JAX 0.12 is four times quicker with the matrix on the left
 _CACHED, _LEAST_BLOCKS = 2**18, 6  # entries in a block of rows, and the fewest blocks that pay

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxprox.inputs.node import static
 from jaxprox.linops.linear_map import LinearMap
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import HIGHEST, is_complex
 
 _MOST_VALUES = 16  # a column with more sizes of entry than about this is not discrete
@@ -151,7 +152,7 @@ def is_moderate(values: Array) -> Array:
     """Which entries are numbers whose squares, and those of their differences, do not overflow."""
     if not jnp.issubdtype(values.dtype, jnp.inexact):
         return jnp.ones(values.shape, bool)
-    return jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.5 / 4
+    return jnp.abs(values) < float(platform.range_of(values.dtype).max) ** 0.5 / 4
 
 
 def repeats_in(values: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxprox.inputs.node import entrywise, scalar
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, POSITIVE, Range, Rule
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.log_link import LogLink
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import Scalar
 
 _COUNTS = Range(lambda y: ~(y < 0), "zero or positive")
@@ -55,7 +55,7 @@ class Poisson(LogLink, Counts):
         self._read(A, y, "y", weights, intercept, offset)
 
     def _is_computable(self, z: Array, target: Array) -> Array:
-        return super()._is_computable(z, target) & (z < math.log(jnp.finfo(z.dtype).max) - 1)
+        return super()._is_computable(z, target) & (z < math.log(platform.range_of(z.dtype).max) - 1)
 
     def _penalty(self, z: Array, target: Array) -> Array:
         return jnp.exp(z) - target * z

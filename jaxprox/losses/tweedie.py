@@ -10,6 +10,7 @@ from jax import Array
 from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import Range, Rule
 from jaxprox.losses.log_link import LogLink
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import Scalar
 
 _POWERS = Range(lambda p: (p >= 1) & (p <= 2), "from 1 to 2, where the loss is convex")
@@ -22,7 +23,7 @@ _NONNEGATIVE = Range(lambda y: ~(y < 0), "zero or positive")
 
 def _reach(z: Array) -> float:
     """The largest z whose exponential can be multiplied by any moderate target."""
-    return math.log(jnp.finfo(z.dtype).max) / 2
+    return math.log(platform.range_of(z.dtype).max) / 2
 
 
 class Amounts(LogLink):

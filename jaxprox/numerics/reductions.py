@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import PyTree, is_complex
 
 Norms = Callable[..., list[Array]]
@@ -83,7 +84,7 @@ def sum_of_products(x: PyTree, y: PyTree) -> Array:
 def norms(*vectors: PyTree) -> list[Array]:
     """The norm of each tree. The squares are relative to its ℓ1 norm, so they stay in range."""
     sizes = [jax.tree.map(jnp.abs, vector) for vector in vectors]
-    limits = jnp.finfo(jax.tree.leaves(sizes)[0].dtype)
+    limits = platform.range_of(jax.tree.leaves(sizes)[0].dtype)
     units = [jnp.clip(total, limits.tiny, 1 / limits.tiny**0.75) for total in sums(*sizes)]
     shares = [jax.tree.map(lambda leaf, u=u: leaf / u, size) for size, u in zip(sizes, units, strict=True)]
     squares = sums(*(products(share, share) for share in shares))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.inputs.node import Node, static
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import largest_size, median_size, sums
 from jaxprox.problem.coordinates import Coordinates
@@ -24,7 +24,7 @@ from jaxprox.tracing.staging import needs_positives
 
 def _no_step(like: Array) -> Array:
     """A step with which a prox only projects on its domain."""
-    return jnp.asarray(jnp.finfo(like.dtype).tiny ** 0.75, like.dtype)
+    return jnp.asarray(platform.range_of(like.dtype).tiny ** 0.75, like.dtype)
 
 
 class Block(Node):

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox.inputs.node import Node, static
 from jaxprox.inputs.ranges import Range, Rule
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.links import Link, Select
 from jaxprox.problem.proximable import Proximable
@@ -117,7 +117,7 @@ class Coupling(Node):
         value = self.term.value(image)
         if self.finite:
             return value
-        step = jnp.asarray(jnp.finfo(value.dtype).tiny ** 0.5, value.dtype)
+        step = jnp.asarray(platform.range_of(value.dtype).tiny ** 0.5, value.dtype)
         nearest = lax.stop_gradient(self.term.apply_prox(image, step))
         return jnp.where(value == jnp.inf, self.term.value(trees.with_derivatives(nearest, image)), value)
 

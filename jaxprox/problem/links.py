@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.inputs.node import Node, static
 from jaxprox.linalg.operator_norms import weighted_row_squares
 from jaxprox.linops.linear_map import LinearMap
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, is_complex
 from jaxprox.tracing.staging import Staged, needs_positives
 
@@ -131,7 +131,9 @@ class Nonlinear(Link):
     def forward(self, x: PyTree) -> Array:
         if not needs_positives(self.function):
             return self.function(x)
-        gap = float(jnp.finfo(trees.real_dtype(x)).tiny) ** (1 / 3)  # a Hessian may divide by its cube
+        gap = float(platform.range_of(trees.real_dtype(x)).tiny) ** (
+            1 / 3
+        )  # a Hessian may divide by its cube
         return self.function(jax.tree.map(lambda leaf: leaf + gap * (leaf == 0).astype(leaf.dtype), x))
 
     def adjoint(self, y: Array, like: PyTree) -> PyTree:

@@ -13,7 +13,7 @@ from jax.tree_util import keystr
 from jaxprox.inputs.node import Node, forwarded, nodes, scalar
 from jaxprox.inputs.paths import KeyPath, children, counterparts, is_leaf, mismatch, named
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar, comparable
 from jaxprox.problem.coupling import Coupling, require_convex
 from jaxprox.problem.layout import Layout
@@ -328,7 +328,7 @@ class Scaled(Transform):
 
     def least_subgradient(self, x: Array, gradient: Array) -> Array:
         # A factor of zero leaves the normal cone of the domain, and so does one far below rounding.
-        negligible = trees.epsilon(x) ** 2 * jnp.max(jnp.abs(gradient)) + jnp.finfo(x.dtype).tiny
+        negligible = trees.epsilon(x) ** 2 * jnp.max(jnp.abs(gradient)) + platform.range_of(x.dtype).tiny
         factor = jnp.asarray(self.factor).astype(negligible.dtype)
         factor = jnp.where(factor > 0, factor, negligible).astype(x.dtype)
         return factor * self.term.least_subgradient(x, gradient / factor)

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxprox.inputs.node import entrywise, scalar
 from jaxprox.inputs.ranges import NONNEGATIVE, Range
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.sum_rules import Trait
 from jaxprox.problem.term import Term
@@ -59,9 +60,12 @@ def _count(flags: Array) -> Array:
 def _largest(sizes: Array, k: Array) -> Array:
     """Marks the k largest of some nonnegative floats. Among equals, the first win.
 
-    Such floats are in the order of their bit patterns, so a radix selection finds them with no sort. It gives
-    marks, not a threshold: XLA may compute `sizes` again for a later comparison, and round it differently.
+    Such floats are in the order of their bit patterns, so on a CPU a radix selection finds them with no sort.
+    It gives marks, not a threshold: XLA may compute `sizes` again later, and round it differently.
     """
+    if platform.choices().parallel:
+        kept = jnp.arange(sizes.size, dtype=k.dtype) < k
+        return jnp.zeros_like(kept).at[jnp.argsort(-sizes)].set(kept, unique_indices=True)
     width = 8 * sizes.dtype.itemsize
     keys = jax.lax.bitcast_convert_type(sizes, np.dtype(f"int{width}"))
 

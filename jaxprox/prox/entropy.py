@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxprox.inputs.node import entrywise
 from jaxprox.inputs.parameters import spread
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, Range
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.sum_rules import Summand, Trait
 from jaxprox.problem.term import Scaled, Term
@@ -31,7 +31,7 @@ def _root(v: Array, push: Array, reference: Array) -> Array:
     linear = own + strength * (jnp.log(centre) - jnp.log(divisor))
     first = jnp.minimum(jnp.exp(jnp.log(centre) + own / divisor), jnp.maximum(strength, linear))
     first = jnp.where(smooth, first, own)
-    vanished = first <= jnp.finfo(v.dtype).tiny / trees.epsilon(v)
+    vanished = first <= platform.range_of(v.dtype).tiny / trees.epsilon(v)
 
     def logarithm(x: Array) -> Array:
         quotient = x / centre

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, is_complex
 
 
@@ -59,7 +59,7 @@ def peak(x: PyTree) -> Array:
 def norms(x: PyTree, add_up: Callable[[PyTree], PyTree] = sum_all) -> PyTree:
     """The ℓ2 norm of each set of entries that `add_up` sums: safe from overflow, with derivative 0 at 0."""
     unit = peak(jax.lax.stop_gradient(x))
-    limits = jnp.finfo(unit.dtype)
+    limits = platform.range_of(unit.dtype)
     unit = jnp.clip(unit, limits.tiny**0.5, limits.max**0.75)
     squares = add_up(jax.tree.map(square, trees.scale(1 / unit, x)))
     return jax.tree.map(lambda s: jnp.where(s == 0, 0, unit * jnp.sqrt(jnp.where(s == 0, 1, s))), squares)

@@ -1,4 +1,4 @@
-"""The simplex, the ℓ1 ball and the ℓ∞ norm, which share one projection that needs no sort."""
+"""The simplex, the ℓ1 ball and the ℓ∞ norm, which share one projection."""
 
 from typing import ClassVar, NamedTuple
 
@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxprox.batching import blocks
 from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import FINITE_NONNEGATIVE, NONNEGATIVE
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
+from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.sum_rules import Trait
 from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import (
@@ -24,6 +26,8 @@ from jaxprox.prox.pieces import (
     sum_all,
     weighted,
 )
+
+_PASSES = 4  # after a sort: two may drop entries that rounding let in, and two restore the digits
 
 
 class _Search(NamedTuple):
@@ -47,6 +51,13 @@ def _on_support(
     return shifted - excess * (steps / room), excess / room, excess
 
 
+def _by_sorting(v: Array, steps: Array, total: Array) -> Array:
+    """The support, or a few entries more. τ is the largest of the values for the k first in v/steps."""
+    _, ranked, own = jax.lax.sort((-v / steps, v, steps))
+    level = jnp.max((jnp.cumsum(ranked) - total) / jnp.cumsum(own))
+    return ~(v - level * steps < -ROUNDINGS * trees.epsilon(v) * (jnp.abs(v) + total))
+
+
 def _find_support(v: Array, steps: Array, total: Array) -> _Search:
     """Michelot's (1986) iteration: solve on the candidates, drop those that come out negative, repeat."""
     lowest, highest = jnp.max((v - total) / steps), jnp.max(v / steps)  # τ lies between these
@@ -63,7 +74,11 @@ def _find_support(v: Array, steps: Array, total: Array) -> _Search:
         level = jnp.where(done, search.level, search.level + rise)
         return _Search(x, jnp.where(settled, search.support, kept), level, settled, done)
 
+    if platform.choices().parallel:
+        candidates &= _by_sorting(jnp.where(candidates, v - lowest * steps, -jnp.inf), steps, total)
     start = _Search(v, candidates, jnp.clip(0, lowest, highest), jnp.asarray(False), jnp.asarray(False))
+    if platform.choices().parallel:
+        return blocks.masked_loop(lambda search: ~search.done, drop, start, _PASSES)
     return jax.lax.while_loop(lambda search: ~search.done, drop, start)
 
 

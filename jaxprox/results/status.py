@@ -38,7 +38,7 @@ _MESSAGES = {
         "Rounding stops the residual from reaching the tolerance. Loosen `rtol` or `atol`, or rescale the "
         "variables. If the problem is ill-conditioned, pass `xtol=0.01` to finish with Newton corrections. "
         "In float32, enable x64 with `jax.config.update('jax_enable_x64', True)` and pass "
-        "float64 data."
+        "float64 data. A TPU only emulates float64, so use another device for that."
     ),
     Status.NON_FINITE: (
         "A NaN or an infinity appeared, or a traced parameter is outside its range. Check the data, `x0` and "

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxprox.linalg.equilibration import MOST_PASSES, equilibrate, logarithms
 from jaxprox.linalg.operator_norms import POWER_SAFETY, row_norms, top_eigenvalue
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.numerics.reductions import sums
 from jaxprox.problem.problem import Problem
@@ -45,7 +45,7 @@ def measured_metric(problem: Problem, x: PyTree, guess: Metric | None = None, fl
 
 def positive(diagonal: PyTree) -> PyTree:
     """The diagonal, with its largest entry standing in where f has no curvature to measure."""
-    tiny = jnp.finfo(trees.real_dtype(diagonal)).tiny ** 0.75
+    tiny = platform.range_of(trees.real_dtype(diagonal)).tiny ** 0.75
     known = jax.tree.map(lambda leaf: jnp.where((leaf > tiny) & (leaf < jnp.inf), leaf, 0), diagonal)
     largest = trees.largest(known)
     return jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, jnp.where(largest > 0, largest, 1)), known)

@@ -10,6 +10,7 @@ from jaxprox.flattening.merging import is_built_in
 from jaxprox.flattening.packing import packed_like
 from jaxprox.flattening.problem import flattened
 from jaxprox.methods import Auto, Newton
+from jaxprox.numerics import platform
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.problem.term import needs_splitting
 from jaxprox.solvers.adapter import Adapter
@@ -79,5 +80,7 @@ def solver_for(job: Job, run: Run | None = None) -> BaseSolver[Any]:
         working = not (job.problem.couplings or collective_axes(job)) and is_possible(job)
     else:
         working = getattr(run, "rounds", None) is not None
-    solver = WorkingSets(solver, costs.worthwhile(job.problem)) if working else solver
+    if working:
+        large = job.problem.f.stored_matrix.work >= platform.choices().least_work
+        solver = WorkingSets(solver, large and costs.worthwhile(job.problem))
     return solver if job.tolerance.xtol is None else WithinXtol(solver)

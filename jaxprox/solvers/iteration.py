@@ -38,12 +38,17 @@ def begun(kind: type[R], job: Job, state: Any, target: Array, window: int, **fie
 
 
 def iterated(
-    solver: BaseSolver[R], run: R, stride: Callable[[Any], tuple[Any, int]], turn: int, lockstepped: bool
+    solver: BaseSolver[R],
+    run: R,
+    stride: Callable[[Any], tuple[Any, int]],
+    turn: int,
+    lockstepped: bool,
+    block: int,
 ) -> R:
     """The run after strides for as long as it needs steps, or in a batch for at most `turn` steps.
 
     `stride` gives the next state and the number of steps that it tried. If the lanes are `lockstepped`,
-    they go by `lockstep.repeat`.
+    they go by `lockstep.repeat`. An accelerator takes a `block` of strides at a time.
     """
 
     def at(carry: tuple[Any, Any, Array]) -> R:
@@ -56,4 +61,5 @@ def iterated(
         state, tried = stride(carry[0])
         return state, monitor.moved(solver, at(carry), state).history, carry[2] + tried
 
-    return at(lockstep.repeat(going, step, (run.state, run.history, jnp.zeros((), jnp.int32)), lockstepped))
+    start = run.state, run.history, jnp.zeros((), jnp.int32)
+    return at(lockstep.repeat(going, step, start, lockstepped, block=1 if solver.job.progress else block))

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxprox.inputs.node import Node
 from jaxprox.linalg.equilibration import MOST_PASSES, equilibrate, logarithms
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.numerics.reductions import norms, sums
 from jaxprox.problem.coupling import Coupling
@@ -121,7 +121,7 @@ def _balanced(couplings: Sequence[Coupling], known: PyTree, gradient: PyTree, x:
     """The `known` curvature, completed by balancing K. If none is known, that starts from |∇f|²."""
     count = sums(_known(known))[0]
     sizes = trees.modulus(gradient)
-    shares = trees.scale(1 / jnp.maximum(trees.largest(sizes), jnp.finfo(count.dtype).tiny), sizes)
+    shares = trees.scale(1 / jnp.maximum(trees.largest(sizes), platform.range_of(count.dtype).tiny), sizes)
     ones = jax.tree.map(jnp.ones_like, known)
     start = trees.where(
         count > 0, known, trees.where(trees.largest(sizes) > 0, trees.multiply(shares, shares), ones)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem
 from jaxprox.results.status import RUNNING
@@ -44,7 +44,7 @@ def resumed(state: S, singular: Array) -> S:
 
 def _least_gap(x: PyTree) -> float:
     """The distance kept from a bound at zero. Its square, which a second derivative divides by, is normal."""
-    return float(jnp.finfo(trees.real_dtype(x)).tiny) ** 0.5
+    return float(platform.range_of(trees.real_dtype(x)).tiny) ** 0.5
 
 
 def kept_inside(problem: Problem, state: State, x: PyTree, subgradient: PyTree) -> PyTree:

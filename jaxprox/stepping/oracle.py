@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.numerics import reductions, trees
+from jaxprox.numerics import platform, reductions, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.stepping import boundary
@@ -118,7 +118,9 @@ class Oracle:
     def least_lipschitz(self) -> Array:
         """The floor for L."""
         h, state, rule = self.problem.h, self.state, self.parts.line_search
-        floor = state.number(jnp.finfo(state.lipschitz.dtype).tiny ** 0.75)  # 1/L is then far from overflow
+        floor = state.number(
+            platform.range_of(state.lipschitz.dtype).tiny ** 0.75
+        )  # 1/L is then far from overflow
         if not (h.nonconvex or (isinstance(h.convexity, float) and h.convexity >= 0)):
             modulus = lax.stop_gradient(state.number(h.convexity))
             floor = jnp.maximum(floor, -PROX_MARGIN * modulus / state.metric.least())

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.reductions import largest_size
 from jaxprox.numerics.rounding import MOST_ROUNDINGS
 from jaxprox.problem.dense import DenseProblem
@@ -22,7 +22,7 @@ def _tolerance(like: Array) -> float:
 
 def _distance(like: Array) -> float:
     """A distance beyond any bound that is meant as one, whose multiples by the data do not overflow."""
-    return float(jnp.finfo(like.dtype).max) ** 0.75
+    return float(platform.range_of(like.dtype).max) ** 0.75
 
 
 def _direction(change: Array, units: Array) -> Array:
@@ -66,7 +66,9 @@ def has_diverged(y: Array, primal_error: Array) -> Array:
     x then minimises the misses among the points near it (Birgin and Martínez, 2014). Farkas's lemma cannot
     show that, since the Jacobian of the rows may vanish there.
     """
-    return (largest_size(y) > float(jnp.finfo(y.dtype).max) ** 0.5) & (primal_error > trees.epsilon(y) ** 0.5)
+    return (largest_size(y) > float(platform.range_of(y.dtype).max) ** 0.5) & (
+        primal_error > trees.epsilon(y) ** 0.5
+    )
 
 
 def is_ray_of_descent(dense: DenseProblem, change: Array, units: Array) -> Array:

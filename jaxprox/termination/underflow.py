@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Problem, gradient_of
 
@@ -17,7 +17,7 @@ _NEAR_UNDERFLOW = 1e3  # times that number: with a curvature below this, the gra
 
 
 def _tiny(like: PyTree) -> float:
-    return float(jnp.finfo(trees.real_dtype(like)).tiny)
+    return float(platform.range_of(trees.real_dtype(like)).tiny)
 
 
 def near_underflow(like: PyTree) -> float:

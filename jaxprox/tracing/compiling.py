@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import is_traced
 from jaxprox.tracing.jaxprs import is_outermost
 
@@ -36,5 +37,5 @@ def _with_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def compiled_quickly(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` for a jitted function, with those options wherever they can be given."""
-    free = is_outermost() and not is_traced(arguments) and jax.default_backend() == "cpu"
+    free = is_outermost() and not is_traced(arguments) and platform.is_cpu()
     return (_with_options(function) if free else function)(*arguments)

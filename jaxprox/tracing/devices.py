@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxprox.numerics import platform
 from jaxprox.numerics.dtypes import PyTree, is_complex
 from jaxprox.tracing.jaxprs import Axes, varying_axes
 
@@ -81,11 +82,6 @@ def agree(tree: PyTree, axes: tuple[Any, ...]) -> Array:
     return jnp.all(jnp.stack([jnp.all(lax.pmax(part, axes) == lax.pmin(part, axes)) for part in parts]))
 
 
-def on_one_cpu() -> bool:
-    """Whether a loop over lanes or rows costs nothing. An accelerator, or a mesh, needs one large product."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def without_deadlock(factorise: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
     """A LAPACK call that takes one lane at a time if it runs on a CPU with few cores. It has no derivative.
 
@@ -93,7 +89,7 @@ def without_deadlock(factorise: Callable[[Array], PyTree]) -> Callable[[Array], 
     holds such a call, the program hangs.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    split_over_cpus = jax.default_backend() == "cpu" and jax.device_count() > 1  # a loop would gather them
+    split_over_cpus = platform.is_cpu() and not platform.on_one_cpu()  # a loop would gather them
     if split_over_cpus or cores > _FEW_CORES:
         return factorise
     in_turn = sequential_vmap(lambda matrix: factorise(matrix))  # JAX would trace the defaults of its options

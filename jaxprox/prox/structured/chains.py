@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jaxprox.inputs.arrays import as_number
 from jaxprox.inputs.node import scalar
 from jaxprox.inputs.ranges import NONNEGATIVE, Range, Rule
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.numerics.trees import flatten
 from jaxprox.problem.sum_rules import Trait
@@ -19,22 +18,11 @@ from jaxprox.problem.term import Term
 from jaxprox.prox.pieces import at_most, direction, indicator, like, modulus, peak, split_infinite, weighted
 from jaxprox.prox.structured.derivatives import pinned_to
 from jaxprox.prox.structured.layout import require_axes
-from jaxprox.prox.structured.scans import fuse, pool_violators, running_maximum
-
-
-def _run_means(v: Array, starts: Array, push: Array | float = 0.0) -> Array:
-    """The mean of v + push over each run. `starts` holds the first index of each entry's run."""
-
-    def mean(entries: Array) -> Array:
-        return jax.ops.segment_sum(entries, starts, v.size, indices_are_sorted=True)[starts] / lengths
-
-    lengths = jnp.zeros_like(starts).at[starts].add(1, indices_are_sorted=True)[starts].astype(v.dtype)
-    rough = lax.stop_gradient(mean(v))  # a long sum in sequence loses digits, which the second one restores
-    return rough + mean(v - rough + push)
+from jaxprox.prox.structured.runs import fused_jumps, isotonic_starts, run_means, run_starts, running_maximum
 
 
 def _isotonic(v: Array) -> Array:
-    x = _run_means(v, pool_violators(lax.stop_gradient(v)))
+    x = run_means(v, isotonic_starts(lax.stop_gradient(v)))
     return pinned_to(running_maximum(lax.stop_gradient(x)), x)
 
 
@@ -66,11 +54,11 @@ class TV1D(Term):
         centred = lax.stop_gradient(v - jnp.mean(v))
         enough = jnp.sum(jnp.abs(centred))  # any threshold from here on fuses everything
         threshold = jnp.minimum(step * weight, 2 * enough + 1)
-        jumps = jnp.diff(fuse(centred, lax.stop_gradient(jnp.minimum(threshold, enough))))
-        jumps = jnp.where(constant, 0, jnp.sign(jumps))
-        apart = (jumps != 0) | (threshold == 0) & ~constant
-        starts = running_maximum(jnp.where(jnp.pad(apart, (1, 0)), jnp.arange(v.size, dtype=jnp.int32), 0))
-        return _run_means(v, starts, threshold * jnp.diff(jnp.pad(jumps, 1)))
+        jumps = jnp.where(
+            constant, 0, fused_jumps(centred, lax.stop_gradient(jnp.minimum(threshold, enough)))
+        )
+        starts = run_starts((jumps != 0) | (threshold == 0) & ~constant)
+        return run_means(v, starts, threshold * jnp.diff(jnp.pad(jumps, 1)))
 
 
 class Isotonic(Term):
@@ -99,7 +87,9 @@ _NONINCREASING = Range(lambda before, after: before >= after, "sorted from large
 
 
 def _descending(size: Array) -> Array:
-    """The order that sorts nonnegative floats downwards. Their bits sort like them, and faster."""
+    """The order that sorts nonnegative floats downwards. On a CPU their bits sort faster."""
+    if platform.choices().parallel:
+        return jnp.argsort(-lax.stop_gradient(size)).astype(jnp.int32)
     bits = lax.bitcast_convert_type(lax.stop_gradient(size), f"int{8 * size.dtype.itemsize}")
     return lax.sort((-bits, jnp.arange(size.size, dtype=jnp.int32)))[1]
 

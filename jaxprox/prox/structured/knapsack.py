@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.prox.structured.derivatives import change, derived_as
 
 _NEWTON_PASSES = 8  # after these, every other pass bisects
@@ -32,7 +32,7 @@ def _multiplier(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> Arr
     kinks = jnp.concatenate([enter, leave])
     floor = jnp.min(jnp.where(jnp.isfinite(kinks), kinks, jnp.inf))
     ceiling = jnp.max(jnp.where(jnp.isfinite(kinks), kinks, -jnp.inf))
-    limits = jnp.finfo(v.dtype)
+    epsilon, tiny = trees.epsilon(v), platform.range_of(v.dtype).tiny
 
     def search(state: _Bracket) -> _Bracket:
         before, after = state.point < enter, state.point >= leave
@@ -47,7 +47,7 @@ def _multiplier(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> Arr
         answer = jnp.clip(root, start, end)
 
         middle = jnp.maximum(low, floor) / 2 + jnp.minimum(high, ceiling) / 2
-        just_below = jnp.maximum(low, high - 2 * limits.eps * jnp.abs(high) - limits.tiny)
+        just_below = jnp.maximum(low, high - 2 * epsilon * jnp.abs(high) - tiny)
         middle = jnp.where(middle < high, jnp.maximum(middle, low), just_below)
         trusted = (state.passes < _NEWTON_PASSES) | (state.passes % 2 == 1)
         following = jnp.where(trusted & (low <= root) & (root < high) & jnp.isfinite(root), root, middle)

@@ -1,4 +1,4 @@
-"""Linear-time passes along a vector, which find the runs of equal entries in a solution.
+"""Linear-time passes along a vector, which find the runs of equal entries in a solution on a CPU.
 
 The loops touch scalars and single entries only, so XLA compiles each to one kernel that updates its arrays
 in place. Under `vmap` they run one lane after another: a batched loop would copy its arrays at every turn.
@@ -49,11 +49,6 @@ def pool_violators(v: Array) -> Array:
 
     index, lengths = jnp.arange(v.size, dtype=jnp.int32), blocks[:, 1].astype(jnp.int32)
     return lax.scan(spread, jnp.int32(v.size), (index, lengths), reverse=True)[1]
-
-
-def running_maximum(v: Array) -> Array:
-    """The greatest entry so far. On a CPU this is far quicker than `lax.cummax`."""
-    return lax.scan(lambda peak, item: (jnp.maximum(peak, item),) * 2, v[0], v)[1]
 
 
 class _Search(NamedTuple):

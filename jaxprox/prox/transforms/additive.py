@@ -12,7 +12,7 @@ from jaxprox.inputs.node import entrywise, forwarded
 from jaxprox.inputs.parameters import spread
 from jaxprox.inputs.paths import is_leaf
 from jaxprox.inputs.ranges import FINITE_COMPLEX, NONNEGATIVE
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree, Scalar, comparable, is_traced
 from jaxprox.problem.coupling import Coupling
 from jaxprox.problem.term import SplitSum, Term, Transform, Zero, exact_sum, needs_splitting
@@ -142,7 +142,9 @@ class PlusQuadratic(_Plus):
         if self.center is not None:
             pulled = trees.each(jax.tree.map(_pulled, step, weight), v)
             point = trees.add(point, trees.multiply(pulled, point_like(self.center, v, "center")))
-        least = jnp.finfo(trees.real_dtype(v)).tiny ** 0.5  # a term may divide by the steps of a metric
+        least = (
+            platform.range_of(trees.real_dtype(v)).tiny ** 0.5
+        )  # a term may divide by the steps of a metric
         step = jax.tree.map(lambda t: t + jnp.where(t == 0, least, 0), trees.multiply(step, kept))
         x = self.term.apply_prox(point, step)
         return jax.tree.map(lambda w, p, x: jnp.where(w == jnp.inf, p, x), trees.each(weight, v), point, x)

@@ -1,13 +1,17 @@
 """The solver for a problem with terms that are split off."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.batching import blocks
 from jaxprox.derivatives import implicit, saddle
 from jaxprox.inputs.node import is_valid
 from jaxprox.methods.auto import Auto
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.problem.problem import Point, Problem
 from jaxprox.results.paths import FastPath
 from jaxprox.results.status import Advice, Status
@@ -36,6 +40,7 @@ from jaxprox.solvers.protocol import Result, Stage, Wrapper
 from jaxprox.stepping.state import State
 
 _TURN = 64  # trials that the lanes of a batch take before others are chosen: most solves take hundreds
+_SPARE_TRIALS = 3  # in a period of fixed length, where about one is rejected. After more, a second ends it
 
 
 class AugmentedLagrangian(Wrapper[SplitRun]):
@@ -72,27 +77,41 @@ class AugmentedLagrangian(Wrapper[SplitRun]):
             watched = self.job.history or self.job.progress
             return (self.step(state), 1) if watched else (self._period(state, run.limit), PERIOD)
 
-        return iterated(self, run, stride, _TURN, False)
+        return iterated(self, run, stride, _TURN, False, 1)
+
+    @property
+    def _counts_trials(self) -> bool:
+        """Whether a period counts trials, as on a small problem or in a batch, and not accepted steps."""
+        job = self.job
+        small = type(job.method) is Auto and trees.size((job.problem, job.x0)) <= SMALL_WORK
+        return small or job.batched or job.problem.mode != "nested"
 
     def _on_subproblem(self, state: SplitState) -> FirstOrder:
-        job, problem = self.job, subproblem(self.job.problem, state)
-        small = type(job.method) is Auto and trees.size((job.problem, job.x0)) <= SMALL_WORK
-        return self.inner.on(
-            problem.replace(mode="single") if small and problem.mode == "nested" else problem
-        )
+        problem = subproblem(self.job.problem, state)
+        single = self._counts_trials and problem.mode == "nested"
+        return self.inner.on(problem.replace(mode="single") if single else problem)
+
+    def _stepped(self, solver: FirstOrder, inner: State, phase: Array) -> tuple[State, Array]:
+        inner = solver.step(inner)
+        counts = self._counts_trials or not platform.choices().parallel or inner.retries <= 0
+        return inner, phase + jnp.asarray(counts, phase.dtype)
 
     def step(self, state: SplitState) -> SplitState:
         state = as_planned(self.job, state)
-        inner = self._on_subproblem(state).step(state.inner)
-        return with_next_plan(self.job, state.replace(inner=inner, phase=state.phase + 1))
+        inner, phase = self._stepped(self._on_subproblem(state), state.inner, state.phase)
+        return with_next_plan(self.job, state.replace(inner=inner, phase=phase))
 
     def _period(self, state: SplitState, limit: Array) -> SplitState:
         """`step` to the end of the period, or to the step `limit`. The multipliers stay out of its loop."""
         state = as_planned(self.job, state)
         solver = self._on_subproblem(state)
-        inner, phase = lax.while_loop(
+        loop: Any = lax.while_loop
+        if platform.choices().parallel:
+            turns = PERIOD if self._counts_trials else PERIOD + _SPARE_TRIALS
+            loop = functools.partial(blocks.masked_loop, turns=turns)
+        inner, phase = loop(
             lambda carry: (carry[1] < PERIOD) & carry[0].running & (carry[0].num_steps < limit),
-            lambda carry: (solver.step(carry[0]), carry[1] + 1),
+            lambda carry: self._stepped(solver, *carry),
             (state.inner, state.phase),
         )
         return with_next_plan(self.job, state.replace(inner=inner, phase=phase))

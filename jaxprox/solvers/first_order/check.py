@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.results.status import RUNNING, Status
 from jaxprox.solvers import late_scaling
@@ -59,7 +59,7 @@ def _measurement(job: Job, run: FirstOrderRun, gradient: PyTree) -> tuple[Measur
 def _candidate(at: Measurement, value: Array, probes: ProbeResult) -> Candidate:
     residual, scaled = at.sizes.euclidean.residual, at.sizes.scaled.residual
     # A residual that has underflowed is not known to be any smaller than the least normal number.
-    residual = jnp.maximum(residual, jnp.where(probes.underflow, jnp.finfo(residual.dtype).tiny, 0))
+    residual = jnp.maximum(residual, jnp.where(probes.underflow, platform.range_of(residual.dtype).tiny, 0))
     return Candidate(at.state.x, value, residual, probes.threshold, scaled, scaled / probes.scale)
 
 

@@ -12,7 +12,7 @@ from jaxprox.batching import lockstep
 from jaxprox.derivatives import implicit
 from jaxprox.derivatives.preconditioner import preconditioner_of
 from jaxprox.methods.auto import Auto
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.dtypes import PyTree
 from jaxprox.problem.problem import Point, Problem, map_points
 from jaxprox.results.paths import FastPath
@@ -79,7 +79,7 @@ class FirstOrder(Innermost[FirstOrderRun]):
         bare = job.lanes >= MANY_LANES and type(job.method) is Auto and run.state.point.gradient is not None
         if bare:
             run = run.replace(state=map_points(lambda point: point.replace(gradient=None), run.state))
-        run = iterated(self, run, lambda state: (self.step(state), 1), _TURN, job.batched)
+        run = iterated(self, run, lambda state: (self.step(state), 1), _TURN, job.batched, platform.BLOCK)
         return run.replace(state=map_points(job.problem.completed, run.state)) if bare else run
 
     def advance(self, state: S, going: Callable[[S], Array], stragglers: float = 0.0) -> S:
@@ -87,10 +87,10 @@ class FirstOrder(Innermost[FirstOrderRun]):
         return lockstep.repeat(going, self.step, state, self.job.batched, stragglers)
 
     def step(self, state: S) -> S:
-        """In a batch or on a small matrix, this is one trial, which leaves x alone if it is rejected."""
+        """In a batch, on a small matrix or on an accelerator, this is one trial, which may be rejected."""
         job, matrix = self.job, self.job.problem.f.stored_matrix
         small = type(job.method) is Auto and matrix is not None and matrix.work <= SMALL_WORK
-        single = job.problem.mode == "nested" and (small or job.batched)
+        single = job.problem.mode == "nested" and (small or job.batched or platform.choices().parallel)
         return job.method.step(job.problem.replace(mode="single") if single else job.problem, state)
 
     def observed(self, state: State) -> tuple[Point, Array, Array]:

@@ -10,7 +10,7 @@ from jaxprox.linalg import cholesky
 from jaxprox.newton.corrections import series_factor
 from jaxprox.newton.factorised import as_stepped, hessian_of
 from jaxprox.newton.step import Step
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.reductions import largest_sizes, norms
 from jaxprox.numerics.rounding import ROUNDINGS
 from jaxprox.problem.dense import DenseProblem
@@ -66,7 +66,10 @@ def _at_zero_if_vanished(dense: DenseProblem, state: NewtonState, step: Step) ->
     step = step._replace(
         move=jnp.where(vanished, -step.start, step.move), y=jnp.where(vanished & faint, 0, step.y)
     )
-    pairing, zero = _PAIRING * on.penalties, state.number(vanished) * limits.tiny**0.5
+    pairing, zero = (
+        _PAIRING * on.penalties,
+        state.number(vanished) * platform.range_of(limits.dtype).tiny ** 0.5,
+    )
     return step, jnp.where(vanished, pairing * state.first_size / zero, pairing), zero
 
 

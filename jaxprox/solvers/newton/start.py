@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxprox.inputs.node import is_valid
 from jaxprox.linalg.equilibration import column_scales
-from jaxprox.numerics import trees
+from jaxprox.numerics import platform, trees
 from jaxprox.numerics.reductions import median_size
 from jaxprox.problem.dense import DenseProblem
 from jaxprox.results.status import Status, first_status
@@ -32,7 +32,7 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
     units = column_scales(dense.matrix, jax.lax.rsqrt(curvatures))
 
     # Until x has a size, it is guessed from the way to the minimisers of g, or else to that of f.
-    far = jnp.asarray(float(jnp.finfo(x.dtype).max) ** 0.25, x.dtype)
+    far = jnp.asarray(float(platform.range_of(x.dtype).max) ** 0.25, x.dtype)
     way, row_units = z - dense.prox(z, far), dense.magnitudes.forward(units)
     to_g = median_size(jnp.where(row_units > 0, way / row_units, 0))
     to_f = median_size(jnp.where(jnp.diag(hessian) > 0, gradient / curvatures / units, 0))

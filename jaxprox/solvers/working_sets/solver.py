@@ -11,6 +11,7 @@ from jaxprox.inputs.node import forwarded, static
 from jaxprox.methods.auto import Auto, AutoState
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree
+from jaxprox.numerics.platform import on_one_cpu
 from jaxprox.problem.problem import gradient_of
 from jaxprox.results.paths import FastPath
 from jaxprox.solvers import progress_bar
@@ -35,7 +36,6 @@ from jaxprox.solvers.working_sets.state import (
 from jaxprox.sparsity import costs, selection
 from jaxprox.termination.normwise import residual_and_threshold
 from jaxprox.termination.progress import Progress
-from jaxprox.tracing.devices import on_one_cpu
 
 _PATIENCE = 12  # rankings without progress, after which the steps are on all columns until there is some
 _FIRST_WINDOW = 256  # steps: a check or a measurement passes over all columns, and costs as much as a hundred
