@@ -12,6 +12,7 @@ from jaxprox.inputs.node import Node, static
 from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, full_precision
 from jaxprox.numerics.platform import on_one_cpu
+from jaxprox.tracing.jaxprs import with_plain_products
 
 
 class Lanes(Node):
@@ -95,7 +96,8 @@ def with_rule(
     The lanes of nested `vmap`s are merged, unless that would copy more for a lane than its result holds, as
     for a matrix that only one of them maps. Then each outer lane is a batch of its own.
     """
-    alone, together = full_precision()(alone), full_precision()(together)  # JAX traces a rule later
+    # JAX traces a rule later, and transforms neither any further.
+    alone, together = (with_plain_products(full_precision()(own)) for own in (alone, together))
     one, several = custom_vmap(alone), custom_vmap(together)
 
     def all_mapped(result: PyTree) -> tuple[PyTree, PyTree]:

@@ -113,3 +113,10 @@ def test_a_derivative_sees_the_same_half_precision_data_as_its_solve(options, ro
     data = [jnp.asarray(v, jnp.bfloat16) for v in ([-0.84375, 3.65625], [-2.078125, -0.91015625], 1.2265625)]
     slope = jax.jit(jax.grad(lambda *data: jaxprox.solve(*inputs.barrier(*data), **options).x.sum()))(*data)
     assert slope.tolist() == pytest.approx([1, 0], rel=0, abs=rounding)
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize("f", [squares, lambda x, b: jnp.sum((product(x) - b) ** 2)])
+def test_the_loop_asks_a_cpu_for_no_precision(f):
+    text = jax.jit(with_f(f)).lower(B).as_text()
+    assert "stablehlo.dot_general" in text and "HIGHEST" not in text

@@ -11,6 +11,7 @@ from jaxprox.tracing.jaxprs.axes import Axes, array_type, declare_varying, excha
 from jaxprox.tracing.jaxprs.flat import Part
 from jaxprox.tracing.jaxprs.lanes import flag_of_all_lanes
 from jaxprox.tracing.jaxprs.linear_model import LinearModelParts, StoredMatrix
+from jaxprox.tracing.jaxprs.products import with_plain_products
 from jaxprox.tracing.jaxprs.program import Program, is_outermost, trace
 from jaxprox.tracing.jaxprs.structure import Structure, structure_of
 
@@ -29,4 +30,5 @@ __all__ = [
     "structure_of",
     "trace",
     "varying_axes",
+    "with_plain_products",
 ]
