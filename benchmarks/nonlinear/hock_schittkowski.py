@@ -71,7 +71,7 @@ class Judge:
         )
         self.at = lambda x: jax.device_get(both(x))
 
-    def slsqp(self, x0: np.ndarray) -> tuple[np.ndarray, bool]:
+    def slsqp(self, x0: np.ndarray, ftol: float = 1e-10) -> tuple[np.ndarray, bool]:
         """Its result, and whether it claims success."""
         equal = self.problem.upper == 0
         constraints = [
@@ -91,9 +91,14 @@ class Judge:
                 method="SLSQP",
                 bounds=self.problem.bounds.T,
                 constraints=constraints,
-                options={"ftol": 1e-10, "maxiter": 1000},
+                options={"ftol": ftol, "maxiter": 1000},
             )
         return found.x, found.success
+
+    def best_of_slsqp(self) -> str:
+        """The verdict on its first success. Too tight a tolerance can make it fail at a solution."""
+        tries = (self.slsqp(self.problem.x0, ftol) for ftol in (1e-10, 1e-8, 1e-6))
+        return next((self.verdict(x, True, ACCURACY["float64"]) for x, claimed in tries if claimed), FAILED)
 
     def _is_feasible(self, x: np.ndarray, accuracy: float) -> bool:
         (_, _, rows, jacobian), (lower, upper) = self.at(x), self.problem.bounds
@@ -164,7 +169,7 @@ def attempt(name: str) -> dict[str, str]:
         for dtype, accuracy in ACCURACY.items()
     }
     jax.clear_caches()
-    return found | {"SLSQP, float64": judge.verdict(*judge.slsqp(problem.x0), ACCURACY["float64"])}
+    return found | {"SLSQP, float64": judge.best_of_slsqp()}
 
 
 def _names() -> list[str]:
