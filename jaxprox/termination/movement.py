@@ -81,8 +81,18 @@ class Movement(NamedTuple):
     advancing: Array
 
 
-def movement(trail: Trail, state: State, residual: Array, certificate: PyTree, gradient: PyTree) -> Movement:
-    """The movement of the state's x, where the residual has this norm and this `certificate`."""
+def movement(
+    trail: Trail,
+    state: State,
+    residual: Array,
+    certificate: PyTree,
+    gradient: PyTree,
+    unscaled: Array | int = 0,
+) -> Movement:
+    """The movement of the state's x, where the residual has this norm and this `certificate`.
+
+    The first `unscaled` steps were taken in other variables, and do not count for a quasi-Newton method.
+    """
     x, metric, epsilon = state.x, state.metric, trees.epsilon(state.x)
 
     def step_for(gradient: PyTree) -> PyTree:
@@ -108,13 +118,15 @@ def movement(trail: Trail, state: State, residual: Array, certificate: PyTree, g
         share = jnp.maximum(steps - then, 1) / jnp.maximum(steps, 1)
         return _OF_WINDOW * jnp.maximum(moved * slowing, least) / share**2
 
-    older, newer = trail.notes
-    condition, step = _OF_STEP * steps**2, jnp.maximum(step, least)
+    (older, newer), step = trail.notes, jnp.maximum(step, least)
     if state.secant_condition is None:
+        error = jnp.minimum(_OF_STEP * steps**2 * step, estimate(from_older, *older))
         # In a very short window, rounding may hold x still by chance.
-        recent = jnp.where(steps >= _SPACING * newer[0], estimate(from_newer, *newer), jnp.inf)
-        error = jnp.minimum(condition * step, jnp.minimum(estimate(from_older, *older), recent))
+        error = jnp.minimum(
+            error, jnp.where(steps >= _SPACING * newer[0], estimate(from_newer, *newer), jnp.inf)
+        )
     else:
-        error = jnp.maximum(condition, state.secant_condition) * step
+        counted = jnp.minimum(steps, state.number(state.num_steps - unscaled))
+        error = jnp.maximum(_OF_STEP * counted**2, state.secant_condition) * step
     advancing = (from_older >= from_newer) & (from_older > 0)
     return Movement(error / jnp.maximum(size, epsilon * first_size), advancing)

@@ -9,8 +9,10 @@ from scipy.optimize import minimize, rosen, rosen_der
 
 import jaxprox
 from benchmarks.nonlinear.problems import rosenbrock
+from benchmarks.trust.verdict import distance
 from jaxprox import methods
 from jaxprox.compat import jaxopt
+from tests.driver.test_ill_conditioned import fit, lassos
 
 
 def inverse_hessian(pairs, free):
@@ -116,3 +118,13 @@ def test_lbfgsb_runs_updates_and_is_differentiable_in_its_bounds():
         params, state = solver.update(params, state, (lower, upper))
     assert_allclose(params, [0.5, 0.25], atol=1e-4)
     assert_allclose(solver.run(x0, None).params, [1, 1], atol=1e-2)
+
+
+@pytest.mark.slow
+def test_standing_still_at_rounding_is_not_taken_for_convergence():
+    solve = jax.jit(lambda *data: fit(*data, (jnp.zeros(20, "f"), 0.0), method="panoc", scaling=True))
+    errors = [
+        distance(np.hstack(sol.x), exact) for *data, exact in lassos(40) if (sol := solve(*data)).converged
+    ]
+    assert len(errors) >= 10
+    assert max(errors) <= 1e-2
