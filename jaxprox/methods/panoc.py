@@ -29,16 +29,18 @@ class PANOCState(State):
         envelope: φ(x). It is infinite before the first step.
         free: 0 for each entry of x̂ that the last step left exactly as it was, and 1 for the others.
         memory: The pairs (Δx, −Δp).
+        condition: About L over the least curvature that a pair has shown.
     """
 
     gap: Array
     envelope: Array
     free: Array
     memory: Memory
+    condition: Array
 
     @property
     def secant_condition(self) -> Array:
-        return self.memory.longest_step()
+        return self.condition
 
 
 class _Trial(NamedTuple):
@@ -95,7 +97,12 @@ class PANOC(Method[PANOCState]):
 
     def begin(self, oracle: Oracle, state: State) -> PANOCState:
         zeros = jnp.zeros_like(Coordinates.of(state.x).vector(state.x))
-        fields = {"gap": zeros, "envelope": state.number(jnp.inf), "free": zeros + 1}
+        fields = {
+            "gap": zeros,
+            "envelope": state.number(jnp.inf),
+            "free": zeros + 1,
+            "condition": state.number(0),
+        }
         return state.extended(PANOCState, memory=Memory.empty(self.memory, zeros), **fields)
 
     def iterate(self, oracle: Oracle, state: PANOCState) -> tuple[Step, PANOCState]:
@@ -142,6 +149,9 @@ class PANOC(Method[PANOCState]):
         free = state.number(own.vector(step.point.x) != own.vector(state.x))
         state = state.replace(memory=trees.where(same, memory, trees.zeros_like(memory)), free=free)
         step = step._replace(trials=step.trials + jnp.where(step.accepted, end.trials - 1, 0))
+        # The last pairs are mostly rounding errors. An earlier one counts half once the steps have doubled.
+        earlier = state.condition * (step.lipschitz / first) * (1 - 1 / state.number(state.num_steps + 2))
+        state = state.replace(condition=jnp.maximum(earlier, state.memory.longest_step()))
         return step, state.replace(gap=end.gap, envelope=end.envelope)
 
     def retargeted(self, problem: Problem, state: PANOCState, inexact: Array) -> PANOCState:

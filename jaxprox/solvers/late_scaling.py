@@ -49,11 +49,6 @@ def has_happened(job: Job, state: State) -> Array:
     return job.scales_late & ~state.metric.is_euclidean()
 
 
-def unscaled_steps(job: Job, state: State) -> Array:
-    """At least how many steps came before the scaled ones, if the run has turned to those."""
-    return jnp.where(has_happened(job, state), PUBLISHED_STEPS, 0)
-
-
 def without_room(job: Job, problem: Problem, state: S) -> S:
     """The state to return. After scaled steps it is at rest, with an L that holds without the scales."""
     if not job.scales_late:

@@ -72,7 +72,7 @@ class State(Node):
 
     @property
     def secant_condition(self) -> Array | None:
-        """For a quasi-Newton method, L over the least curvature that its recent steps have shown."""
+        """For a quasi-Newton method, L over the least curvature that its steps have shown."""
         return None
 
     def extended(self, kind: type[S], **fields: Any) -> S:

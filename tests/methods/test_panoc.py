@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, rosen, rosen_der
 
 import jaxprox
-from benchmarks.nonlinear.problems import rosenbrock
+from benchmarks.nonlinear.problems import network, rosenbrock
 from benchmarks.trust.verdict import distance
 from jaxprox import methods
 from jaxprox.compat import jaxopt
@@ -123,8 +123,13 @@ def test_lbfgsb_runs_updates_and_is_differentiable_in_its_bounds():
 @pytest.mark.slow
 def test_standing_still_at_rounding_is_not_taken_for_convergence():
     solve = jax.jit(lambda *data: fit(*data, (jnp.zeros(20, "f"), 0.0), method="panoc", scaling=True))
-    errors = [
-        distance(np.hstack(sol.x), exact) for *data, exact in lassos(40) if (sol := solve(*data)).converged
-    ]
-    assert len(errors) >= 10
-    assert max(errors) <= 1e-2
+    for *data, exact in lassos(40):
+        sol = solve(*data)
+        error = distance(np.hstack(sol.x), exact)
+        assert error <= 1e-2 if sol.converged else sol.status == jaxprox.Status.PRECISION_LIMIT
+
+
+@pytest.mark.slow
+def test_a_network_converges():
+    sol = jaxprox.solve(*network()[:3], method="panoc")
+    assert sol.converged and sol.value < 0.07

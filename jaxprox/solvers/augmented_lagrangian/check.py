@@ -148,7 +148,8 @@ def _measured(job: Job, run: SplitRun, scales: Scales) -> _Measured:
     at = measure(augmented, scales, rho, inner, certificate, norms, looser)
     dual = dual_measurement(written, scales, rho, inner, certificate, looser, exact)
     probes = probe(written, certificate.gradient, tolerance, dual, jnp.asarray(True), Form())
-    moving = movement(run.trail, inner, at.residual, certificate.residual, certificate.gradient)
+    # The secants of one subproblem do not show how far the multipliers will still move x.
+    moving = movement(run.trail, inner.common(), at.residual, certificate.residual, certificate.gradient)
     forward = jnp.where(moving.error > 0, tolerance.most_movement(state) / moving.error, jnp.inf)
     primal = headroom_of(rtol, primal_error(written, scales, x, certificate, at, looser))
 
