@@ -66,7 +66,7 @@ def network() -> Smooth:
 
     def f(layers: Any) -> Array:
         inner, biases, outer, level = layers
-        return jnp.mean((jnp.tanh(X @ inner + biases) @ outer + level - y) ** 2)
+        return jnp.mean((jnp.tanh(X @ inner + biases[None]) @ outer + level - y) ** 2)
 
     x0 = 0.2 * start.normal(size=(10, 16)), np.zeros(16), 0.2 * start.normal(size=16), 0.0
     return Smooth(f, (prox.L1(0.005), None, prox.L1(0.005), None), x0)

@@ -30,10 +30,10 @@ class Memory(NamedTuple):
         )
         return trees.where(sums(move * change)[0] > 0, new, self)
 
-    def longest_step(self) -> Array:
-        """The largest ‖s‖²/⟨s, y⟩ of a pair, or 0 if there is none."""
-        curvatures = jnp.sum(self.moves * self.changes, axis=1)
-        return jnp.max(jnp.where(curvatures > 0, 1 / curvatures, 0))
+    def flatness(self) -> Array:
+        """‖s‖²/⟨s, y⟩ of the newest two pairs: the lesser, since one alone may span an inflection."""
+        curvature = jnp.max(jnp.sum(self.moves[:2] * self.changes[:2], axis=1))
+        return jnp.where(curvature > 0, 1 / curvature, 0)
 
     def product(self, vector: Array, free: Array) -> Array:
         """Hv by the two-loop recursion, for the entries in which `free` is 1. With no pair, H = I.

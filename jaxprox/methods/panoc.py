@@ -29,7 +29,7 @@ class PANOCState(State):
         envelope: φ(x). It is infinite before the first step.
         free: 0 for each entry of x̂ that the last step left exactly as it was, and 1 for the others.
         memory: The pairs (Δx, −Δp).
-        condition: About L over the least curvature that a pair has shown.
+        condition: About L over the least curvature that two pairs in a row have shown.
     """
 
     gap: Array
@@ -149,9 +149,10 @@ class PANOC(Method[PANOCState]):
         free = state.number(own.vector(step.point.x) != own.vector(state.x))
         state = state.replace(memory=trees.where(same, memory, trees.zeros_like(memory)), free=free)
         step = step._replace(trials=step.trials + jnp.where(step.accepted, end.trials - 1, 0))
-        # The last pairs are mostly rounding errors. An earlier one counts half once the steps have doubled.
-        earlier = state.condition * (step.lipschitz / first) * (1 - 1 / state.number(state.num_steps + 2))
-        state = state.replace(condition=jnp.maximum(earlier, state.memory.longest_step()))
+        earlier = (
+            state.condition * step.lipschitz / first
+        )  # it stays, since the last pairs are mostly rounding
+        state = state.replace(condition=jnp.maximum(earlier, state.memory.flatness()))
         return step, state.replace(gap=end.gap, envelope=end.envelope)
 
     def retargeted(self, problem: Problem, state: PANOCState, inexact: Array) -> PANOCState:

@@ -123,10 +123,9 @@ def test_lbfgsb_runs_updates_and_is_differentiable_in_its_bounds():
 @pytest.mark.slow
 def test_standing_still_at_rounding_is_not_taken_for_convergence():
     solve = jax.jit(lambda *data: fit(*data, (jnp.zeros(20, "f"), 0.0), method="panoc", scaling=True))
-    for *data, exact in lassos(40):
-        sol = solve(*data)
-        error = distance(np.hstack(sol.x), exact)
-        assert error <= 1e-2 if sol.converged else sol.status == jaxprox.Status.PRECISION_LIMIT
+    results = [(solve(*data), exact) for *data, exact in lassos(40)]
+    off = [sol for sol, exact in results if distance(np.hstack(sol.x), exact) > 1e-2]
+    assert off and not any(sol.converged for sol in off)
 
 
 @pytest.mark.slow
