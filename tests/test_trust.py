@@ -238,3 +238,11 @@ def test_a_weak_ridge_is_not_passed_as_the_rounding_of_a_penalty(index):
     for options in ({}, {"scaling": True}):
         (verdict,) = trial.run_group(0, options, [index])
         assert verdict.certified and not verdict.fault
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [4_000_919, 4_001_669, 5_001_812])
+def test_the_rounding_of_a_vast_row_excuses_no_row_in_other_units(index):
+    """Two simplices with a vast cost, and the gradient of a quantile fit that stops at the wrong vertex."""
+    (verdict,) = trial.run_group(0, {}, [index])
+    assert not verdict.fault and (verdict.converged or index < 5_000_000)

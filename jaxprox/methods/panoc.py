@@ -67,7 +67,7 @@ class PANOC(Method[PANOCState]):
 
     Args:
         memory: The number of pairs that L-BFGS keeps. Each is two vectors like x. With 10, the network of
-            `benchmarks/nonlinear` takes half as many gradients again.
+            `benchmarks/nonlinear` takes about 1.5 times the gradients.
         lipschitz: A known L, in place of the search for one.
         initial_lipschitz: The first estimate for the search.
         scaling: Whether to run in variables scaled to the curvature of f.
@@ -149,9 +149,8 @@ class PANOC(Method[PANOCState]):
         free = state.number(own.vector(step.point.x) != own.vector(state.x))
         state = state.replace(memory=trees.where(same, memory, trees.zeros_like(memory)), free=free)
         step = step._replace(trials=step.trials + jnp.where(step.accepted, end.trials - 1, 0))
-        earlier = (
-            state.condition * step.lipschitz / first
-        )  # it stays, since the last pairs are mostly rounding
+        # The largest so far counts, since the last pairs are mostly rounding errors.
+        earlier = state.condition * step.lipschitz / first
         state = state.replace(condition=jnp.maximum(earlier, state.memory.flatness()))
         return step, state.replace(gap=end.gap, envelope=end.envelope)
 

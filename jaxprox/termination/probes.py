@@ -8,6 +8,8 @@ raised by a kink. So the termination check makes up to three *probes*, each a gr
 2. The noise of the gradient, if the point then fails: each entry changes in its last digits.
 3. The far probe, if some gradient entry is exactly zero: it tells a flat f from one that has underflowed.
 
+If h has an equation, the curvature and the noise are those within it (`equations.py`).
+
 With working sets, a gradient on all columns is much of the whole cost. There, a quadratic f is first tested
 with the diagonal of its Hessian in the HVP. That is free, and the test is no weaker.
 """
