@@ -67,7 +67,7 @@ def is_cpu() -> bool:
 
 def on_one_cpu() -> bool:
     """Whether a loop over lanes or rows costs nothing. An accelerator, or a mesh, needs one large product."""
-    return is_cpu() and jax.device_count("cpu") == 1
+    return is_cpu() and jax.device_count() == 1
 
 
 def is_native(dtype: Any) -> bool:
