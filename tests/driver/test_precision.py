@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental.sparse import BCOO
+from numpy.testing import assert_allclose
 
 import jaxprox
 from jaxprox import extend, linops, losses, prox
@@ -120,3 +121,19 @@ def test_a_derivative_sees_the_same_half_precision_data_as_its_solve(options, ro
 def test_the_loop_asks_a_cpu_for_no_precision(f):
     text = jax.jit(with_f(f)).lower(B).as_text()
     assert "stablehlo.dot_general" in text and "HIGHEST" not in text
+
+
+@pytest.mark.medium
+@pytest.mark.versions
+def test_products_inside_other_primitives_keep_their_meaning():
+    M = np.eye(len(B), dtype=np.float32) + np.float32(0.01)
+
+    @jax.checkpoint
+    def f(x, b):
+        miss = lax.scan(lambda miss, _: (M @ miss, None), A @ x - b, length=2)[0]
+        whole = lax.custom_linear_solve(
+            lambda v: M @ v, miss, lambda _, v: np.linalg.inv(M) @ v, symmetric=True
+        )
+        return jnp.sum(jnp.linalg.solve(M, whole) ** 2)
+
+    assert_allclose(with_f(f, None)(B), np.linalg.lstsq(A, B)[0], atol=1e-4)

@@ -17,24 +17,31 @@ from jaxprox.numerics.dtypes import HIGHEST, PyTree
 from jaxprox.tracing.jaxprs.forms import constants_of, evaluate, inputs_of, opened, rebuilt, subprograms
 
 
-def _in_option(value: Any) -> Any:
-    if not any(True for _ in subprograms(value)):
-        return value
-    return type(value)(map(_in_option, value)) if isinstance(value, tuple | list) else _plain(value)
+def _is_exact(equation: Any) -> bool:
+    return equation.primitive is lax.dot_general_p and equation.params["precision"] == (HIGHEST, HIGHEST)
 
 
-def _plain(program: Any) -> Any:
-    """The program with plain products, at any depth."""
+def _has_exact(value: Any) -> bool:
+    return any(
+        _is_exact(equation) or _has_exact(list(equation.params.values()))
+        for program in subprograms(value)
+        for equation in opened(program).eqns
+    )
+
+
+def _plain(value: Any) -> Any:
+    """A program, or any other option of an equation, with plain products at any depth."""
 
     def changed(equation: Any) -> Any:
-        options = {name: _in_option(value) for name, value in equation.params.items()}
-        if equation.primitive is lax.dot_general_p and options["precision"] == (HIGHEST, HIGHEST):
-            options["precision"] = None
-        return equation.replace(params=options)
+        options = {name: _plain(own) for name, own in equation.params.items()}
+        return equation.replace(params=options | {"precision": None} if _is_exact(equation) else options)
 
-    return rebuilt(
-        program, inputs_of(program), list(map(changed, opened(program).eqns)), constants_of(program)
-    )
+    def in_program(own: Any) -> Any:
+        if not _has_exact(own):
+            return own
+        return rebuilt(own, inputs_of(own), list(map(changed, opened(own).eqns)), constants_of(own))
+
+    return jax.tree.map(in_program, value) if _has_exact(value) else value
 
 
 def with_plain_products(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
