@@ -38,12 +38,13 @@ def _positive_factor(matrix: Array, proximal: Array, scale: Array, shift: Array)
 
 def _model_step(dense: DenseProblem, x: Array, on: Subproblem) -> tuple[Step, Direction]:
     """The step on the model, and its direction."""
-    hessian = dense.hessian(x, on.y)
+    assert on.shift is not None
+    hessian, first_shift = dense.hessian(x, on.y), on.shift / DAMPING_FALL
     scale = jnp.abs(jnp.diag(hessian)) + on.weights
 
     def solver(u: Array, right: Array) -> Direction:
         matrix = hessian + dense.gram(u, on.applied)
-        factor, shift = _positive_factor(matrix, on.proximal, scale, on.shift / DAMPING_FALL)
+        factor, shift = _positive_factor(matrix, on.proximal, scale, first_shift)
         d, added = cholesky.solve(factor, right), shift * scale
         system = Factorisation(hessian, jnp.diag(matrix) + on.proximal, factor, dense.matrix, shift)
         slope, terms = -sum_of_products(d, right), jnp.abs(hessian) @ jnp.abs(x)

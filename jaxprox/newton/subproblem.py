@@ -36,13 +36,13 @@ class Subproblem(NamedTuple):
     damping: Array
     steps: Array
     anchored: Array
-    shift: Array
+    shift: Array | None = None
 
     @classmethod
     def without_proximal_term(cls, x: Array, y: Array, penalties: Array) -> "Subproblem":
         """The plain augmented Lagrangian with these penalties, before any step from x."""
         zeros, one, boosts = jnp.zeros_like(x), jnp.ones((), x.dtype), jnp.ones_like(penalties)
-        return cls(y, x, one, zeros, penalties, boosts, zeros, jnp.int32(0), jnp.bool(False), 0 * one)
+        return cls(y, x, one, zeros, penalties, boosts, zeros, jnp.int32(0), jnp.bool(False))
 
     @property
     def applied(self) -> Array:

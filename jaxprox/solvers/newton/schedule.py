@@ -51,7 +51,8 @@ def subproblem_at(
     penalties = dense.fitted(1 / jnp.where(squares > 0, squares, largest_size(squares)))
     rho = jnp.clip(rho, 1 / most_rho(x), most_rho(x))
     boosts, damping, steps = jnp.ones_like(penalties), jnp.zeros_like(x), jnp.zeros((), jnp.int32)
-    return Subproblem(y, x, rho, weights, penalties, boosts, damping, steps, jnp.bool(False), 0 * rho)
+    shift = None if dense.linear else jnp.zeros_like(rho)
+    return Subproblem(y, x, rho, weights, penalties, boosts, damping, steps, jnp.bool(False), shift)
 
 
 def _boosts(dense: DenseProblem, last: Subproblem, step: Step, typical: Array) -> Array:

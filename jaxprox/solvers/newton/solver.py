@@ -47,12 +47,8 @@ _LAST_STEPS = 25  # further idle steps, in which the default `rtol` is looser
 
 
 @functools.partial(jax.jit, inline=True)  # so that the shapes and the loop share one trace
-def _newton_step(dense: DenseProblem, x: Array, on: Subproblem) -> tuple[Step, Array]:
-    """The step from x, and the shift for the next."""
-    if dense.linear:
-        return factorised_step(dense, x, on), on.shift
-    step = nonlinear_step(dense, x, on)
-    return step, step.system.shift
+def _newton_step(dense: DenseProblem, x: Array, on: Subproblem) -> Step:
+    return (factorised_step if dense.linear else nonlinear_step)(dense, x, on)
 
 
 def _ends_stride(step: Step, on: Subproblem) -> Array:
@@ -96,19 +92,19 @@ class NewtonSolver(Innermost[Run]):
         """The state after the steps to the end of a stride or to the step `limit`, and after a check."""
         dense, on, count = self.dense, state.subproblem, state.num_steps
 
-        def going(carry: tuple[Step, Array, Array]) -> Array:
-            step, _, taken = carry
+        def going(carry: tuple[Step, Array]) -> Array:
+            step, taken = carry
             ended = _ends_stride(step, on._replace(steps=on.steps + taken)) | (count + taken >= limit)
             return (taken == 0) | ~ended
 
-        def stepped(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
-            step, shift = _newton_step(dense, carry[0].x, on._replace(shift=carry[1]))
-            return step, shift, carry[2] + 1
+        def stepped(carry: tuple[Step, Array]) -> tuple[Step, Array]:
+            last, taken = carry
+            return _newton_step(dense, last.x, on._replace(shift=last.system.shift)), taken + 1
 
-        blank = trees.zeros_like(jax.eval_shape(_newton_step, dense, state.iterate, on)[0])
-        start = blank._replace(start=state.iterate), on.shift, jnp.zeros_like(count)
-        step, shift, taken = lax.while_loop(going, stepped, start)
-        on, step = on._replace(steps=on.steps + taken, shift=shift), refined(dense, step, on)
+        blank = trees.zeros_like(jax.eval_shape(_newton_step, dense, state.iterate, on))
+        blank = blank._replace(start=state.iterate, system=blank.system._replace(shift=on.shift))
+        step, taken = lax.while_loop(going, stepped, (blank, jnp.zeros_like(count)))
+        on, step = on._replace(steps=on.steps + taken, shift=step.system.shift), refined(dense, step, on)
         state = state.replace(iterate=step.x, subproblem=on, num_steps=count + taken)
         dense = dense.at(step.x)
         at = measured(dense, state, step, default_rtol(step.x) * self._slack(state))
