@@ -23,7 +23,7 @@ _ARMIJO = 1e-4  # of the fall that the first slope promises: the usual figure (N
 
 
 def _positive_factor(matrix: Array, proximal: Array, scale: Array, shift: Array) -> tuple[Array, Array]:
-    """The factor of matrix + proximal + shift·scale, and the first shift from this one on that has one."""
+    """The factor of matrix + diag(proximal + shift·scale), and the shift, which rises until that exists."""
 
     def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift = last[2]

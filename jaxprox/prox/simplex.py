@@ -52,7 +52,7 @@ def _on_support(
 
 
 def _by_sorting(v: Array, steps: Array, total: Array) -> Array:
-    """The support, or a few entries more. τ is the largest of the values for the k first in v/steps."""
+    """The support, or a few entries more. τ = maxₖ (Σv − total)/Σsteps, over the k largest v/steps."""
     _, ranked, own = jax.lax.sort((-v / steps, v, steps))
     level = jnp.max((jnp.cumsum(ranked) - total) / jnp.cumsum(own))
     return ~(v - level * steps < -ROUNDINGS * trees.epsilon(v) * (jnp.abs(v) + total))

@@ -69,7 +69,8 @@ class NewtonSolver(Innermost[Run]):
         def stride(run: Run) -> Run:
             """A check changes nothing unless a stride has ended. A history needs one after each step.
 
-            So does a batch whose steps cost more than checks, or its lanes would wait for each other.
+            A batch with nonlinear rows takes single steps too: they cost more than checks, and its lanes
+            would otherwise wait for each other.
             """
             single = self.job.history or self.job.progress or (self.job.batched and not self.dense.linear)
             state = self.advanced(run.state, run.state.num_steps + 1 if single else run.limit)
