@@ -29,18 +29,18 @@ class PANOCState(State):
         envelope: φ(x). It is infinite before the first step.
         free: 0 for each entry of x̂ that the last step left exactly as it was, and 1 for the others.
         memory: The pairs (Δx, −Δp).
-        condition: About L over the least curvature that two pairs in a row have shown.
+        flatness: One over the least curvature that two pairs in a row have shown.
     """
 
     gap: Array
     envelope: Array
     free: Array
     memory: Memory
-    condition: Array
+    flatness: Array
 
     @property
     def secant_condition(self) -> Array:
-        return self.condition
+        return self.flatness * self.lipschitz
 
 
 class _Trial(NamedTuple):
@@ -62,8 +62,9 @@ class PANOC(Method[PANOCState]):
 
         x⁺ = x̂ + τ(q − p)   has   φ(x⁺) ≤ φ(x) − 0.95(1 − γL)‖p‖²/(2γ).
 
-    If L proves too small at that x⁺, it is doubled, the memory is cleared, and τ = 0. An entry that the prox
-    holds still, as at a bound, keeps q = p. The result is x̂. Each trial costs one gradient.
+    If L proves too small at that x⁺, it is doubled, the memory is cleared, and τ = 0. L is halved after a
+    step that left x̂ as it was. An entry that the prox holds still, as at a bound, keeps q = p. The result is
+    x̂. Each trial costs one gradient.
 
     Args:
         memory: The number of pairs that L-BFGS keeps. Each is two vectors like x. With 10, the network of
@@ -101,7 +102,7 @@ class PANOC(Method[PANOCState]):
             "gap": zeros,
             "envelope": state.number(jnp.inf),
             "free": zeros + 1,
-            "condition": state.number(0),
+            "flatness": state.number(0),
         }
         return state.extended(PANOCState, memory=Memory.empty(self.memory, zeros), **fields)
 
@@ -112,7 +113,9 @@ class PANOC(Method[PANOCState]):
                 'The steps of PANOC have no useful derivative, so it cannot go with `adjoint="unrolled"`. '
                 'Use the default, or `adjoint="damped"`.'
             )
-        p, first = state.gap, oracle.lowered(1)
+        # Far trials can leave an L so large that the steps round to nothing.
+        decrease = state.number(jnp.where(jnp.any(state.free > 0) | (not self.searches), 1, 1 / 2))
+        p, first = state.gap, oracle.lowered(decrease)
         ahead = state.free * (state.memory.product(p, state.free) - p)  # q − p
         direction: PyTree = metric.unstandardise(own.tree(ahead))
         square, reach = sums(p * p, jnp.abs(ahead))
@@ -143,16 +146,15 @@ class PANOC(Method[PANOCState]):
             start = blank.aux._replace(tau=state.number(jnp.where((first >= L) & (reach > 0), 2, 0)))
             return lax.while_loop(lambda last: ~last.aux.passed, halved, blank._replace(aux=start))
 
-        step = oracle.search(search)
-        end, same = step.aux, (step.lipschitz <= first) & (state.envelope < jnp.inf)
+        step = oracle.search(search, decrease=decrease)
+        end, same = step.aux, (step.lipschitz == state.lipschitz) & (state.envelope < jnp.inf)
         memory = state.memory.with_pair(p + end.tau * ahead, p - end.gap)
         free = state.number(own.vector(step.point.x) != own.vector(state.x))
         state = state.replace(memory=trees.where(same, memory, trees.zeros_like(memory)), free=free)
         step = step._replace(trials=step.trials + jnp.where(step.accepted, end.trials - 1, 0))
         # The largest so far counts, since the last pairs are mostly rounding errors.
-        earlier = state.condition * step.lipschitz / first
-        state = state.replace(condition=jnp.maximum(earlier, state.memory.flatness()))
-        return step, state.replace(gap=end.gap, envelope=end.envelope)
+        flatness = jnp.maximum(state.flatness, state.memory.flatness() / step.lipschitz)
+        return step, state.replace(gap=end.gap, envelope=end.envelope, flatness=flatness)
 
     def retargeted(self, problem: Problem, state: PANOCState, inexact: Array) -> PANOCState:
         """The memory is lost in any case, so this is the moment to try a smaller L."""
