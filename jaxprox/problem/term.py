@@ -132,6 +132,13 @@ class Separable(Term):
     def has_value(self) -> bool:
         return all(term.has_value for term in self.parts)
 
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return all(term.separable for term in self.parts)
+
+    def can_pack(self, layout: Layout, x: PyTree) -> bool:
+        return False
+
     def _map(self, function: Any, *variables: PyTree) -> PyTree:
         return jax.tree.map(function, self.terms, *variables, is_leaf=_is_term)
 
@@ -305,6 +312,7 @@ class Scaled(Transform):
 
     factor: Scalar = scalar(FINITE_NONNEGATIVE)
 
+    separable = forwarded("term.separable")
     can_pack = forwarded("term.can_pack")
     is_empty = forwarded("term.is_empty")
 
@@ -359,6 +367,10 @@ class Sum(Term):
     @property
     def nonconvex(self) -> bool:
         return self.first.nonconvex or self.second.nonconvex
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.first.separable and self.second.separable
 
     def can_pack(self, layout: Layout, x: PyTree) -> bool:
         return self.first.can_pack(layout, x) and self.second.can_pack(layout, x)

@@ -24,6 +24,7 @@ from jaxprox.prox.transforms.steps import takes_any_steps
 class _Plus(Transform):
     """A term plus a smooth function, which any further term can join."""
 
+    separable = forwarded("term.separable")
     can_pack = forwarded("term.can_pack")
     is_empty = forwarded("term.is_empty")
 

@@ -53,6 +53,7 @@ class Translated(Transform):
 
     shift: PyTree = entrywise(FINITE_COMPLEX)
 
+    separable = forwarded("term.separable")
     is_empty = forwarded("term.is_empty")
 
     def summands(self) -> list[Summand]:
