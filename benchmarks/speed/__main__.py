@@ -22,6 +22,7 @@ from benchmarks.speed.setting import Setting
 
 RACES = {
     "wide": single.wide,
+    "raw": single.raw,
     "tall": single.tall,
     "sparse": single.sparse,
     "path": many.path,

@@ -106,6 +106,14 @@ def dense_sets(folder: Path | None) -> dict[str, Data]:
     return {**sets, "wide 500×5000": correlated(500, 5000)}
 
 
+def raw_sets(folder: Path | None) -> dict[str, Data]:
+    """The gene data as they come if there is a folder, and a design with offsets and log-normal scales."""
+    files = {name: np.load(folder / f"{name}.npz") for name in ("leukemia", "colon")} if folder else {}
+    sets = {name: (file["A"].astype(float), file["b"].astype(float)) for name, file in files.items()}
+    (A, b), rng = correlated(100, 2000), np.random.default_rng(1)
+    return {**sets, "made 100×2000": ((A + rng.uniform(0, 4, 2000)) * rng.lognormal(size=2000), b)}
+
+
 def tall_sets() -> dict[str, Data]:
     """Correlated designs with more samples than features."""
     return {"tall 2000×500": correlated(2000, 500), "tall 10000×200": correlated(10000, 200)}

@@ -15,7 +15,11 @@ Peers = Callable[[Sparsity, float, Any], dict[str, Solver]]
 
 
 def _specialists(
-    setting: Setting, sets: dict[str, Data], peers: Peers, logistic: bool = False
+    setting: Setting,
+    sets: dict[str, Data],
+    peers: Peers,
+    logistic: bool = False,
+    shares: tuple[float, ...] = SHARES,
 ) -> Iterator[Race]:
     for name, data in sets.items():
         problem = Sparsity(*data, logistic)
@@ -23,7 +27,7 @@ def _specialists(
             solvers.in_jax(problem, "loss", setting.dtype),
             solvers.building(problem, setting.dtype),
         )
-        for share in SHARES:
+        for share in shares:
             weight = share * problem.lambda_max
             time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
             others = {peer: time(solver) for peer, solver in peers(problem, weight, setting.dtype).items()}
@@ -34,6 +38,15 @@ def wide(setting: Setting) -> Iterator[Race]:
     """The dense lasso with more features than samples."""
     sets = problems.dense_sets(setting.data) | {"blocks 200×4000": problems.in_blocks(200, 4000)}
     return _specialists(setting, sets, solvers.lasso_peers)
+
+
+def raw(setting: Setting) -> Iterator[Race]:
+    """The wide lasso on uncentred columns of many scales, with no intercept. celer gets float64 data."""
+
+    def celer(problem: Sparsity, weight: float, _: Any) -> dict[str, Solver]:
+        return {"celer": solvers.lasso_peers(problem, weight, "float64")["celer"]}
+
+    return _specialists(setting, problems.raw_sets(setting.data), celer, shares=(0.03, 0.01, 0.005))
 
 
 def tall(setting: Setting) -> Iterator[Race]:

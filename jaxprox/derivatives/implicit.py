@@ -23,10 +23,12 @@ from jaxprox.problem.modes import Map, jvp_of_moving
 from jaxprox.problem.problem import Problem, gradient_of
 from jaxprox.results.status import Status
 from jaxprox.termination.thresholds import default_error
+from jaxprox.tracing.jaxprs import with_plain_products
 
 _LEAST_DAMPING, _MOST_DAMPING = {32: 1e-4, 64: 1e-8}, 0.1
 _SHIFT = 128  # in units of ε: a difference over so short a way has two digits, and stays in the domain of f
 _NEAR_SADDLE = 1e-4  # a relative residual that needs no polishing: the loosest that a default allows
+_LARGE = 50_000  # entries of data. With fewer, all the slow products of a gradient take under a millisecond
 
 
 class Solved(NamedTuple):
@@ -149,6 +151,11 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returne
     return _Linearisation(at, released_u, sound, end.residual, None, discreteness), returned
 
 
+def _with_quick_products(problem: Problem, compute: Callable[[], PyTree]) -> PyTree:
+    """`compute()`. The quick form of its products is a second one to trace, so only large data get it."""
+    return with_plain_products(lambda _: compute())(None) if trees.size(problem) >= _LARGE else compute()
+
+
 def _part_from_curvature(problem: Problem, precond: Preconditioner, x: PyTree) -> PyTree:
     """About x − γ∇²f·x, centred. A difference spares f a further derivative."""
     shift = _SHIFT * trees.epsilon(x)
@@ -192,9 +199,8 @@ def _fixed_point_jvp(throw: bool, order: int, primals: tuple[Any, ...], tangents
         signed = fixed.signed if reverse else lambda v: v  # Kᵀ = SKS, where S holds the signs
         if at.damping is not None:
             return signed(damped_solution(solver, signed(rhs))), jnp.zeros((), rhs.dtype)
-        solution, error = checked_solution(
-            solver, lambda v: signed(apply(signed(v))), signed(rhs), released_u, discreteness
-        )
+        given = solver, lambda v: signed(apply(signed(v))), signed(rhs), released_u, discreteness
+        solution, error = _with_quick_products(problem, lambda: checked_solution(*given))
         return signed(solution), error
 
     accuracy = None if residual is None else _accuracy(fixed, at, residual, order)
@@ -212,7 +218,7 @@ def minimiser(throw: bool, problem: Problem, solved: Solved) -> Returned:
 @functools.partial(minimiser.defjvp, symbolic_zeros=True)
 @full_precision()
 def _minimiser_jvp(throw: bool, primals: tuple[Problem, Solved], tangents: tuple[Problem, Solved]) -> PyTree:
-    around, returned = _prepared(*lax.stop_gradient(primals))
+    around, returned = _with_quick_products(primals[0], lambda: _prepared(*lax.stop_gradient(primals)))
     x, change = _fixed_point_jvp(throw, 1, (primals[0], around), tangents)
     returned = returned._replace(x=trees.with_derivatives(returned.x, x))
     return returned, Returned(change, trees.zeros_like(returned.residual))

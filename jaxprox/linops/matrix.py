@@ -12,6 +12,7 @@ from jaxprox.numerics.dtypes import HIGHEST, is_complex
 
 _MOST_VALUES = 16  # a column with more sizes of entry than about this is not discrete
 _MOST_WHOLE = 2**16  # in float32, larger numbers are often whole by chance
+_HALVED = 150  # columns: from here on, skipping a quarter of a Gram matrix saves more than the copies cost
 
 
 class Matrix(LinearMap):
@@ -174,5 +175,13 @@ def block_gram(rows: Array, roots: Array, scales: Array, means: Array | None) ->
     """`Matrix.gram` for some dense rows."""
     if means is not None:
         rows = jnp.pad(rows - means[None], ((0, 0), (0, 1)), constant_values=1)
-    columns = (rows * roots[:, None] * scales[None]).astype(jnp.float32).T
-    return jnp.matmul(columns, columns.T, precision=HIGHEST)
+    scaled = (rows * roots[:, None] * scales[None]).astype(jnp.float32)
+
+    def product(left: Array, right: Array) -> Array:
+        return jnp.tensordot(left, right, (0, 0), precision=HIGHEST)
+
+    if len(scales) < _HALVED or not platform.on_one_cpu():
+        return product(scaled, scaled)
+    left, right = jnp.split(scaled, [len(scales) // 2], axis=1)
+    corner = product(left, right)
+    return jnp.block([[product(left, left), corner], [corner.T, product(right, right)]])

@@ -19,7 +19,8 @@ from jaxprox.numerics.dtypes import is_traced
 
 _GATHER_COST = 6  # a stored entry costs about as much as this many entries of a dense matrix
 _VECTOR_COST = 60  # what a step spends on each column, beside the products
-_ALWAYS_DENSE, _MOST_DENSE = 2**20, 2**23  # entries of some columns, where those outnumber the stored ones
+# Entries of a dense table of some columns. The first fits in the cache. The second takes 32 MB in float32.
+_ALWAYS_DENSE, _MOST_DENSE = 2**18, 2**23
 _MOST_SCANNED, _FEW = 2**20, 16  # with more entries, a sixteenth of the columns is quicker to look up
 _WINDOW = 2048  # the chunks that are then read at a time
 _BLOCKS = 16  # the Gram matrix makes this share of the rows dense at a time
@@ -111,15 +112,18 @@ class SparseMatrix(Matrix):
     def can_take(self) -> bool:
         return self.by_column.starts is not None
 
+    def _step_work(self, count: int) -> float:
+        """That of a step on `count` sparse columns. One of its products is a scatter, at thrice the cost."""
+        return 4 * self.work * self._room(count) / self.by_column.lines.size
+
     def _dense_for(self, count: int) -> bool:
-        """Whether `count` columns are few enough to hold as a dense matrix, which is much faster."""
-        most = max(_ALWAYS_DENSE, self.by_column.values.size, min(_MOST_DENSE, 2 * self.work))
+        """Whether a step on `count` columns is quicker if they are held as a dense matrix."""
+        most = max(_ALWAYS_DENSE, min(_MOST_DENSE, self._step_work(count) / 2))
         return count < self.size[1] and self.size[0] * count <= most
 
     def saves(self, count: int) -> bool:
-        # Taken columns have no copy by rows, so one of their two products is a scatter, at thrice the cost.
-        own = 4 * self.work * self._room(count) / self.by_column.lines.size + _VECTOR_COST * count
-        return self._dense_for(count) or own < 2 * self.work + _VECTOR_COST * self.size[1]
+        spared = 2 * self.work + _VECTOR_COST * (self.size[1] - count)
+        return self._dense_for(count) or self._step_work(count) < spared
 
     def fits(self, chosen: Array, count: int) -> Array:
         if self._dense_for(count):

@@ -58,7 +58,7 @@ def update_pays(problem: Problem) -> bool:
     """Whether a Gram matrix costs so much that it is better updated than rebuilt at each Newton step."""
     matrix = problem.f.stored_matrix
     rest = 2 * matrix.work + _MODEL_STEPS * (_STEP + matrix.shape[1] ** 2 / 2)
-    return not problem.f.quadratic and _gram(problem) >= _UPDATE_SAVING * rest
+    return (matrix.samples_rows or not problem.f.quadratic) and _gram(problem) >= _UPDATE_SAVING * rest
 
 
 def working_set_sizes(problem: Problem) -> list[int]:

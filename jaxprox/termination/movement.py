@@ -64,7 +64,8 @@ class Trail(NamedTuple):
         steps, (older, newer) = state.number(self.steps(state)), self.notes[:, 0]
 
         def shifted(both: Array, new: Array) -> Array:
-            return jnp.stack([jnp.where(newer >= _LONG_SPACING * older, both[1], both[0]), new])
+            first = (jnp.arange(2) == 0).reshape(2, *[1] * new.ndim)  # XLA would not vectorise a `stack`
+            return jnp.where(first, jnp.where(newer >= _LONG_SPACING * older, both[1:], both[:1]), new[None])
 
         here = lax.stop_gradient((state.x, jnp.stack([steps, residual])))
         xs, notes = jax.tree.map(shifted, (self.xs, self.notes), here)

@@ -99,6 +99,11 @@ class Newton(NamedTuple):
     source: Array | None = None
 
 
+def _is_exact(problem: Problem) -> bool:
+    """Whether the model is f itself. That of a very tall quadratic is cheaper from a sample of the rows."""
+    return problem.f.quadratic and not costs.update_pays(problem)
+
+
 def _length(problem: Problem, old: Point, new: Point, allowed: Array) -> Array:
     """The first of 1, ½, ¼, … times a step over which the slope of f rises by at most `allowed`, or 0.
 
@@ -128,7 +133,7 @@ def _newton_step(solver: FirstOrder, metric: Metric, gram: Array, goal: Goal, la
     unit = jnp.where(state.origin.dual_gradient > 0, state.origin.dual_gradient, 1)
     quadratic = model.Model(gram, metric, old.x, old.gradient, unit, problem.f.model_layout)
     local = solver.on(problem.replace(f=quadratic))
-    floor = (_MODEL_GAIN if problem.f.quadratic else _NEWTON_GAIN) * last.residual
+    floor = (_MODEL_GAIN if _is_exact(problem) else _NEWTON_GAIN) * last.residual
     own_goal = goal.at_least(floor).within_reach(state, metric)
     end = from_rest(local, Point(old.x, trees.zeros_like(old.x)), metric, state, own_goal)
     new, extent = Point(end.x, problem.f.image(end.x)), metric.extent(old.x)
@@ -166,7 +171,7 @@ def _rationed(last: Newton, goal: Goal) -> tuple[Newton, Goal]:
 def by_model(solver: FirstOrder, point: Point, metric: Metric, state: State, goal: Goal) -> State:
     """Newton steps from a point that has its gradient, for as long as they help."""
     problem = solver.job.problem
-    exact = model.gram_at(problem, point, metric) if problem.f.quadratic else None
+    exact = model.gram_at(problem, point, metric) if _is_exact(problem) else None
     outer = goal._replace(final=goal.enough) if exact is None else goal  # a new Gram matrix is never spare
 
     def going(last: Newton) -> Array:
