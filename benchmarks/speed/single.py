@@ -31,6 +31,9 @@ def _specialists(
             weight = share * problem.lambda_max
             time = partial(measure, error=partial(problem.gap, weight=weight), accuracy=setting.gap)
             others = {peer: time(solver) for peer, solver in peers(problem, weight, setting.dtype).items()}
+            if setting.dtype == "float32":  # a peer that stalls in float32 is run again in float64
+                finer = peers(problem, weight, "float64")
+                others |= {peer: time(finer[peer]) for peer, own in others.items() if not own.reached}
             yield Race(f"{name}, {share}", time(ours(weight)), others, building=building)
 
 

@@ -97,7 +97,9 @@ def lasso_peers(problem: Sparsity, weight: float, dtype: Any) -> dict[str, Solve
     peers: dict[str, Solver] = {
         "celer": lambda t: celer.celer_path(A, b, "lasso", alphas=[alpha], tol=t, **CELER)[1][:, 0],
         "skglm": lambda t: (
-            skglm.Lasso(alpha, tol=t * unit, fit_intercept=False, max_iter=100).fit(A, b).coef_
+            skglm.Lasso(alpha, tol=t * unit, fit_intercept=False, max_iter=100, max_epochs=2000)
+            .fit(A, b)
+            .coef_
         ),
         "scikit-learn": lambda t: sklearn_path(t, gram=False),
     }

@@ -26,7 +26,10 @@ _SIGNIFICANT = 0.01  # of the largest entry of a direction, which is accurate to
 
 
 def discreteness_of(problem: Problem, x: PyTree) -> Array | None:
-    """`Matrix.repeats` for a wide sparse model in float32. No other problem is affected, so it gets None."""
+    """A score for each column that is positive if it holds whole numbers or few values (`Matrix.repeats`).
+
+    It is None unless the problem is a wide sparse model in float32, since no other is degenerate by accident.
+    """
     if trees.real_dtype(x) != jnp.float32 or not selection.is_sparse_model(problem, x):
         return None
     matrix = problem.f.stored_matrix

@@ -51,7 +51,7 @@ class SaddlePoint(NamedTuple):
 
 
 def _gradient(dense: DenseProblem, y: Array, x: Array) -> Array:
-    """∇f + Kᵀy, with the gauge that picks one of the intercepts that are equally good."""
+    """∇f + Kᵀy. If f fixes its intercepts only up to a constant, `f.gauge` is added to select one."""
     problem, tree = dense.problem, dense.coordinates.tree(x)
     pinned = problem.has_gauge and problem.f.gauge(tree) is not None
     gauge = dense.coordinates.vector(jax.grad(problem.f.gauge)(tree)) if pinned else 0

@@ -40,10 +40,10 @@ def _or_nan(value: Array, trusted: Array, throw: bool) -> Array:
 
 
 def _two_copies(tangents: Problem, throw: bool) -> list[Problem]:
-    """The tangents, twice, so that reverse mode brings two arrays back to each parameter.
+    """Two copies of the tangents, through which reverse mode checks each gradient for cancellation.
 
-    The first is its gradient, and the second has the least norm at which that gradient can be trusted. A
-    smaller gradient becomes NaN.
+    On the way back, the first copy receives the gradient of a parameter. The second receives the least norm
+    at which that gradient exceeds its error. A gradient with a smaller norm becomes NaN.
     """
     (leaves, structure), moving = jax.tree.flatten(tangents), moving_leaves(tangents)
 

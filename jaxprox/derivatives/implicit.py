@@ -63,9 +63,10 @@ class Solved(NamedTuple):
 
 
 def is_sound(status: Array, relative: Array) -> Array:
-    """Whether a result has a derivative: it converged, or rounding stopped it with half its digits right.
+    """Whether x is accurate enough to differentiate, given its status and its `relative` residual.
 
-    A run also goes on to `max_steps` if its residual is near rounding and x still moves. The polish ends it.
+    That is so if it converged, or if rounding stopped it with half of its digits right. A run can also reach
+    `max_steps` with a residual near rounding, because x still moves. The polish completes that one.
     """
     epsilon = trees.epsilon(relative)
     most = jnp.where(status == Status.MAX_STEPS.value, epsilon ** (2 / 3), epsilon**0.5)
@@ -100,9 +101,10 @@ class Returned(NamedTuple):
 
 
 def _returned(solved: Solved, end: Polished) -> tuple[Returned, Array]:
-    """The point to return, and whether it is as near the polished one as the default tolerance promises.
+    """The x that a differentiated call returns, and whether it is close enough to the polished point.
 
-    That is the polished point if it is far from the solve's x and is certified, and otherwise that x.
+    The polished point replaces the solve's x if the two differ noticeably and it passes the termination
+    check. Close enough means within the error that `CONVERGED` promises.
     """
     precond, given = solved.precond, Returned(solved.x, solved.residual)
     if solved.certifies is None:
@@ -131,7 +133,7 @@ class _Linearisation(NamedTuple):
 
 
 def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returned]:
-    """Where to differentiate, and what to return."""
+    """Polishes the solution. Returns the point at which to linearise, and the x that the call returns."""
     precond, x, given = solved.precond, solved.x, Returned(solved.x, solved.residual)
     if solved.damping is not None:
         u = argument_as_returned(problem, precond, solved)
@@ -157,7 +159,7 @@ def _with_quick_products(problem: Problem, compute: Callable[[], PyTree]) -> PyT
 
 
 def _part_from_curvature(problem: Problem, precond: Preconditioner, x: PyTree) -> PyTree:
-    """About x − γ∇²f·x, centred. A difference spares f a further derivative."""
+    """x − γ∇²f·x in the centred variables, by a finite difference, so that f needs no further derivative."""
     shift = _SHIFT * trees.epsilon(x)
     here, near = (argument(problem, precond, z) for z in (x, trees.scale(1 - shift, x)))
     return trees.scale(1 / shift, trees.sub(here, near))

@@ -57,7 +57,7 @@ class _Factorised(NamedTuple):
         return y - held + self.held(self.rows(cholesky.solve(self.factor, self.columns(held))))
 
     def solved(self, a: Array, b: Array, enough: Array) -> Pair:
-        """The solution for a matrix A that rounding has shifted a little."""
+        """One solve with the factor of A. Its rounding errors are left to iterative refinement."""
         a -= self.columns(b)
         right = b + self.held(self.rows(cholesky.solve(self.factor, a)))
         enough = jnp.maximum(enough, trees.epsilon(a) ** 0.5 * trees.norm(right))

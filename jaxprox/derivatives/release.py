@@ -67,10 +67,11 @@ def _off_the_kinks(problem: Problem, precond: Preconditioner, u: PyTree, error: 
 def _off_the_bounds(
     problem: Problem, precond: Preconditioner, end: Polished, error: Array
 ) -> tuple[PyTree, PyTree]:
-    """Two moves: one frees the variables at a bound whose multiplier is about zero, one those at any kink.
+    """Two changes of u that release variables: those at a bound, and those at any kink of the prox.
 
-    Halving the subgradient tells the two apart: u stays near the kink of a constraint, and leaves that of a
-    penalty. A bound on a penalised variable is recognised by a move that opposes the subgradient.
+    A variable at a bound is released only if its multiplier is about zero. Halving the subgradient tells a
+    bound from a penalty: u stays near the kink of the first, and leaves that of the second. A bound on a
+    penalised variable shows in a change that opposes the subgradient.
     """
     half = trees.axpy(-0.5, end.subgradient, end.u)
     every, cones = (_off_the_kinks(problem, precond, u, error) for u in (end.u, half))
@@ -79,10 +80,11 @@ def _off_the_bounds(
 
 
 def release(problem: Problem, precond: Preconditioner, end: Polished, budget: Array) -> PyTree:
-    """The argument u of a polished minimiser, with its variables released. `budget` limits a linear solve.
+    """The argument u of the prox at a polished minimiser, with its degenerate variables released.
 
-    Stretching the subgradient releases the variables that a penalty keeps at zero. Many of those are near a
-    kink by chance, so the stretch is small, and u is refined first if a larger stretch would release more.
+    A variable that a penalty holds at zero is released by lengthening the subgradient slightly. Many such
+    variables are near a kink by chance, so the factor is close to 1. If a larger factor would release more of
+    them, u is first refined by one linear solve of at most `budget` steps.
     """
     subgradient, error = precond.flatten(end.subgradient), _error_bound(precond, end)
     largest = jnp.max(jnp.abs(subgradient), initial=0)

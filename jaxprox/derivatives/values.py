@@ -18,10 +18,10 @@ from jaxprox.splitting.augmented import over_rows
 
 
 def _moved_value(term: Any, u: PyTree, steps: PyTree, gradient: PyTree) -> Array:
-    """term(p) + ⟨gradient, p⟩ at p = prox(u), whose derivative is the term's part in that of min F.
+    """term(p) + ⟨gradient, p⟩ at p = prox(u). Its derivative is the term's share in that of min F.
 
-    `gradient` is that of the rest of F. An indicator has no value to differentiate: it contributes by moving
-    p.
+    `gradient` is that of the rest of F. The value of a constraint is zero whatever its parameters are, so its
+    share comes from the way that they move p.
     """
     # Exactly at a threshold, p would have a derivative at a kink where the term's value has none.
     subgradient = lax.stop_gradient(trees.sub(u, term.apply_prox(u, steps)))

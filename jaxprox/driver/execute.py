@@ -51,7 +51,10 @@ def execute(job: Job, solver: BaseSolver[Any], run: Run | None) -> Solution:
 
 
 def launcher(job: Job) -> Callable[..., Any]:
-    """What calls a jitted function of this job. An unfamiliar f may need XLA's default options."""
+    """The function that calls this job's jitted programs.
+
+    It asks for quicker compilation only if f consists of parts that are known to run as fast with it.
+    """
     run: Callable[..., Any] = compiled_quickly if has_known_structure(job.problem) else operator.call
 
     def call(*arguments: Any) -> Any:

@@ -1,7 +1,7 @@
-"""Running a solve in spells of a fraction of a second, so that Python can act on Ctrl-C between them.
+"""Running a solve in short calls of its compiled loop, so that Python can act on Ctrl-C between them.
 
-Compiled code cannot be interrupted. So a solve that no `jit` encloses gets fuel for one spell at a time. A
-pause for fuel changes no iterate.
+Compiled code cannot be interrupted. So a solve that no `jit` encloses gets *fuel*, a number of trials, and
+returns to Python when that is spent. One such call is a *spell*. A pause changes no iterate.
 """
 
 import dataclasses
@@ -56,7 +56,7 @@ def spell(job: Job, run: Run | None, fresh: Array, fuel: Array) -> tuple[Run, Ar
 
 @dataclasses.dataclass
 class Pace:
-    """What is known of calls with one signature: the fuel for a spell, and what a first spell is given."""
+    """What is remembered between calls with the same types: the fuel for a spell, and its blank inputs."""
 
     fuel: float = _FIRST_FUEL
     blank: Any = None
@@ -137,7 +137,10 @@ def _in_one(finish: Finish) -> Callable[..., Any]:
 
 
 def interruptibly(finish: Finish, job: Job) -> Any:
-    """The jitted `finish(job, run)` for the job's finished run, or for None if the job cannot pause."""
+    """Runs the job in spells, and returns `finish(job, run)`.
+
+    If the job cannot pause, `run` is None, and `finish` makes the whole solve.
+    """
     call = launcher(job)
     if not can_pause(job):
         return call(finish, job, None)

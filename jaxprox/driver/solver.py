@@ -23,7 +23,8 @@ from jaxprox.solvers.job import Adjoint, Job
 from jaxprox.solvers.protocol import BaseSolver, Run
 from jaxprox.termination.tolerance import Tolerance
 
-# Two programs that compute the same step differ by rounding: by this factor, or by this many roundings of x.
+# The problem counts as unchanged if a step is at most this factor longer, or within this many roundings of x.
+# Two programs that compute the same step can differ by that much.
 _SAME_FACTOR, _SAME_ROUNDINGS = 4, 256
 
 
@@ -54,7 +55,10 @@ def _step(
 
 @program
 def _solution(job: Job, solver: BaseSolver[Any], run: Run, last: Array) -> Solution:
-    """A verdict is about the problem of the last step. In one that would move x much further, it is void."""
+    """The solution for a run, with the status `MAX_STEPS` if the steps were taken on another problem.
+
+    That shows in a proximal gradient step that would move x much further than it did at the last `step`.
+    """
     end, (movement, size) = solver.concluded(run), _movement(solver, run)
     allowed = _SAME_FACTOR * last + _SAME_ROUNDINGS * trees.epsilon(size) * jnp.nan_to_num(size, posinf=0)
     other = jnp.isfinite(last) & ~(movement <= allowed)

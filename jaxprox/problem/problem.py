@@ -79,7 +79,7 @@ class Problem(Node):
 
     f: Loss
     h: Term
-    written: Loss | None  # f as the user gave it, if the field `f` holds a reading of that
+    written: Loss | None  # f as the user gave it, if the field `f` holds its detected form
     couplings: tuple[Coupling, ...]  # the terms g(Kx) that were split off f and h
     bound: bool = static()
     mode: Mode = static()

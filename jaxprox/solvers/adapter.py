@@ -93,7 +93,7 @@ class Adapter(Method[AdapterState]):
         return self.replace(source=None, first=staged, next=stage(step, problem, state)[0])
 
     def check(self, problem: Problem) -> None:
-        """What the method can solve is for its author to say."""
+        """Nothing is checked, since the assumptions of a user's method are unknown."""
 
     def start(self, problem: Problem, point: Point, measured: Metric) -> AdapterState:
         assert self.first is not None
@@ -117,7 +117,10 @@ class Adapter(Method[AdapterState]):
         return state.replace(own=Point(self.first(problem.replace(mode="nested"), state.x)))
 
     def certified(self, problem: Problem, state: AdapterState) -> State:
-        """The proof: one proximal gradient step from x. The object's residual only says when to look."""
+        """The state after one proximal gradient step from the object's x, which yields a certificate.
+
+        The object's own residual only decides when a termination check is made.
+        """
         return ISTA().step(problem.replace(mode="nested"), state.replace(point=problem.point(state.x)))
 
     def observed(self, problem: Problem, state: AdapterState) -> tuple[Point, Array, Array]:

@@ -1,4 +1,4 @@
-"""When a failed solve that allows infeasible iterates returns its start."""
+"""The rule by which a failed solve of a split problem returns x0 in place of its last iterate."""
 
 import jax.numpy as jnp
 from jax import Array

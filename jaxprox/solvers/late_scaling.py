@@ -1,7 +1,8 @@
 """A method that was chosen by its name alone goes on in scaled variables, if its published steps are slow.
 
-The shape of a state cannot change inside a compiled loop. So such a run begins with a metric that has room
-for scales and is the identity, and its state gets the plain Euclidean metric back when it is returned.
+The structure of a state cannot change inside a compiled loop. So such a run begins with a diagonal metric of
+ones, which the scales can later replace. We say that its state has *room* for them. The returned state has
+the plain Euclidean metric again.
 """
 
 import jax
@@ -50,7 +51,10 @@ def has_happened(job: Job, state: State) -> Array:
 
 
 def without_room(job: Job, problem: Problem, state: S) -> S:
-    """The state to return. After scaled steps it is at rest, with an L that holds without the scales."""
+    """The state to return, in the Euclidean metric.
+
+    After scaled steps it has no momentum, and its L is converted to that metric.
+    """
     if not job.scales_late:
         return state
     plain = state.replace(metric=Metric())

@@ -187,7 +187,7 @@ class BaseSolver(Node, Generic[R]):
         return self.job.problem, state
 
     def is_settled(self, run: R) -> Array:
-        """Whether a check is all but sure to pass, or rounding has left further steps nothing to go by."""
+        """Whether unrolled steps may stop: a check would surely pass, or the residual is mere rounding."""
         raise NotImplementedError
 
     def is_running(self, run: R) -> Array:
@@ -204,7 +204,7 @@ class BaseSolver(Node, Generic[R]):
         return lanes.derived(lambda solver: solver.with_job(solver.job.replace(lanes=lanes.count)))
 
     def once(self, due: Callable[[Any], Array], change: Callable[[Any, Array], Any]) -> Stage:
-        """The stage that makes one change, which leaves the history alone. `change` also gets `due`."""
+        """A stage that applies `change(run, is_due)` once when it is `due`. It must not record a step."""
 
         def work(run: R) -> R:
             needed, batched = due(run), self.job.batched

@@ -36,13 +36,16 @@ class Unrolled(Wrapper[R]):
         return _through_points(run.replace(trail=run.trail.noted(run.state, run.state.residual)))
 
     def is_running(self, run: R) -> Array:
-        """A search that has nothing more to go by must stop. Its L would wander, and the derivative grow."""
+        """A method with a line search stops once it has converged.
+
+        Rounding would then decide its L, and the derivative would grow with each further step.
+        """
         inner, run = lax.stop_gradient((self.inner, run))
         going = run.state.running & (run.state.num_steps < run.limit)
         return going & ~inner.is_settled(run) if self.job.method.searches else going
 
     def concluded(self, run: R) -> R:
-        """The steps that have ended of themselves, short of the tolerance, have met the rounding."""
+        """Steps that stopped early without meeting the tolerance end with `PRECISION_LIMIT`."""
         inner, frozen = lax.stop_gradient((self.inner, run))
         end = inner.check(frozen.replace(deadline=run.limit + 1))
         ended = jnp.where(self.is_running(run), Status.MAX_STEPS.value, Status.PRECISION_LIMIT.value)

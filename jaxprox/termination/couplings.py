@@ -37,9 +37,10 @@ def _needs_no_multipliers(problem: Problem, x: PyTree, certificate: Certificate)
 
 
 def simplest(problem: Problem, state: State, certificate: Certificate) -> tuple[State, Certificate, Array]:
-    """The state and the certificate with zeros for s and each y if those will do, and whether they will.
+    """Sets the subgradient and the multipliers to zero if zeros prove x optimal, and says whether they do.
 
-    The iterates would only tend to zeros, and so would never have a residual that is small beside its terms.
+    That is so in a feasibility problem. The iterates would only tend to zero, and their residual would never
+    be small beside its own terms.
     """
     own = state.subgradient, certificate.residual, certificate.multipliers
     needless = _needs_no_multipliers(problem, state.x, certificate)
@@ -57,10 +58,12 @@ def dual_measurement(
     settling: Array,
     exact: Array,
 ) -> Measurement:
-    """The point as one of a plain problem. The curvature is that of f alone, so no penalty loosens the test.
+    """The dual residual of a split problem, in the form that the test for plain problems takes.
 
-    The factor `settling` counts for the terms, except for those that a mere level in x would raise. Unless
-    the certificate is `exact`, it may hide whatever is too small to move x.
+    The curvature is that of f alone, so a large penalty parameter does not loosen the test. `settling` is the
+    factor by which the default `rtol` has been loosened. It multiplies the gradient terms, but not |∇²f||x|,
+    which an offset in x would inflate. Unless the certificate is `exact`, its residual counts as at least the
+    smallest gradient that can move x.
     """
     x, metric, gradient = state.x, scales.metric(rho), certificate.gradient
     own = state.replace(

@@ -1,8 +1,9 @@
-"""The curvature of f within the equations that h imposes, such as Σx = 1 on the simplex.
+"""The curvature of f along the equations that h imposes, such as Σx = 1 on the simplex.
 
-Uncentred data make f far stiffer across an equation than within it. Steps then see that stiffness through
-their own rounding errors, and L stays so large that x hardly moves. x cannot go that way, so the curvature
-there must excuse no residual. Without it, L shows as an overestimate, and is lowered.
+With uncentred data, f curves far more across such an equation than along it. Rounding errors take each step
+slightly across, so the line search keeps L at the large curvature, and x hardly moves. The termination check
+therefore measures the curvature in feasible directions only. L then shows as an overestimate and is lowered,
+and it cannot excuse a large residual.
 """
 
 import jax.numpy as jnp

@@ -46,7 +46,10 @@ class Sizes(NamedTuple):
 
 
 def scaled_size(reference: Reference, state: State, x: PyTree) -> PyTree:
-    """M|x| as a scaled gradient, for the steps' metric M. A gradient below ε·L times this cannot move x."""
+    """M|x| in the scaled norm, for the metric M of the steps.
+
+    L times this bounds the terms |∇²f||x| of the gradient. A gradient below ε times those cannot move x.
+    """
     steps, sizes = state.metric.unsigned(), trees.modulus(x)
     weighted = steps.replace(means=None).apply(steps.shear(sizes, 1))
     sheared = reference.metric.unsigned().shear_dual(weighted, 1)  # for steps that are not centred

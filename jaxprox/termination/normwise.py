@@ -33,7 +33,10 @@ def _rounding(
 
 
 def zero_floor(sizes: Sizes, stalled: Array | bool) -> Array:
-    """The scaled residual allowed to a solution at zero, whose only scale is x0. It is 0 for any other x."""
+    """The scaled residual that passes if the solution is x = 0, and 0 if x is not near zero.
+
+    All terms of the gradient may vanish at such a solution, so the size of x0 is the only scale.
+    """
     floor = jnp.where(stalled, trees.epsilon(sizes), vanishing(sizes)) * sizes.scaled.first_size
     return jnp.where(sizes.scaled.size <= _NEAR_ZERO * floor, floor, 0)
 
@@ -71,7 +74,7 @@ def euclidean_threshold(tolerance: Tolerance, state: State, sizes: Sizes) -> Arr
 def residual_and_threshold(
     tolerance: Tolerance, reference: Reference, state: State, gradient: PyTree
 ) -> tuple[Array, Array]:
-    """What a check would probably find: the threshold if L is right and no component asks for more."""
+    """The residual, and a cheap forecast of its threshold: the normwise one, if L is right."""
     sizes = measure(reference, state, gradient, state.x, True, quick_norms)
     headroom = headroom_of(scaled_threshold(tolerance, reference, state, sizes)[0], sizes.scaled.residual)
     residual, most = sizes.euclidean.residual, euclidean_threshold(tolerance, state, sizes)

@@ -152,7 +152,7 @@ def _entries(at: Measurement, hvp: PyTree, noise: PyTree) -> componentwise.Entri
         return trees.modulus(reference.metric.standardise(gradient))
 
     def known(change: PyTree) -> PyTree:
-        """A probe that left the domain of f shows nothing."""
+        """A probe that left the domain of f counts as no change of the gradient."""
         return jax.tree.map(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0), scaled(change))
 
     residual = scaled(trees.add(at.gradient, state.subgradient))
@@ -177,7 +177,11 @@ def _normwise_headroom(
 def _headrooms(
     tolerance: Tolerance, at: Measurement, ratio: Array, entries: componentwise.Entries, noise: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The joint headroom, whether the normwise test passes, its scale, and whether a component moves."""
+    """The results of the normwise and the componentwise test.
+
+    They are the lesser of the two headrooms, whether the normwise test passes, the scale that `rtol`
+    multiplies in it, and whether a component that fails is still making progress.
+    """
     headroom, scale = _normwise_headroom(tolerance, at, ratio, noise)
     rounding = ROUNDINGS * trees.epsilon(scale) * ratio * at.sizes.scaled.size
     shared_noise = jnp.where(at.stalled, tolerance.excused(at.state, rounding), 0)

@@ -21,12 +21,12 @@ def _tolerance(like: Array) -> float:
 
 
 def _distance(like: Array) -> float:
-    """A distance beyond any bound that is meant as one, whose multiples by the data do not overflow."""
+    """A distance that exceeds any finite bound in practice, but whose products with data do not overflow."""
     return float(platform.range_of(like.dtype).max) ** 0.75
 
 
 def _direction(change: Array, units: Array) -> Array:
-    """The change with its largest entry at one unit, and without the entries that are lost beside it."""
+    """The change of the iterates, scaled to a largest entry of 1, with its negligible entries set to zero."""
     scaled = change / units
     scaled /= largest_size(scaled)
     return jnp.where(jnp.abs(scaled) > _tolerance(change), scaled * units, 0)

@@ -88,9 +88,10 @@ def measure(
     norms: Norms,
     settling: Array | int = 1,
 ) -> Residuals:
-    """The residuals at the state's x, with the diagonal of ∇²f in place of the whole.
+    """The relative residuals at the state's x, with the diagonal of ∇²f in place of the whole Hessian.
 
-    The factor `settling` counts for the primal terms, except for those that a mere level in x would raise.
+    `settling` is the factor by which the default `rtol` has been loosened. It multiplies the terms of Kx,
+    except for those that an offset in x would inflate.
     """
     metric, x, x0, epsilon = scales.metric(rho), state.x, state.origin.x, trees.epsilon(state.x)
     gradients = certificate.residual, certificate.gradient, state.subgradient, scales.first_gradient

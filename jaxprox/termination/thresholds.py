@@ -7,22 +7,27 @@ from jaxprox.numerics.dtypes import PyTree
 
 # In float32 this is 8 roundings, about the least that a sum can reach. Float64 stops sooner, to save steps.
 _RTOL = {32: 1e-6, 64: 1e-9}
-# Of x, at that `rtol`: what CONVERGED promises. It leaves room for condition numbers of 1e4 and 1e5.
+# The relative error of x that CONVERGED promises at the default `rtol`. The error is about `rtol` times the
+# condition number, so this allows one of 1e4 in float32 and 1e5 in float64.
 _MOST_ERROR = {32: 1e-2, 64: 1e-4}
 
-FEW_ROUNDINGS = 2  # what is put down to rounding while the residual still falls, since it may get that low
+# The rounding errors, in units of ε, that excuse a residual while it still falls. A stalled one gets more.
+FEW_ROUNDINGS = 2
 # The most by which the default `rtol` is ever loosened, for rounding or because the last digits of a split
 # problem come too slowly. In float32 that leaves the square of the bound on the error of x, which stays.
 SETTLING = 100
-# Times `rtol`, for a single equation whose terms come from one random probe. Such a probe is 30 times too
-# small in about 3% of the equations, and those seldom have the largest residuals as well.
+# One equation is held to this many times `rtol`, since its terms are estimated from one random probe. The
+# estimate is 30 times too small in about 3% of the equations, and those seldom have the largest residuals as
+# well.
 SLACK = 30
-# Of the typical terms: what an equation counts as having if its own tend to zero (Arioli, Demmel and Duff,
-# 1989). The tail of a decaying signal then needs no relative accuracy below half the digits of float64.
+# An equation whose terms tend to zero counts as having this share of the typical terms (Arioli, Demmel and
+# Duff, 1989). The tail of a decaying signal then needs no relative accuracy below half the digits of float64.
 FAINTEST = 1e-8
-FAINTEST_IF_COUPLED = 0.01  # K spreads errors: with `SLACK`, this allows 2 typical roundings in float32
-# Of ‖|K||x|‖: the least scale for a z in which the terms of Kx cancel, as in a flat image. In float32 a level
-# in x then excuses a single rounding.
+# The same share in a split problem, where K spreads rounding errors from one equation to another. Times
+# `SLACK` and `rtol`, it is 2 roundings of a typical term in float32.
+FAINTEST_IF_COUPLED = 0.01
+# If the terms of Kx cancel, as in a flat image, ‖z‖ counts as at least this share of ‖|K||x|‖. Times the
+# default `rtol`, that is one rounding in float32, which is all that an offset in x may excuse.
 CANCELLED = 0.1
 
 

@@ -17,7 +17,7 @@ def headroom_of(allowed: Array, residual: Array) -> Array:
 
 
 def component_rtol(rtol: Array) -> Array:
-    """The `rtol` of a single equation. The slack shrinks for a loose `rtol`, to stay below 1."""
+    """The relative tolerance for one equation: min(`SLACK`·rtol, √rtol)."""
     return jnp.minimum(SLACK * rtol, jnp.sqrt(rtol))
 
 
@@ -47,7 +47,7 @@ class Tolerance(Node):
         return state.number(jnp.where(self.rtol is None and slow, SETTLING, 1))
 
     def excused(self, state: Any, rounding: Array) -> Array:
-        """The `rounding` that passes: all of it, or less in proportion to an `rtol` below the default."""
+        """The part of a rounding error that the test allows: all, or less if `rtol` is below its default."""
         if self.rtol is None:
             return rounding
         return jnp.minimum(state.number(self.rtol) / default_rtol(state.x), 1) * rounding
@@ -61,11 +61,11 @@ class Tolerance(Node):
         return default_error(state.x) * jnp.maximum(self.relative(state) / default_rtol(state.x), 1)
 
     def most_movement(self, state: Any) -> Array:
-        """That bound for the estimate from how x moves. With `xtol`, Newton corrections judge x instead."""
+        """`most_error`, for the estimate from the movement of x. With `xtol` it is infinite."""
         return self.most_error(state) + (0 if self.xtol is None else jnp.inf)
 
     def threshold(self, state: Any, residual: Array, headroom: Array, most: Scalar = jnp.inf) -> Array:
-        """What a Euclidean residual may be: `atol`, plus `headroom` times itself but no more than `most`."""
+        """The value of `sol.tolerance`: atol + min(headroom·residual, most)."""
         comparable = jnp.isfinite(residual) & (residual > 0)
         otherwise = jnp.where(jnp.isinf(most), 0, most)
         return state.number(self.atol) + jnp.where(

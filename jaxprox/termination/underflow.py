@@ -26,7 +26,7 @@ def near_underflow(like: PyTree) -> float:
 
 
 def is_faint(magnitude: Array) -> Array:
-    """Whether terms of this magnitude have rounding errors that underflow."""
+    """Whether ε times this magnitude underflows, so that a residual of that size would be lost."""
     return (magnitude > 0) & (magnitude < _tiny(magnitude) / trees.epsilon(magnitude))
 
 

@@ -51,7 +51,7 @@ def on_every_device(function: Callable[..., Any], *arguments: Array) -> Any:
 
 
 def sealed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, saving only its arguments for a derivative, so that the types used inside stay inside."""
+    """`function`, whose derivative saves only its arguments, so that no inner sharding escapes."""
     return jax.checkpoint(lambda *arguments: function(*arguments), prevent_cse=False)
 
 

@@ -28,6 +28,16 @@ def opaque(w, A, b):
     return logistic(jnp.tanh(w), A, b)
 
 
+def fit(A, b, f=squares, h=None, **options):
+    return jaxprox.solve(f, h or prox.L1(1.0), jnp.zeros(A.shape[1]), args=(A, b), **options).x
+
+
+def kernels(run, shape):
+    with jax.enable_x64(False):
+        lowered = jax.jit(run).lower(np.ones(shape, np.float32), np.ones(shape[0], np.float32))
+        return lowered.compile().as_text().count(" fusion(")
+
+
 @pytest.mark.medium
 @pytest.mark.parametrize(
     ("f", "shape", "most"),
@@ -40,11 +50,38 @@ def opaque(w, A, b):
     ],
 )
 def test_the_kernels_of_a_solve_are_capped(f, shape, most):
-    """Each takes about 12 ms to compile."""
-    with jax.enable_x64(False):
-        run = jax.jit(lambda A, b: jaxprox.solve(f, prox.L1(1.0), jnp.zeros(shape[1]), args=(A, b)).x)
-        text = run.lower(np.ones(shape, np.float32), np.ones(shape[0], np.float32)).compile().as_text()
-    assert 0 < text.count(" fusion(") <= most
+    assert 0 < kernels(lambda A, b: fit(A, b, f), shape) <= most
+
+
+def batch(A, b):
+    return jax.vmap(fit, (None, 0))(A, jnp.outer(jnp.arange(64.0), b))
+
+
+def with_rows(A, b, **options):
+    return fit(A, b, h=prox.LinearConstraint(np.eye(3, 20, dtype=np.float32), upper=1.0), **options)
+
+
+def on_leaves(A, b):
+    return jaxprox.solve(
+        lambda w: squares(jnp.tanh(jnp.stack(w)), A, b), prox.L1(1.0), [jnp.zeros(())] * 20
+    ).x
+
+
+@pytest.mark.medium
+@pytest.mark.quick(2)
+@pytest.mark.parametrize(
+    ("run", "most"),
+    [
+        pytest.param(jax.grad(lambda A, b: fit(A, b).sum()), 545, id="gradient"),
+        pytest.param(with_rows, 380, id="Newton"),
+        pytest.param(lambda A, b: with_rows(A, b, scaling=True), 390, id="split"),
+        pytest.param(batch, 380, id="batch"),
+        pytest.param(jax.grad(lambda A, b: batch(A, b).sum()), 900, id="gradient of a batch"),
+        pytest.param(on_leaves, 320, id="pytree"),
+    ],
+)
+def test_the_kernels_of_the_other_paths_are_capped(run, most):
+    assert 0 < kernels(run, (50, 20)) <= most
 
 
 def test_options_go_to_an_outermost_call_alone_and_an_unknown_one_is_dropped(monkeypatch):

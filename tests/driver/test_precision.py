@@ -124,6 +124,17 @@ def test_the_loop_asks_a_cpu_for_no_precision(f):
 
 
 @pytest.mark.medium
+def test_the_linear_solves_of_a_large_gradient_ask_only_an_accelerator_for_precision():
+    def total(weight, A, b):
+        return jaxprox.solve(losses.LeastSquares(A, b), prox.L1(weight)).x.sum()
+
+    traced = jax.jit(jax.grad(total)).trace(1.0, np.ones((300, 200), "f"), np.ones(300, "f"))
+    cpu, cuda = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert cuda.count("[HIGHEST, HIGHEST]") == cuda.count("stablehlo.dot_general")
+    assert cpu.count("[HIGHEST, HIGHEST]") < cpu.count("stablehlo.dot_general") / 3  # those outside its loops
+
+
+@pytest.mark.medium
 @pytest.mark.versions
 def test_products_inside_other_primitives_keep_their_meaning():
     M = np.eye(len(B), dtype=np.float32) + np.float32(0.01)

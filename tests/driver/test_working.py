@@ -194,6 +194,31 @@ def test_a_tall_fit_in_which_the_sample_misses_a_rare_level(monkeypatch, dtype):
     assert sol.num_steps < 2000
 
 
+@pytest.mark.medium
+def test_tall_least_squares_on_a_sample_of_correlated_rows(monkeypatch):
+    monkeypatch.setattr("jaxprox.linops.dense.on_one_cpu", lambda: True)
+    rng = np.random.default_rng(0)
+    matrix = np.float32(rng.normal(size=(20_000, 60)).cumsum(axis=1))
+    matrix[10:, 0] = 0  # a column that few rows have
+    b = np.float32(matrix @ rng.normal(size=60) + rng.normal(size=20_000))
+    f, h = losses.LeastSquares(matrix, b), prox.L1(5.0)
+    sol = jax.jit(lambda f: jaxprox.solve(f, h))(f)
+    reference = Lasso(5 / 20_000, fit_intercept=False, precompute=True, tol=1e-12, max_iter=10**6)
+    assert sol.converged and costs.update_pays(jaxprox.Problem(f, h))
+    assert_allclose(sol.x, reference.fit(np.float64(matrix), np.float64(b)).coef_, atol=5e-3)
+
+
+@pytest.mark.parametrize("columns", [5, 200])
+def test_a_gram_matrix_in_one_block_or_in_three(columns):
+    rng = np.random.default_rng(0)
+    matrix, roots, scales, means = (
+        np.float32(rng.normal(size=shape)) for shape in ((30, columns), 30, columns + 1, columns)
+    )
+    factor = roots[:, None] * np.c_[matrix - means, np.ones(30)] * scales
+    gram = jax.jit(linops.Dense.gram)(linops.Dense(matrix), roots, scales, means)
+    assert_allclose(gram, factor.T @ factor, rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.x64
 def test_a_few_columns_of_a_large_sparse_matrix():
     rng = np.random.default_rng(0)

@@ -96,3 +96,18 @@ def test_a_group_shares_its_highest_score():
 def test_least_subgradient_with_complex_values_and_extreme_weights(term, expected):
     x, gradient = jnp.array([3 + 4j, 0, 0]), jnp.array([3j, 7, 3 + 4j])
     assert_allclose(jax.jit(term.bind(x).least_subgradient)(x, gradient), expected)
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        lambda term: 2.0 * term,
+        lambda term: term + prox.NonNegative(),
+        lambda term: prox.Translated(term, 1.0),
+        lambda term: prox.PlusLinear(term, 1.0),
+        lambda term: prox.Separable((term, None)),
+    ],
+)
+def test_a_term_that_is_built_on_another_is_separable_if_that_is(wrapped):
+    """Otherwise Newton's method would charge every row with the rounding error of the largest."""
+    assert wrapped(prox.L1(1.0)).separable and not wrapped(prox.L2(1.0)).separable

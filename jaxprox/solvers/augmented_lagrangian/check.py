@@ -37,8 +37,10 @@ FIRST_WINDOW = 64  # the least number of steps between two checks that no small 
 # The residual falls slowly if it has not halved in these steps, nor in this share of all.
 _SLOW, _SLOW_SHARE = 128, 1 / 4
 _STALLED = 500  # the least number of steps without halving that can show a stall
-_NOISE_RANGE, _NOISE_SHARE = 100, 0.1  # it needs a residual of so few roundings, or with this share of noise
-_ANY_CHANGE = 1.001  # of the scales: a fixed step is safe only in the latest
+# A stall also needs a residual within this many roundings, or with this share of noise from the penalties.
+_NOISE_RANGE, _NOISE_SHARE = 100, 0.1
+# A method with a fixed step adopts new scales after any change, since its L is valid only in the latest.
+_ANY_CHANGE = 1.001
 
 
 class Outcome(NamedTuple):

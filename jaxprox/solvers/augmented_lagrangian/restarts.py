@@ -46,9 +46,9 @@ def scaled(job: Job, state: SplitState, scales: Scales) -> SplitState:
 
 
 def has_other_data(job: Job, state: SplitState, stored: Array, error: Array) -> Array:
-    """Whether a resumed state, whose residual was `stored` and is now `error`, comes from another problem.
+    """Whether a resumed state comes from another problem.
 
-    That residual depends on everything but h.
+    That shows in a residual, `error`, which differs from the `stored` one. A change of h alone does not show.
     """
     same_residual = jnp.abs(error - stored) <= _SAME_RESIDUAL * stored
     return (state.num_steps > 0) & ~(same_residual & resume.has_same_term(job.problem, state.inner))

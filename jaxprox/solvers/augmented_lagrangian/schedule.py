@@ -14,8 +14,10 @@ _LEAST_RHO, _MOST_RHO = 1e-8, 1e12  # convergence needs the penalties to stay aw
 _INEXACT_STEPS = 512
 # A subproblem is solved once its relative residual is within this many times the infeasibility.
 _LEAD, _INEXACT_LEAD = 1.0, 2.5
-_MOST_RAISE = 3.0  # on the penalty, if it was solved more accurately than that, and so was too easy
-# It is cut if the infeasibility has fallen, and the residual is this many times too large.
+# If it was solved more accurately than that, it was too easy, and its penalty rises by up to this factor.
+_MOST_RAISE = 3.0
+# A penalty is multiplied by `_CUT` if the residual is `_LAG` times too large, and the infeasibility has
+# fallen by the factor `_FALL` since the last update.
 _LAG, _FALL, _CUT = 4.0, 0.3, 0.5
 # Each cut needs a further fall, since with no penalty a subproblem may be unbounded, and x would run away.
 _FURTHER_FALL, _FIRST_PRIMAL = 0.8, 3.0
@@ -23,7 +25,8 @@ _SAFEGUARD, _DECAY = 10.0, 1.5  # subproblem k is solved to 10/k^1.5 at least, s
 # The factor on k at a restart, which makes that bound 8 times tighter. Of 500 random states of the cart and
 # pole in tests/inputs.py, 3 fail with a factor of 1, and none with 4.
 _AGEING = 4
-_SUSPECT_GROWTH = 10.0  # of the multipliers, with no progress: the constraints may have no common point
+# Multipliers that grow by this factor without progress suggest that the constraints have no common point.
+_SUSPECT_GROWTH = 10.0
 
 
 class Schedule(NamedTuple):
@@ -62,7 +65,7 @@ def restarted(last: Schedule) -> Schedule:
 
 
 def is_inexact(steps: Array) -> Array:
-    """Whether this is the inexact phase, whose subproblems are solved loosely and hand their momentum on."""
+    """Whether this is the *inexact phase*: the subproblems are solved loosely, and momentum carries over."""
     return steps < _INEXACT_STEPS
 
 

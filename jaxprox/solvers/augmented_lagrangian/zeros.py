@@ -1,7 +1,8 @@
-"""True zeros for a penalty that is kept exact.
+"""Exact zeros for a penalty such as ℓ1 in a split problem.
 
-A penalty and a split term can share the subgradient that holds an entry at zero, as in a fused lasso. The
-penalty's share then tends to its limit, and the entry shrinks with the residuals but never vanishes.
+The penalty and a split term can share the subgradient that holds an entry at zero, as in a fused lasso. The
+penalty's share then tends to the edge of its subdifferential. So the entry shrinks with the residuals, but
+never reaches zero. We call what is left a *remnant*.
 """
 
 import jax
@@ -15,12 +16,14 @@ from jaxprox.problem.term import is_zero
 from jaxprox.scaling.metric import Metric
 from jaxprox.stepping.state import State
 
-_REMNANT = 10  # times the relative residual, of the typical entry: what may be left of a zero
-_KINK = 100  # the subgradient of such an entry would move it this many times its size in one step
+# A remnant is at most this many times the relative residual, as a share of the typical entry.
+_REMNANT = 10
+# It is also at a kink: one step with its subgradient would move it this many times its size.
+_KINK = 100
 
 
 def without_remnants(problem: Problem, state: State, scales: Metric, error: Array) -> State:
-    """The state with zeros for such entries. It has no caches, and a prox gives its x a true subgradient."""
+    """The state with its remnants set to zero, and with a subgradient for the new x. It has no caches."""
     if is_zero(problem.h):
         return state
     x, subgradient = state.x, state.subgradient

@@ -47,9 +47,10 @@ def is_overestimate(probes: ProbeResult) -> Array:
 def diagnose(
     job: Job, run: FirstOrderRun, at: Measurement, probes: ProbeResult, stalled: Array, strayed: Array
 ) -> Repair:
-    """The repairs that could save this run. A search that climbs back to its old L is not helped again.
+    """Decides whether to lower L, and whether to *retreat*: to go back to the point with the lowest F.
 
-    `strayed` says that x is stationary, and too high for the watchdog.
+    L is not lowered again if the line search has raised it back to its old value. `strayed` says that x is
+    stationary, but that the watchdog finds its F too high.
     """
     state, lower, singular = run.state, jnp.asarray(False), jnp.asarray(False)
     if job.method.searches:
@@ -131,9 +132,10 @@ def remeasured(job: Job, run: FirstOrderRun, metric: Metric) -> FirstOrderRun:
 
 
 def _before_retreat(run: FirstOrderRun) -> FirstOrderRun:
-    """The run with no records, to be checked after one step. That step has no momentum, and so lowers F.
+    """The run with its best residual and lowest F forgotten, and with a check due after one step.
 
-    Its point then becomes the lowest, so the run cannot repeat itself, even if rounding raised F.
+    That step has no momentum, and so lowers F. Its point becomes the new lowest, so the run cannot cycle,
+    even if rounding raised F.
     """
     unknown = run.state.number(jnp.inf)
     return run.replace(

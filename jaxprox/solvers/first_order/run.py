@@ -84,7 +84,7 @@ class FirstOrderRun(Run):
 
     @property
     def needs_check(self) -> Array:
-        """One check also comes before each measurement of the scales. It leaves an infinite residual."""
+        """A check is also due before each measurement of the scales, unless one has just been made."""
         before_scales = self.needs_scales & (self.state.residual < jnp.inf)
         return before_scales | (self.running & has_arrived(self.state, self.target, self.deadline))
 

@@ -109,7 +109,10 @@ def run_at(job: Job, point: Point, metric: Metric) -> FirstOrderRun:
 
 
 def counted_from(job: Job, run: FirstOrderRun, earlier: State) -> FirstOrderRun:
-    """A resumed run whose trail counts no `earlier` steps that were for another h, as on a path."""
+    """A resumed run whose estimate of the error of x ignores the `earlier` steps if those were for another h.
+
+    That happens along a path of weights.
+    """
     start = jnp.where(resume.has_same_term(job.problem, earlier), 0, run.state.num_steps)
     return run.replace(trail=Trail.at(run.state, start))
 
@@ -123,7 +126,7 @@ def first_run(job: Job) -> FirstOrderRun:
 
 
 def pending_run(job: Job) -> FirstOrderRun:
-    """A run that has only its first point, and the guess that all variables have the same scale."""
+    """A run whose start is deferred to the first pass. Until then all variables have the same scale."""
     blank, x = trees.zeros_like(jax.eval_shape(first_run, job)), first_point(job.problem, job.start).x
     ones = jax.tree.map(jnp.ones_like, trees.modulus(x))
     return blank.replace(

@@ -19,8 +19,8 @@ from jaxprox.solvers.newton.state import Certificate, NewtonState
 from jaxprox.termination.backward_error import ratios, terms_at, uncertainties
 from jaxprox.termination.thresholds import default_rtol
 
-# Of the penalties for ρ = 1: those that pair y with a z. Larger ones would add rounding errors to y, and
-# smaller ones to z.
+# The check finds a pair y ∈ ∂g(z) by one prox, with this share of the penalties for ρ = 1. Larger penalties
+# would add rounding errors to y, and smaller ones to z.
 _PAIRING = 0.25
 
 
@@ -51,12 +51,12 @@ class Measured(NamedTuple):
 
 
 def _at_zero_if_vanished(dense: DenseProblem, state: NewtonState, step: Step) -> tuple[Step, Array, Array]:
-    """The step to measure, the penalties that pair y with a z there, and the size that counts as zero.
+    """Replaces an x that tends to zero by exactly zero, since it would never have a small relative error.
 
-    An x that tends to zero never has a small relative error. It has *vanished* if it is below the rounding of
-    its first size, and below its last move. Zero itself is then measured in its place, without the
-    multipliers that vanished with it. The pairing is that of an x whose square underflows, so that the
-    rounding of y hides no bound near zero.
+    x has *vanished* if it is below the rounding of its first size, and below its last move. The multipliers
+    that vanished with it are set to zero too. Returns the step to measure, the penalties with which to find a
+    z for its y, and the size that counts as zero. For a vanished x those penalties are huge, so that the
+    rounding of y cannot hide a bound near zero.
     """
     on, units, limits = state.subproblem, state.units, jnp.finfo(step.x.dtype)
     curved = jnp.abs(hessian_of(dense, step)) @ jnp.abs(step.x)

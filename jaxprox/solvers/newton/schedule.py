@@ -25,12 +25,15 @@ _EASY, _HARD = 10, 32  # steps on a subproblem: after fewer ρ rises, and after 
 
 
 def most_rho(like: Array) -> float:
-    """The matrix of a step has a condition number of ρ at least. This leaves its factor a few digits."""
+    """The largest ρ that leaves a step a few digits: its matrix has a condition number of at least ρ."""
     return 0.01 * trees.epsilon(like) ** -0.75
 
 
 def weights_for(terms: Array, x: Array, units: Array, size: Array) -> Array:
-    """The gradient terms over the size of x. A variable with small ones gets typical ones."""
+    """The curvature that each variable gets beside that of f: its gradient terms over the size of x.
+
+    Terms below the median count as the median.
+    """
     typical = median_size(terms * units)
     least = jnp.where(typical > 0, typical, size) / units
     return jnp.maximum(terms, least) / jnp.maximum(size * units, jnp.abs(x))
@@ -56,10 +59,11 @@ def subproblem_at(
 
 
 def _boosts(dense: DenseProblem, last: Subproblem, step: Step, typical: Array) -> Array:
-    """The boosts after a step. A row would have `typical` terms if each variable had the typical size.
+    """The *boosts* after a step: the factors by which the penalties of single rows are raised.
 
-    The penalty of a row with far smaller terms is too low by up to that factor, and its multiplier crawls.
-    So once ρ is large, the rows that miss most for their own terms get higher penalties, as in QPALM
+    `typical` is what the terms of each row would be if every variable had the typical size. A row with far
+    smaller terms has a penalty that is too low by up to that ratio, and its multiplier converges slowly. So
+    once ρ is large, the rows with the largest relative primal residuals get higher penalties, as in QPALM
     (Hermans, Themelis and Patrinos, 2022).
     """
     own, epsilon = dense.magnitudes.forward(jnp.abs(step.x)), trees.epsilon(step.x)

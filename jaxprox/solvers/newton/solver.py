@@ -42,7 +42,9 @@ from jaxprox.termination.verdict import Findings, verdict
 
 _POLISH = 200  # the most steps from a loose solution to one that is accurate enough for a derivative
 _STRIDE = 4  # the most steps between two checks. A check costs about two
-_PATIENCE = 50  # idle steps. ρ crosses its whole range in about 15, so this lets it try each value thrice
+# The steps without progress before the default `rtol` is loosened. ρ crosses its whole range in about 15
+# steps, so this lets it try each value three times.
+_PATIENCE = 50
 _LAST_STEPS = 25  # further idle steps, in which the default `rtol` is looser
 
 
@@ -67,10 +69,10 @@ class NewtonSolver(Innermost[Run]):
 
     def stages(self) -> list[Stage]:
         def stride(run: Run) -> Run:
-            """A check changes nothing unless a stride has ended. A history needs one after each step.
+            """The most Newton steps between two termination checks.
 
-            A batch with nonlinear rows takes single steps too: they cost more than checks, and its lanes
-            would otherwise wait for each other.
+            A history needs a check after each step. So does a batch with nonlinear rows: its steps cost more
+            than checks, and its lanes would otherwise wait for each other.
             """
             single = self.job.history or self.job.progress or (self.job.batched and not self.dense.linear)
             state = self.advanced(run.state, run.state.num_steps + 1 if single else run.limit)

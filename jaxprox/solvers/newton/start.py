@@ -71,7 +71,10 @@ def _state_at(job: Job, dense: DenseProblem, x: Array, y: Array | None, rho: flo
 
 
 def first_state(job: Job, dense: DenseProblem) -> NewtonState:
-    """A state that was cut short goes on as it is. One that has stopped gives its x and multipliers."""
+    """The state to start from. A run that `max_steps` cut short goes on unchanged.
+
+    One that had a verdict supplies only its x and its multipliers.
+    """
     if not job.resumed:
         return _state_at(
             job,

@@ -53,7 +53,7 @@ class Goal(NamedTuple):
         return self._replace(enough=jnp.maximum(self.enough, floor), final=jnp.maximum(self.final, floor))
 
     def within_reach(self, state: State, metric: Metric) -> "Goal":
-        """The goal, with only a quarter more steps for the part below rounding, which may never be met."""
+        """The goal, with a limit on the steps that aim below the rounding of x. They may never arrive."""
         rounding, steps = rounding_of(state, metric), state.num_steps
         below = self.enough < rounding
         spare = jnp.where(below, steps + jnp.maximum(steps // 4, _STEPS_BELOW_ROUNDING), self.spare)
@@ -160,7 +160,10 @@ def _newton_step(solver: FirstOrder, metric: Metric, gram: Array, goal: Goal, la
 
 
 def _rationed(last: Newton, goal: Goal) -> tuple[Newton, Goal]:
-    """Samples serve only the first steps of a solve. One that takes more is too ill-conditioned for them."""
+    """Limits the use of Gram matrices from sampled rows to the first steps of a solve.
+
+    A problem that needs more steps is too ill-conditioned for them, and gets all rows.
+    """
     assert last.source is not None
     late = last.state.num_steps >= _STEPS_ON_SAMPLES
     source = jnp.where(late & (last.source == _ANEW), _FROM_ALL_ROWS, last.source)

@@ -46,7 +46,7 @@ def sizes(problem: Problem) -> list[int]:
 
 
 def choose(sizes: list[int], support: Array, wanted: Array) -> tuple[Array, Array]:
-    """As `Rounder.choose`. A ranking costs a lane many steps, so it aims to finish unless violators wait."""
+    """As `Rounder.choose`. A ranking is costly, so a round solves fully if its set holds all violators."""
     need = jnp.minimum(wanted, (1 + _GROWTH) * support + _LEAST_GROWTH)
     choice = jnp.sum(need > jnp.asarray(sizes, need.dtype), dtype=jnp.int32)
     room = jnp.asarray([*sizes, jnp.inf], need.dtype)[choice]

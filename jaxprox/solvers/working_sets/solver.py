@@ -220,7 +220,10 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         return self._checked(_with_rounds(run, gradient=gradient), wanted)
 
     def _checked(self, run: FirstOrderRun, wanted: Array | bool) -> FirstOrderRun:
-        """Only the gradient of f as it is written can end a run. That of its detected form is at hand."""
+        """The termination check, with a new gradient of f as it is written.
+
+        The gradient of the detected form, which the ranking has left, serves only for the probes.
+        """
         problem, detected = self.job.problem, run.rounds.gradient
         written = detected if problem.written is None else gradient_of(problem.as_written, run.state.x)
         run = run.replace(state=self._certified(run.state, written))

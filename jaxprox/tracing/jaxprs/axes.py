@@ -28,7 +28,10 @@ def exchange_axes(function: Callable[..., Any], *examples: Any) -> Axes:
 
 
 def exchange_first(program: Any, values: list[Any]) -> tuple[Any, list[Any]]:
-    """Computes now what needs no argument. Lanes that stop at different steps could not exchange it later."""
+    """Evaluates now the equations that depend only on the constants, collectives included.
+
+    Inside the solver's loops, lanes that stop at different steps could not take part in a collective.
+    """
     constants, inputs = inputs_of(program)[: len(values)], inputs_of(program)[len(values) :]
     known, early, late = dict.fromkeys(constants), [], []
     for equation in program.eqns:

@@ -62,7 +62,10 @@ def _last_costly(flat: Flat, degrees: Degrees) -> list[Var]:
 
 
 def _is_worth_keeping(flat: Flat, degrees: Degrees, image: list[Any]) -> bool:
-    """Whether the image is cheap to carry, and most of the cost. A network's first layer seldom is."""
+    """Whether to cache the linear part of f: it must be small to store, and most of the cost of f.
+
+    The first layer of a network seldom is.
+    """
 
     def work(equations: list[Any]) -> float:
         return sum(_work(equation) for equation in equations if degrees[equation.outvars[0]])
