@@ -12,7 +12,9 @@ from jaxprox.numerics.dtypes import HIGHEST, is_complex
 
 _MOST_VALUES = 16  # a column with more sizes of entry than about this is not discrete
 _MOST_WHOLE = 2**16  # in float32, larger numbers are often whole by chance
-_HALVED = 150  # columns: from here on, skipping a quarter of a Gram matrix saves more than the copies cost
+# From this many columns on, a Gram matrix is computed in three blocks, which leaves out a quarter. In the
+# `tall` benchmark that saves 11% at 500 columns, but at 168 too little to pay for six more kernels.
+_HALVED = 400
 
 
 class Matrix(LinearMap):

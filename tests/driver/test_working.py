@@ -208,7 +208,7 @@ def test_tall_least_squares_on_a_sample_of_correlated_rows(monkeypatch):
     assert_allclose(sol.x, reference.fit(np.float64(matrix), np.float64(b)).coef_, atol=5e-3)
 
 
-@pytest.mark.parametrize("columns", [5, 200])
+@pytest.mark.parametrize("columns", [5, 400])
 def test_a_gram_matrix_in_one_block_or_in_three(columns):
     rng = np.random.default_rng(0)
     matrix, roots, scales, means = (
