@@ -87,15 +87,11 @@ def test_a_bounded_rosenbrock_function():
 
 @pytest.mark.slow
 def test_a_trial_outside_the_domain_of_f_is_rejected_and_the_solution_has_a_derivative():
-    """The condition number is 2.5e5, so three digits of x need `xtol`. The default promises two."""
-
-    def solution(rates, **options):
-        x0 = jnp.ones(3, "f")
-        return jaxprox.solve(lambda x: rates @ x - jnp.log(x).sum(), None, x0, method="panoc", **options).x
+    def solution(rates):
+        return jaxprox.solve(lambda x: rates @ x - jnp.log(x).sum(), None, jnp.ones(3, "f"), method="panoc").x
 
     rates = np.float32([0.1, 3, 50])
-    assert_allclose(solution(rates, throw=True), 1 / rates, rtol=1e-2)
-    assert_allclose(solution(rates, xtol=1e-3), 1 / rates, rtol=1e-3)
+    assert_allclose(solution(rates), 1 / rates, rtol=1e-3)
     assert_allclose(jax.grad(lambda rates: solution(rates).sum())(rates), -1 / rates**2, rtol=1e-2)
 
 
