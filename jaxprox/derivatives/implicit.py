@@ -154,7 +154,10 @@ def _prepared(problem: Problem, solved: Solved) -> tuple[_Linearisation, Returne
 
 
 def _with_quick_products(problem: Problem, compute: Callable[[], PyTree]) -> PyTree:
-    """`compute()`. The quick form of its products is a second one to trace, so only large data get it."""
+    """`compute()`, whose matrix products ask a CPU for no precision if the problem is large.
+
+    That makes them several times quicker there, but doubles the program that JAX has to transform.
+    """
     return with_plain_products(lambda _: compute())(None) if trees.size(problem) >= _LARGE else compute()
 
 

@@ -113,7 +113,10 @@ class SparseMatrix(Matrix):
         return self.by_column.starts is not None
 
     def _step_work(self, count: int) -> float:
-        """That of a step on `count` sparse columns. One of its products is a scatter, at thrice the cost."""
+        """The cost of a step on `count` columns that stay sparse, in entries of a dense product.
+
+        They have no copy by rows, so one of the two products is a scatter, which costs three times as much.
+        """
         return 4 * self.work * self._room(count) / self.by_column.lines.size
 
     def _dense_for(self, count: int) -> bool:

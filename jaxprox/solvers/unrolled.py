@@ -38,7 +38,7 @@ class Unrolled(Wrapper[R]):
     def is_running(self, run: R) -> Array:
         """A method with a line search stops once it has converged.
 
-        Rounding would then decide its L, and the derivative would grow with each further step.
+        Otherwise rounding would decide its L, and the derivative would grow with each further step.
         """
         inner, run = lax.stop_gradient((self.inner, run))
         going = run.state.running & (run.state.num_steps < run.limit)

@@ -100,7 +100,10 @@ class Newton(NamedTuple):
 
 
 def _is_exact(problem: Problem) -> bool:
-    """Whether the model is f itself. That of a very tall quadratic is cheaper from a sample of the rows."""
+    """Whether f equals its quadratic model.
+
+    That holds for a quadratic f, unless its Gram matrix is estimated from a sample of the rows.
+    """
     return problem.f.quadratic and not costs.update_pays(problem)
 
 
