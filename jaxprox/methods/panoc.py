@@ -14,25 +14,29 @@ from jaxprox.numerics import trees
 from jaxprox.numerics.dtypes import PyTree, Scalar
 from jaxprox.numerics.reductions import sum_of_products, sums
 from jaxprox.problem.coordinates import Coordinates
-from jaxprox.problem.problem import Problem
 from jaxprox.stepping.step import Proposal
 
 # γL, the share of the sure decrease that a step must reach, and the least τ. All are those of alpaqa.
 _STEP, _SHARE, _SHORTEST = 0.95, 0.95, 1 / 256
+# The factor on L at each step. On the problems of `benchmarks/nonlinear`, 0.9 and 0.97 take about as many
+# gradients. With 1, far trials raise L until float32 cannot resolve the steps.
+_DECREASE = 0.95
 
 
 class PANOCState(State):
     """The `point` is x̂. The vectors are real, and in the variables of the metric.
 
     Attributes:
-        gap: p = x̂ − x.
+        gap: p.
+        move: x̂ − x, which is p as x̂ has rounded it.
         envelope: φ(x). It is infinite before the first step.
-        free: 0 for each entry of x̂ that the last step left exactly as it was, and 1 for the others.
-        memory: The pairs (Δx, −Δp).
+        free: 0 for each entry of x̂ that the prox held still in the last step, and 1 for the others.
+        memory: The pairs (Δx, −Δp), for the present γ.
         flatness: One over the least curvature that two pairs in a row have shown.
     """
 
     gap: Array
+    move: Array
     envelope: Array
     free: Array
     memory: Memory
@@ -45,7 +49,9 @@ class PANOCState(State):
 
 class _Trial(NamedTuple):
     tau: Array
+    leap: Array  # x⁺ − x̂
     gap: Array
+    move: Array
     envelope: Array
     passed: Array
     trials: Array
@@ -62,9 +68,9 @@ class PANOC(Method[PANOCState]):
 
         x⁺ = x̂ + τ(q − p)   has   φ(x⁺) ≤ φ(x) − 0.95(1 − γL)‖p‖²/(2γ).
 
-    If L proves too small at that x⁺, it is doubled, the memory is cleared, and τ = 0. L is halved after a
-    step that left x̂ as it was. An entry that the prox holds still, as at a bound, keeps q = p. The result is
-    x̂. Each trial costs one gradient.
+    L is first lowered by 5%. If it proves too small at that x⁺, it is doubled, and τ = 0. The pairs of L-BFGS
+    are rescaled whenever γ changes. An entry that the prox holds still, as at a bound, keeps q = p. The
+    result is x̂. Each trial costs one gradient.
 
     Args:
         memory: The number of pairs that L-BFGS keeps. Each is two vectors like x. With 10, the network of
@@ -94,12 +100,13 @@ class PANOC(Method[PANOCState]):
 
     @property
     def parts(self) -> Parts:
-        return Parts(LineSearch(self.initial_lipschitz, decrease=1.0))
+        return Parts(LineSearch(self.initial_lipschitz, decrease=_DECREASE))
 
     def begin(self, oracle: Oracle, state: State) -> PANOCState:
         zeros = jnp.zeros_like(Coordinates.of(state.x).vector(state.x))
         fields = {
             "gap": zeros,
+            "move": zeros,
             "envelope": state.number(jnp.inf),
             "free": zeros + 1,
             "flatness": state.number(0),
@@ -113,20 +120,23 @@ class PANOC(Method[PANOCState]):
                 'The steps of PANOC have no useful derivative, so it cannot go with `adjoint="unrolled"`. '
                 'Use the default, or `adjoint="damped"`.'
             )
-        # Far trials can leave an L so large that the steps round to nothing.
-        decrease = state.number(jnp.where(jnp.any(state.free > 0) | (not self.searches), 1, 1 / 2))
-        p, first = state.gap, oracle.lowered(decrease)
+        p, first = state.gap, oracle.lowered(_DECREASE if self.searches else 1)
         ahead = state.free * (state.memory.product(p, state.free) - p)  # q − p
         direction: PyTree = metric.unstandardise(own.tree(ahead))
         square, reach = sums(p * p, jnp.abs(ahead))
+
+        def scaled(move: PyTree) -> Array:
+            return own.vector(metric.standardise(metric.apply(move)))
 
         def tried(L: Array, tau: Array, count: Array) -> Proposal:
             x = problem.point(trees.where(tau > 0, trees.axpy(tau, direction, state.x), state.x))
             gradient, weight = oracle.gradient(x), L / _STEP
             proposal = oracle.prox_step(x, gradient, weight)
-            move = trees.sub(proposal.point.x, x.x)
-            gap = own.vector(metric.standardise(metric.apply(move)))
-            length, slopes = sums(gap * gap, (p + gap) * (p + tau * ahead))
+            leap, move = scaled(trees.sub(x.x, state.x)), trees.sub(proposal.point.x, x.x)
+            # Where h has no slope, p is −γ∇f(x), which keeps the digits that x̂ − x has lost.
+            descent = -own.vector(metric.standardise(gradient.vector)) / weight
+            gap = jnp.where(own.vector(proposal.subgradient) == 0, descent, scaled(move))
+            length, slopes = sums(gap * gap, (p + gap) * (state.move + leap))
             value = problem.smooth_value(x) if gradient.value is None else gradient.value
             value += sum_of_products(gradient.vector, move) + weight / 2 * length
             envelope = value + problem.h.value(proposal.point.x)
@@ -134,7 +144,8 @@ class PANOC(Method[PANOCState]):
             # Where rounding may hide the fall of φ, its slopes at both ends show it (Hager and Zhang, 2005).
             hidden = (slopes > 0) & (jnp.abs(rise) <= trees.epsilon(p) ** 0.5 * jnp.abs(state.envelope))
             passed = ((rise <= -_SHARE * (1 - _STEP) * weight / 2 * square) | hidden) & jnp.isfinite(envelope)
-            return proposal._replace(aux=_Trial(tau, gap, envelope, passed | (tau == 0), count + 1))
+            trial = _Trial(tau, leap, gap, scaled(move), envelope, passed | (tau == 0), count + 1)
+            return proposal._replace(aux=trial)
 
         def search(L: Array) -> Proposal:
             def halved(last: Proposal) -> Proposal:
@@ -146,16 +157,14 @@ class PANOC(Method[PANOCState]):
             start = blank.aux._replace(tau=state.number(jnp.where((first >= L) & (reach > 0), 2, 0)))
             return lax.while_loop(lambda last: ~last.aux.passed, halved, blank._replace(aux=start))
 
-        step = oracle.search(search, decrease=decrease)
-        end, same = step.aux, (step.lipschitz == state.lipschitz) & (state.envelope < jnp.inf)
-        memory = state.memory.with_pair(p + end.tau * ahead, p - end.gap)
-        free = state.number(own.vector(step.point.x) != own.vector(state.x))
-        state = state.replace(memory=trees.where(same, memory, trees.zeros_like(memory)), free=free)
-        step = step._replace(trials=step.trials + jnp.where(step.accepted, end.trials - 1, 0))
+        step = oracle.search(search)
+        end, ratio = step.aux, state.lipschitz / step.lipschitz
+        memory = state.memory._replace(changes=ratio * state.memory.changes)
+        memory = memory.with_pair(state.move + end.leap, ratio * p - end.gap)
+        memory = trees.where(state.envelope < jnp.inf, memory, state.memory)
+        held = (own.vector(step.point.x) == own.vector(state.x)) & (own.vector(step.subgradient) != 0)
         # The largest so far counts, since the last pairs are mostly rounding errors.
-        flatness = jnp.maximum(state.flatness, state.memory.flatness() / step.lipschitz)
-        return step, state.replace(gap=end.gap, envelope=end.envelope, flatness=flatness)
-
-    def retargeted(self, problem: Problem, state: PANOCState, inexact: Array) -> PANOCState:
-        """The memory is lost in any case, so this is the moment to try a smaller L."""
-        return self.renewed(problem, state.replace(lipschitz=state.lipschitz / (2 if self.searches else 1)))
+        flatness = jnp.maximum(state.flatness, memory.flatness() / step.lipschitz)
+        state = state.replace(memory=memory, free=state.number(~held), flatness=flatness)
+        step = step._replace(trials=step.trials + jnp.where(step.accepted, end.trials - 1, 0))
+        return step, state.replace(gap=end.gap, move=end.move, envelope=end.envelope)

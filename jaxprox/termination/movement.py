@@ -29,8 +29,9 @@ from jaxprox.stepping.state import State
 # The factors on the estimates from one step and from a window. On 3,000 float32 problems of the trial of
 # trust, a third of either lets some errors above 1% pass. Larger ones fail more of the right answers.
 _OF_STEP, _OF_WINDOW = 0.3, 6
-# No secant lies along the flattest direction. With this, `panoc` is wrong on none of 700 such problems.
-_OF_SECANTS = 3
+# No secant lies along the flattest direction. Of 2,800 such problems, `panoc` is wrong on 8 with a factor of
+# 3, on 1 with 6, and on none with this.
+_OF_SECANTS = 12
 # The ratio of the steps at one waypoint and the next. The longer is that of two scheduled termination checks.
 _SPACING, _LONG_SPACING = 1.125, 1.49
 

@@ -12,11 +12,11 @@ from benchmarks.trust.verdict import distance
 from jaxprox import prox
 
 
-def lassos(count):
-    """Columns with a correlation of 0.9999, and the solution from an active-set method."""
+def lassos(count, spread=0.01):
+    """Columns with a correlation of 1 − spread², and the solution from an active-set method."""
     rng = np.random.default_rng(0)
     for _ in range(count):
-        A = np.float32(rng.normal(size=(100, 1)) + 0.01 * rng.normal(size=(100, 20)))
+        A = np.float32(rng.normal(size=(100, 1)) + spread * rng.normal(size=(100, 20)))
         y = np.float32(A @ rng.normal(size=20) + 0.1 * rng.normal(size=100))
         weight = np.float32(10 ** rng.uniform(-5, -2))
         data = Data(A.astype(float), y.astype(float), 1.0, float(weight), *[None] * 5)

@@ -36,23 +36,20 @@ def listing(x, L, lower, upper):
     p, envelope, pairs, free, result = 0 * x, np.inf, [], np.ones_like(x), x
     while True:
         ahead = free * (inverse_hessian(pairs, free) @ (free * p) - p)
+        before, L = L, 0.95 * L
         for tau in [*0.5 ** np.arange(9), 0]:
             new = result + tau * ahead
             gap, value, descends = forward_backward(new)
             if value <= envelope - 0.95 * 0.05 * L / 0.95 / 2 * p @ p:
                 break
-        if envelope < np.inf and (new - x) @ (p - gap) > 0:
-            pairs = [*pairs, (new - x, p - gap)][-20:]
         while not descends:
-            L, pairs, new = 2 * L, [], result
+            L, new = 2 * L, result
             gap, value, descends = forward_backward(new)
-        x, p, envelope, last, result = (
-            new,
-            gap,
-            value,
-            result,
-            np.clip(new - 0.95 / L * rosen_der(new), lower, upper),
-        )
+        pairs, change = [(s, before / L * y) for s, y in pairs], before / L * p - gap
+        if envelope < np.inf and (new - x) @ change > 0:
+            pairs = [*pairs, (new - x, change)][-20:]
+        x, p, envelope, last = new, gap, value, result
+        result = np.clip(x - 0.95 / L * rosen_der(x), lower, upper)
         free = 1.0 * (result != last)
         yield result, L
 
@@ -63,23 +60,24 @@ def test_the_iterates_match_the_listing():
     problem, method = jaxprox.Problem(f, h), methods.PANOC(initial_lipschitz=50.0)
     state, step = method.init(problem, x0), jax.jit(lambda state: method.step(problem, state))
     at_bound = []
-    for _, (x, L) in zip(range(30), listing(x0, 50.0, *bounds), strict=False):
+    for _, (x, L) in zip(range(40), listing(x0, 50.0, *bounds), strict=False):
         state = step(state)
         assert_allclose(state.x, x, atol=1e-7)
-        assert state.lipschitz == L
+        assert state.lipschitz == pytest.approx(L, rel=1e-14)
         at_bound.append(x[0] == 0.3)
-    assert (
-        state.num_trials > state.num_steps and (np.convolve(at_bound, [1, 1]) == 2).any()
-    )  # held for a step
+    assert state.num_trials > state.num_steps
+    assert (np.convolve(at_bound, [1, 1]) == 2).any()  # held for a step
 
 
 def scipy_solution(x0, bounds):
     return minimize(rosen, x0, jac=rosen_der, bounds=np.transpose(bounds), tol=1e-14).x
 
 
-@pytest.mark.medium
-def test_a_bounded_rosenbrock_function():
-    f, h, x0, bounds = rosenbrock(20, 0.9)  # its far trials raise L until the steps round to nothing
+@pytest.mark.parametrize(
+    "size", [pytest.param(20, marks=pytest.mark.medium), pytest.param(100, marks=pytest.mark.slow)]
+)
+def test_a_bounded_rosenbrock_function(size):
+    f, h, x0, bounds = rosenbrock(size, 0.9)  # its far trials raise L, which must fall again
     sol = jaxprox.solve(f, h, x0, method="panoc")
     assert sol.converged
     assert_allclose(sol.x, scipy_solution(x0, bounds), atol=1e-3)
@@ -123,7 +121,7 @@ def test_lbfgsb_runs_updates_and_is_differentiable_in_its_bounds():
 @pytest.mark.slow
 def test_standing_still_at_rounding_is_not_taken_for_convergence():
     solve = jax.jit(lambda *data: fit(*data, (jnp.zeros(20, "f"), 0.0), method="panoc", scaling=True))
-    results = [(solve(*data), exact) for *data, exact in lassos(40)]
+    results = [(solve(*data), exact) for *data, exact in [*lassos(40), *lassos(10, 0.002)]]
     off = [sol for sol, exact in results if distance(np.hstack(sol.x), exact) > 1e-2]
     assert off and not any(sol.converged for sol in off)
 
