@@ -53,8 +53,7 @@ def repeat(
 ) -> C:
     """`lax.while_loop`. A batch stops once only a share, the `stragglers`, of its lanes is still going.
 
-    A batch also takes two steps in each turn of the loop. XLA would otherwise copy each iterate into the
-    buffer of the one before it. An accelerator takes a whole `block`.
+    An accelerator takes a `block` of steps at a time.
     """
     if not batched:
         return blocks.while_loop(going, step, carry, block)
@@ -66,6 +65,4 @@ def repeat(
         return trees.where(lax.optimization_barrier(going(carry)), step(carry), carry)
 
     left = jnp.floor(stragglers * count(carry))
-    return blocks.while_loop(
-        lambda carry: count(carry) > left, lambda carry: masked(masked(carry)), carry, block // 2
-    )
+    return blocks.while_loop(lambda carry: count(carry) > left, masked, carry, block)

@@ -75,8 +75,8 @@ def on_leaves(A, b):
         pytest.param(jax.grad(lambda A, b: fit(A, b).sum()), 545, id="gradient"),
         pytest.param(with_rows, 380, id="Newton"),
         pytest.param(lambda A, b: with_rows(A, b, scaling=True), 390, id="split"),
-        pytest.param(batch, 380, id="batch"),
-        pytest.param(jax.grad(lambda A, b: batch(A, b).sum()), 900, id="gradient of a batch"),
+        pytest.param(batch, 355, id="batch"),
+        pytest.param(jax.grad(lambda A, b: batch(A, b).sum()), 875, id="gradient of a batch"),
         pytest.param(on_leaves, 320, id="pytree"),
     ],
 )
