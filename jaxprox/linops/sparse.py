@@ -45,7 +45,7 @@ class SparseMatrix(Matrix):
             return
         matrix, sums = numbered(entries, size) if is_traced(values) else (compressed(entries, size), None)
         (laid_out,) = on_host([matrix], self.integral)
-        stored = jax.tree.map(jnp.asarray, laid_out)
+        stored = jax.device_put(laid_out)
         vars(self).update(vars(stored if sums is None else stored._mapped(functools.partial(pick, sums))))
 
     @property
@@ -126,7 +126,9 @@ class SparseMatrix(Matrix):
 
     def saves(self, count: int) -> bool:
         spared = 2 * self.work + _VECTOR_COST * (self.size[1] - count)
-        return self._dense_for(count) or self._step_work(count) < spared
+        if self._dense_for(count):
+            return self.size[0] * count <= max(_ALWAYS_DENSE, spared / 2)
+        return self._step_work(count) < spared
 
     def fits(self, chosen: Array, count: int) -> Array:
         if self._dense_for(count):
