@@ -1,12 +1,15 @@
 """Tables in Markdown, and bar charts of their ratios."""
 
 import dataclasses
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 from benchmarks.speed.timing import Timing, geometric_mean
+
+_OUTLYING = 20  # times the median ratio. Where no peer stalls, the rows of a table stay within 6 times of it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +47,12 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
+def _typical(races: list[Race]) -> list[Race]:
+    """The races that count in a mean: the even ones, less any win that is far above the others."""
+    even = [race for race in races if race.even]
+    return [race for race in even if race.ratio <= _OUTLYING * statistics.median(own.ratio for own in even)]
+
+
 def summary(races: list[Race]) -> str:
     """The table of warm times, the ratios' geometric mean, and the longest first calls."""
     names = list(dict.fromkeys(name for race in races for name in race.peers))
@@ -58,7 +67,8 @@ def summary(races: list[Race]) -> str:
         ]
         for race in races
     ]
-    ratios = [race.ratio for race in races if race.even]
+    typical = _typical(races)
+    ratios = [race.ratio for race in typical]
     first = {"jaxprox": max(race.ours.first for race in races)}
     first |= {name: max(race.peers[name].first for race in races if name in race.peers) for name in names}
     compiled = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items() if seconds >= 0.2)
@@ -68,7 +78,9 @@ def summary(races: list[Race]) -> str:
     if ratios:
         text += f"Ratio: **{geometric_mean(ratios):.3g}** in geometric mean, {min(ratios):.3g} at least. "
     if ratios and whole:
-        text += f"From arrays: {geometric_mean(race.whole_ratio for race in races if race.even):.3g}. "
+        text += f"From arrays: {geometric_mean(race.whole_ratio for race in typical):.3g}. "
+    if outliers := [race.problem for race in races if race.even and race not in typical]:
+        text += f"Left out as an outlier: {'; '.join(outliers)}. "
     return f"{text}Longest first call: {compiled}.\n"
 
 
