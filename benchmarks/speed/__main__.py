@@ -17,6 +17,7 @@ from benchmarks.speed import (
     report,
     single,
     split,
+    terms,
 )
 from benchmarks.speed.setting import Setting
 
@@ -44,6 +45,7 @@ TABLES = {
     "lanes": batches.lanes,
     "qp": control.small_programmes,
     "pixels": split.pixels,
+    "terms": terms.structured,
 }
 CHARTED = ("wide", "tall", "sparse", "plain", "losses")
 

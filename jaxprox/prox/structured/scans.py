@@ -1,15 +1,19 @@
 """Linear-time passes along a vector, which find the runs of equal entries in a solution on a CPU.
 
 The loops touch scalars and single entries only, so XLA compiles each to one kernel that updates its arrays
-in place. Under `vmap` they run one lane after another: a batched loop would copy its arrays at every turn.
+in place. In a turn, each read or write of an array needs the one before. If two were independent, JAX 0.12.2
+would run them as separate kernels on a long vector, which is 50 times slower. Under `vmap` the loops run one
+lane after another: a batched loop would copy its arrays at every turn.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+
+_Line = tuple[Array, Array, Array]  # the next knot's row, and the slope and the offset before that knot
 
 
 def _get(array: Array, index: Any) -> Array:
@@ -51,19 +55,6 @@ def pool_violators(v: Array) -> Array:
     return lax.scan(spread, jnp.int32(v.size), (index, lengths), reverse=True)[1]
 
 
-class _Search(NamedTuple):
-    """The state of `fuse`. Search 2k finds the lower limit of entry k, and search 2k + 1 its upper limit."""
-
-    knots: Array  # a double-ended queue of rows (position, rise in slope, rise in offset)
-    limits: Array
-    number: Array
-    near: Array  # the end of the queue that this search works from
-    far: Array
-    knot: Array  # knots[near], read after the last write so that no copy of the queue has to be kept
-    slope: Array
-    offset: Array
-
-
 @jax.jit
 @sequential_vmap
 def fuse(v: Array, weight: Array) -> Array:
@@ -71,40 +62,38 @@ def fuse(v: Array, weight: Array) -> Array:
 
     This is N. A. Johnson's dynamic programme. The least cost of the first k entries, as a function of the
     last of them, has an increasing piecewise linear derivative. Entry k equals entry k + 1, clipped to the
-    points where that derivative crosses ∓weight. Each search for a crossing adds one knot and drops those
-    it passes, so there are at most 4n turns.
+    points where that derivative crosses ∓weight. Searches 2k and 2k + 1 find these limits, from opposite ends
+    of a queue of knots. Each search adds one knot and drops those it passes, so the time is linear.
     """
     n, one = v.size, jnp.ones((), v.dtype)
     final = 2 * n - 2
 
-    def turn(state: _Search) -> _Search:
-        upper = state.number & 1
+    # A knot is a row (position, rise in slope, rise in offset). The search starts at the `near` end.
+    def search(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        knots, near, far, limits = state
+        upper = jnp.int32(number & 1)
         direction = 1 - 2 * upper
         sign = direction.astype(v.dtype)
-        offset = state.offset + jnp.where(state.number == final, 0, sign * weight)
-        remaining = direction * (state.far - state.near) >= upper
-        drop = remaining & (sign * (state.slope * state.knot[0] + offset) < 0)
-        crossing = -offset / state.slope
-        # The slot beyond the end is free, so the new knot is written whether or not it is final.
-        slot = state.near - direction
-        knots = _put(state.knots, slot, jnp.stack([crossing, sign * state.slope, sign * offset]))
-        number = jnp.where(drop, state.number, state.number + 1)
-        near = jnp.where(drop, state.near + direction, state.far)
-        fresh = jnp.where(number > 1, sign * weight, 0) - _get(v, number >> 1)
-        return _Search(
-            knots=knots,
-            limits=_put(state.limits, state.number, crossing),
-            number=number,
-            near=near,
-            far=jnp.where(drop, state.far, slot),
-            knot=_get(knots, near),
-            slope=jnp.where(drop, state.slope + sign * state.knot[1], one),
-            offset=jnp.where(drop, state.offset + sign * state.knot[2], fresh),
-        )
+        target = jnp.where(number == final, 0, -sign * weight)
+
+        def passed(line: _Line) -> Array:
+            row, slope, offset = line
+            excess = slope * _get(knots, row)[0] + (offset - target)
+            return (direction * (far - row) >= upper) & (sign * excess < 0)
+
+        def drop(line: _Line) -> _Line:
+            row, slope, offset = line
+            knot = _get(knots, row)
+            return row + direction, slope + sign * knot[1], offset + sign * knot[2]
+
+        offset = jnp.where(number > 1, -sign * weight, 0) - _get(v, number >> 1)
+        row, slope, offset = lax.while_loop(passed, drop, (near, one, offset))
+        end, offset = row - direction, offset - target
+        knots = _put(knots, end, jnp.stack([-offset / slope, sign * slope, sign * offset]))
+        return knots, far, end, _put(limits, number, _get(knots, end)[0])
 
     knots, limits = jnp.zeros((2 * n + 1, 3), v.dtype), jnp.zeros(final + 1, v.dtype)
-    start = _Search(knots, limits, jnp.int32(0), jnp.int32(n + 1), jnp.int32(n), knots[0], one, -v[0])
-    limits = lax.while_loop(lambda state: state.number <= final, turn, start).limits
+    limits = lax.fori_loop(0, final + 1, search, (knots, jnp.int32(n + 1), jnp.int32(n), limits))[3]
 
     def back(following: Array, pair: Array) -> tuple[Array, Array]:
         x = jnp.clip(following, pair[0], pair[1])
