@@ -235,3 +235,11 @@ def test_the_guard_against_the_deadlock_of_lapack_follows_the_platform_of_the_da
     traced = jax.jit(jax.vmap(devices.without_deadlock(jnp.linalg.cholesky))).trace(np.ones((3, 2, 2)))
     loops = ["stablehlo.while" in traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda")]
     assert loops == [True, False]
+
+
+def test_log_det_is_finite_at_an_ill_conditioned_prox_and_infinite_outside_its_domain():
+    term, rotation = prox.LogDet(), np.linalg.qr(np.random.default_rng(0).normal(size=(20, 3, 3)))[0]
+    v = (rotation * [1e5, 1, -1e5]) @ rotation.mT  # the prox has the eigenvalues 1e5, 1.6 and 1e-5
+    assert np.isfinite(jax.vmap(lambda v: term.value(term.prox(v)))(v.astype(np.float32))).all()
+    for outside in ([[1, 0], [0, 0]], [[1, 1.01], [1.01, 1]], [[-1, 0], [0, -1]]):
+        assert term.value(np.float32(outside)) == np.inf

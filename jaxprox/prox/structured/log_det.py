@@ -66,9 +66,12 @@ class LogDet(Term):
     def value(self, x: Array) -> Array:
         (values, vectors), weight = factorised(jnp.linalg.eigh, x), like(self.weight, x)
         violation = jnp.maximum(-values[0], peak(x - adjoint(x)))
-        inside = at_most(values[-1] + violation, values[-1]) & ((values[0] > 0) | (weight == 0))
+        # Rounding can give a positive definite matrix an eigenvalue below zero, but no such diagonal entry.
+        definite = jnp.all(jnp.diagonal(x).real > 0)
+        inside = at_most(values[-1] + violation, values[-1]) & (definite | (weight == 0))
+        rounding = jnp.where(definite, trees.epsilon(x) * values[-1], 1)
         return indicator(inside, x) - weight * _log_det(
-            in_eigenbasis(jnp.where(values > 0, values, 1), vectors, x)
+            in_eigenbasis(jnp.where(values > 0, values, rounding), vectors, x)
         )
 
     def apply_prox(self, v: Array, step: Array) -> Array:
