@@ -230,8 +230,13 @@ class WorkingSets(Wrapper[FirstOrderRun]):
         return checked(self.job, run, wanted, Gradients(written, detected))
 
     def _check(self, run: FirstOrderRun, wanted: Array) -> FirstOrderRun:
-        """A restart may move x and spoil the ranking, so steps on all columns follow it."""
+        """A restart may move x and spoil the ranking, so steps on all columns follow it.
+
+        Until x is near, the next round keeps the ranking's target. That of the check depends on earlier
+        points, which a resumed run does not have.
+        """
         end, near = self._checked(run, wanted), run.rounds.near | (run.rounds.residual <= run.target)
+        end = end.replace(target=jnp.where(near, end.target, run.target))
         ranked = (end.state.restarts == run.state.restarts) & (run.rounds.choice < self._rounder.kinds)
         return _with_rounds(end, phase=jnp.where(ranked, ROUND, STEPS).astype(jnp.int32), near=near)
 
