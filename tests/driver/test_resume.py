@@ -108,13 +108,10 @@ def test_a_state_that_does_not_fit_is_refused():
     [("auto", False, 12), ("fista", True, 12), ("rpf_sfista", False, 12), ("auto", False, 600)],
 )
 def test_a_state_from_other_units_is_as_good_a_start_as_its_x(method, robust, columns):
-    # From 1e7 times too far, FISTA takes 4,000 to 200,000 steps on a robust fit, by chance of rounding.
-    steps = 1_000_000 if robust else 20_000
-
     @jax.jit
     def run(A, b, weight, x0):
         f = (lambda x: jnp.sum(jnp.sqrt(1 + (A @ x - b) ** 2))) if robust else losses.LeastSquares(A, b)
-        return jaxprox.solve(f, prox.L1(weight), x0, method=method, max_steps=steps)
+        return jaxprox.solve(f, prox.L1(weight), x0, method=method)
 
     problems, weight = [], 2 if columns < 100 else 50  # a wide lasso at 2 is beyond float32 steps
     for seed, (u, v) in enumerate(itertools.product((1e-4, 1, 1e4), (1e-3, 1, 1e3))):
